@@ -1,0 +1,8 @@
+//! The FHIR logic of fhir_ext that needs no server.
+
+#![forbid(unsafe_code)]
+
+pub mod error;
+pub mod interrupt;
+
+pub use error::{Error, Result, SqlState};
