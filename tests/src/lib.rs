@@ -1,0 +1,14 @@
+//! Private PostgreSQL clusters that run the extension as it was last built.
+//!
+//! `cargo test` builds neither the library nor the command line: run `make test`, or
+//! `cargo build --release --workspace` first.
+
+mod cluster;
+mod database;
+mod error;
+mod paths;
+
+pub use cluster::Cluster;
+pub use database::{Database, run};
+pub use error::{Checked, server_error};
+pub use paths::{cli_path, project_root, r4_examples};

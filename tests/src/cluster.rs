@@ -1,0 +1,152 @@
+//! A cluster's life. `scripts/cluster` does the work, so that tests and people get the same cluster.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use postgres::{Client, Config, NoTls};
+
+use crate::paths::{build_folder, project_root};
+use crate::{Checked, Database, run};
+
+/// A running cluster. It is removed when its last clone and its last [`Database`] are dropped, or when
+/// this process ends in any way.
+#[derive(Clone)]
+pub struct Cluster(Arc<Running>);
+
+struct Running {
+    folder: PathBuf,
+    /// Removes the cluster when its standard input closes.
+    holder: Child,
+    restarts: AtomicU64,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // `wait` closes the standard input first.
+        let _ = self.holder.wait();
+    }
+}
+
+impl Cluster {
+    /// A cluster with PostgreSQL's defaults, but for `settings`.
+    pub fn start(settings: &[(&str, &str)]) -> Cluster {
+        let mut holder = script("hold")
+            .args(assignments(settings))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            // Outside our process group, it outlives a signal to that group and can clean up.
+            .process_group(0)
+            .spawn()
+            .expect("scripts/cluster runs");
+        let mut line = String::new();
+        let output = holder.stdout.take().expect("a pipe");
+        BufReader::new(output).read_line(&mut line).expect("scripts/cluster prints a folder");
+        let running = Running { folder: line.trim_end().into(), holder, restarts: AtomicU64::new(0) };
+        assert!(!line.is_empty(), "the cluster did not start; scripts/cluster says why above");
+        Cluster(Arc::new(running))
+    }
+
+    /// The cluster of [`Database::new`]. Other tests are using it: do not restart or reconfigure it.
+    pub fn shared() -> &'static Cluster {
+        static SHARED: OnceLock<Cluster> = OnceLock::new();
+        SHARED.get_or_init(|| {
+            Cluster::start(&[
+                ("fsync", "off"),
+                ("full_page_writes", "off"),
+                ("max_connections", "300"),
+                ("max_prepared_transactions", "20"),
+                ("max_wal_size", "4GB"),
+                ("shared_buffers", "256MB"),
+            ])
+        })
+    }
+
+    /// A new database with the extension and the default store.
+    pub fn database(&self) -> Database {
+        let database = self.empty_database();
+        database.execute("CREATE EXTENSION fhir_ext");
+        database.execute("SELECT fhir_create_store()");
+        database
+    }
+
+    pub fn empty_database(&self) -> Database {
+        self.empty_database_with("")
+    }
+
+    /// `options` are those of `CREATE DATABASE`, such as an encoding or a collation.
+    pub fn empty_database_with(&self, options: &str) -> Database {
+        Database::create(self.clone(), options)
+    }
+
+    /// A clean shutdown, then a start.
+    pub fn restart(&self) {
+        self.restart_with(&[]);
+    }
+
+    pub fn restart_with(&self, settings: &[(&str, &str)]) {
+        run(script("start").arg(self.folder()).args(assignments(settings)));
+        self.0.restarts.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Ends the server without a checkpoint, starts it again, and returns when it has recovered.
+    pub fn crash(&self) {
+        run(script("crash").arg(self.folder()));
+        self.restart();
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.0.folder
+    }
+
+    pub fn socket_folder(&self) -> PathBuf {
+        self.folder().join("socket")
+    }
+
+    pub fn port(&self) -> u16 {
+        self.read("port").trim_end().parse().expect("a port number")
+    }
+
+    /// What `postgres` needs over TCP. The socket asks for no password.
+    pub fn password(&self) -> String {
+        self.read("pgpass").trim_end().rsplit(':').next().unwrap_or_default().into()
+    }
+
+    pub fn log(&self) -> String {
+        self.read("server.log")
+    }
+
+    fn read(&self, name: &str) -> String {
+        let bytes = fs::read(self.folder().join(name)).unwrap_or_else(|error| panic!("{name}: {error}"));
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    pub(crate) fn restarts(&self) -> u64 {
+        self.0.restarts.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn config(&self, database: &str, role: &str) -> Config {
+        let mut config = Config::new();
+        config.host_path(self.socket_folder()).port(self.port()).dbname(database).user(role);
+        config
+    }
+
+    #[track_caller]
+    pub(crate) fn connect(&self, database: &str, role: &str) -> Client {
+        self.config(database, role).connect(NoTls).checked(&format!("connecting to {database} as {role}"))
+    }
+}
+
+fn script(action: &str) -> Command {
+    let mut command = Command::new(project_root().join("scripts/cluster"));
+    command.arg(action).env("FHIR_BUILD_DIR", build_folder());
+    command
+}
+
+fn assignments(settings: &[(&str, &str)]) -> Vec<String> {
+    settings.iter().map(|(name, value)| format!("{name}={value}")).collect()
+}

@@ -1,0 +1,47 @@
+//! Where the sources, the build and PostgreSQL's programs are.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+pub fn project_root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests are in a folder of the project")
+}
+
+/// The folder of the running program, or the one above it for a test, which Cargo keeps in `deps`.
+pub(crate) fn build_folder() -> PathBuf {
+    let mut folder = env::current_exe().expect("the path of this program");
+    folder.pop();
+    if folder.ends_with("deps") {
+        folder.pop();
+    }
+    folder
+}
+
+/// The built `fhir-ext`.
+pub fn cli_path() -> PathBuf {
+    let path = build_folder().join("fhir-ext");
+    assert!(path.is_file(), "{} is missing. Build it with: make build", path.display());
+    path
+}
+
+/// The unpacked npm package `hl7.fhir.r4.examples`.
+pub fn r4_examples() -> PathBuf {
+    let folder = env::var_os("FHIR_R4_EXAMPLES")
+        .expect("FHIR_R4_EXAMPLES is not set. Run `make test`, or set it to what scripts/r4-examples prints");
+    let folder = PathBuf::from(folder);
+    assert!(folder.join("package.json").is_file(), "{} is not an unpacked npm package", folder.display());
+    folder
+}
+
+pub(crate) fn postgres_program(name: &str) -> PathBuf {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let pg_config = ["PG_CONFIG", "PGRX_PG_CONFIG_PATH"]
+            .into_iter()
+            .find_map(|name| env::var_os(name).filter(|value| !value.is_empty()))
+            .unwrap_or("pg_config".into());
+        crate::run(Command::new(pg_config).arg("--bindir")).trim_end().into()
+    });
+    FOLDER.join(name)
+}

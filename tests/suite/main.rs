@@ -1,0 +1,3 @@
+//! Every test that needs a server, in one program so that they share a cluster and link once.
+
+mod harness;
