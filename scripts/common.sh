@@ -33,6 +33,14 @@ as_root() {
 
 pg_major() { "$PG_CONFIG" --version | sed -E 's/^[^0-9]*([0-9]+).*/\1/'; }
 
+# The caller's PGHOST, PGOPTIONS and the like are about some other server.
+forget_connection_settings() {
+    local variable
+    for variable in $(compgen -e PG); do
+        [[ $variable == PG_CONFIG ]] || unset "$variable"
+    done
+}
+
 # PostgreSQL refuses to run as root, so root borrows another account.
 server_user() {
     if ((EUID != 0)); then
