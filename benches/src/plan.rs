@@ -1,0 +1,71 @@
+//! How the server answered a search.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
+use postgres::{Client, Transaction};
+
+/// The indexes in a query's plan, of which there must be one.
+pub fn indexes(client: &mut Client, query: &str) -> Result<BTreeSet<String>> {
+    let rows = client.query("SELECT * FROM fhir_explain($1)", &[&query])?;
+    let plan = rows.iter().map(|row| row.get(0)).collect::<Vec<&str>>().join("\n");
+    let indexes = index_names(&plan);
+    ensure!(!indexes.is_empty(), "{query} uses no index:\n{plan}");
+    Ok(indexes)
+}
+
+fn index_names(plan: &str) -> BTreeSet<String> {
+    ["Bitmap Index Scan on ", "Scan using ", "Scan Backward using "]
+        .iter()
+        .flat_map(|node| plan.split(node).skip(1))
+        .filter_map(|rest| rest.split_whitespace().next().map(String::from))
+        .collect()
+}
+
+/// What searches did to `fhir.resource`. The server's counters see every statement that a search runs,
+/// where a plan shows only one.
+pub struct DocumentAccess {
+    pub sequential_scans: i64,
+    pub rows_read: i64,
+}
+
+pub fn document_access<'a>(
+    client: &mut Client,
+    queries: impl Iterator<Item = &'a str>,
+) -> Result<DocumentAccess> {
+    // The counters are flushed between transactions only.
+    let mut transaction = client.transaction()?;
+    let before = counters(&mut transaction)?;
+    for query in queries {
+        transaction.execute("SELECT resource FROM fhir_search($1)", &[&query])?;
+    }
+    let after = counters(&mut transaction)?;
+    Ok(DocumentAccess {
+        sequential_scans: after.sequential_scans - before.sequential_scans,
+        rows_read: after.rows_read - before.rows_read,
+    })
+}
+
+fn counters(transaction: &mut Transaction) -> Result<DocumentAccess> {
+    let row = transaction.query_one(
+        "SELECT sum(seq_scan)::int8, sum(seq_tup_read + coalesce(idx_tup_fetch, 0))::int8
+         FROM pg_stat_xact_user_tables
+         WHERE relid = 'fhir.resource'::regclass
+            OR relid IN (SELECT relid FROM pg_partition_tree('fhir.resource'))",
+        &[],
+    )?;
+    Ok(DocumentAccess { sequential_scans: row.get(0), rows_read: row.get(1) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_index_nodes_name_an_index() {
+        let plan = "Bitmap Heap Scan on a\n -> Bitmap Index Scan on a_terms  (cost=1)\n\
+                    Index Only Scan using b_pkey on b\nSeq Scan on c";
+        assert_eq!(Vec::from_iter(index_names(plan)), ["a_terms", "b_pkey"]);
+        assert!(index_names("Seq Scan on resource").is_empty());
+    }
+}
