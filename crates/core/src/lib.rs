@@ -4,5 +4,6 @@
 
 pub mod error;
 pub mod interrupt;
+pub mod jsonb;
 
 pub use error::{Error, Result, SqlState};

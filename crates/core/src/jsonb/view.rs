@@ -1,0 +1,230 @@
+//! A borrowed view of one jsonb value.
+
+use super::*;
+use crate::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Null,
+    Bool,
+    Number,
+    String,
+    Array,
+    Object,
+}
+
+/// Two views are equal when they hold the same JSON, written with the same precision.
+#[derive(Clone, Copy)]
+pub struct Json<'a> {
+    pub(super) entry_type: u32,
+    pub(super) bytes: &'a [u8],
+}
+
+fn word(bytes: &[u8], index: usize) -> u32 {
+    let at = index * 4;
+    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+impl<'a> Json<'a> {
+    /// The root of a jsonb datum's bytes.
+    pub fn from_bytes(bytes: &'a [u8]) -> Self {
+        let root = Self { entry_type: CONTAINER_ENTRY, bytes };
+        if word(bytes, 0) & SCALAR_FLAG == 0 {
+            return root;
+        }
+        root.elements().next().unwrap_or(Json::null())
+    }
+
+    pub const fn null() -> Json<'static> {
+        Json { entry_type: NULL_ENTRY, bytes: &[] }
+    }
+
+    pub const fn boolean(value: bool) -> Json<'static> {
+        Json { entry_type: if value { TRUE_ENTRY } else { FALSE_ENTRY }, bytes: &[] }
+    }
+
+    pub const fn string(text: &'a str) -> Self {
+        Self { entry_type: STRING_ENTRY, bytes: text.as_bytes() }
+    }
+
+    pub fn kind(self) -> Kind {
+        match self.entry_type {
+            STRING_ENTRY => Kind::String,
+            NUMBER_ENTRY => Kind::Number,
+            FALSE_ENTRY | TRUE_ENTRY => Kind::Bool,
+            CONTAINER_ENTRY if word(self.bytes, 0) & OBJECT_FLAG != 0 => Kind::Object,
+            CONTAINER_ENTRY => Kind::Array,
+            _ => Kind::Null,
+        }
+    }
+
+    pub fn as_str(self) -> Option<&'a str> {
+        (self.entry_type == STRING_ENTRY).then(|| std::str::from_utf8(self.bytes).ok())?
+    }
+
+    pub fn as_bool(self) -> Option<bool> {
+        matches!(self.entry_type, TRUE_ENTRY | FALSE_ENTRY).then_some(self.entry_type == TRUE_ENTRY)
+    }
+
+    /// A number as the server prints it: no exponent, trailing zeros kept.
+    pub fn as_number_text(self) -> Option<String> {
+        (self.entry_type == NUMBER_ENTRY).then(|| numeric::to_text(self.bytes))
+    }
+
+    /// The number of an array's elements or an object's keys.
+    pub fn len(self) -> usize {
+        if self.entry_type == CONTAINER_ENTRY { (word(self.bytes, 0) & COUNT_MASK) as usize } else { 0 }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// An object's member; `None` on anything but an object.
+    pub fn get(self, key: &str) -> Option<Json<'a>> {
+        let mut keys = self.children_of(Kind::Object);
+        let count = keys.end;
+        while keys.index < count {
+            match key_order(keys.advance().bytes, key.as_bytes()) {
+                std::cmp::Ordering::Less => {}
+                std::cmp::Ordering::Equal => return Some(keys.starting_at(count + keys.index - 1).advance()),
+                std::cmp::Ordering::Greater => break,
+            }
+        }
+        None
+    }
+
+    /// An object's member, if it is a string.
+    pub fn text(self, key: &str) -> Option<&'a str> {
+        self.get(key)?.as_str()
+    }
+
+    /// The elements of an object's member, if it is an array.
+    pub fn list(self, key: &str) -> Children<'a> {
+        self.get(key).unwrap_or(Json::null()).elements()
+    }
+
+    /// An array's elements; none on anything but an array.
+    pub fn elements(self) -> Children<'a> {
+        self.children_of(Kind::Array)
+    }
+
+    /// An object's keys and values; none on anything but an object.
+    pub fn entries(self) -> impl Iterator<Item = (&'a str, Json<'a>)> + use<'a> {
+        self.keys().zip(self.values())
+    }
+
+    pub fn keys(self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.children_of(Kind::Object).map(|key| key.as_str().unwrap_or_default())
+    }
+
+    /// An object's values or an array's elements.
+    pub fn values(self) -> Children<'a> {
+        if self.kind() != Kind::Object {
+            return self.elements();
+        }
+        let keys = self.children_of(Kind::Object);
+        Children { end: keys.end * 2, ..keys.starting_at(keys.end) }
+    }
+
+    pub fn to_jsonb(self) -> Result<Jsonb> {
+        Tree::Stored(self).to_jsonb()
+    }
+
+    /// Refuses nesting and numbers past the limits that parsing applies. Call it on jsonb from a user
+    /// before anything recursive: the server accepts far deeper values.
+    pub fn check_limits(self) -> Result<()> {
+        self.check_limits_within(MAX_DEPTH)
+    }
+
+    fn check_limits_within(self, levels_left: usize) -> Result<()> {
+        match self.entry_type {
+            NUMBER_ENTRY => numeric::check_size(self.bytes),
+            CONTAINER_ENTRY if levels_left == 0 => Err(too_deep()),
+            CONTAINER_ENTRY => self.values().try_for_each(|child| child.check_limits_within(levels_left - 1)),
+            _ => Ok(()),
+        }
+    }
+
+    fn children_of(self, kind: Kind) -> Children<'a> {
+        if self.kind() != kind {
+            return Children { entries: &[], data: &[], index: 0, end: 0, offset: 0 };
+        }
+        let count = self.len();
+        let entry_count = if kind == Kind::Object { count * 2 } else { count };
+        let (entries, data) = self.bytes[4..].split_at(entry_count * 4);
+        Children { entries, data, index: 0, end: count, offset: 0 }
+    }
+}
+
+pub(super) fn too_deep() -> Error {
+    Error::limit(format!("JSON is nested more than {MAX_DEPTH} levels deep"))
+}
+
+impl PartialEq for Json<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        if self.entry_type != other.entry_type {
+            return false;
+        }
+        if self.bytes == other.bytes {
+            return true;
+        }
+        // Equal values can differ in bytes, where a number was stored with another header.
+        match self.kind() {
+            Kind::Number => self.as_number_text() == other.as_number_text(),
+            Kind::Array | Kind::Object => {
+                self.kind() == other.kind()
+                    && self.keys().eq(other.keys())
+                    && self.values().eq(other.values())
+            }
+            _ => false,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Children<'a> {
+    entries: &'a [u8],
+    data: &'a [u8],
+    index: usize,
+    end: usize,
+    offset: usize,
+}
+
+impl<'a> Children<'a> {
+    fn starting_at(self, index: usize) -> Self {
+        let mut offset = 0;
+        for earlier in (0..index).rev() {
+            let entry = word(self.entries, earlier);
+            offset += (entry & LENGTH_MASK) as usize;
+            if entry & HAS_OFFSET != 0 {
+                break;
+            }
+        }
+        Self { index, offset, ..self }
+    }
+
+    fn advance(&mut self) -> Json<'a> {
+        let entry = word(self.entries, self.index);
+        let length = (entry & LENGTH_MASK) as usize;
+        let end = if entry & HAS_OFFSET != 0 { length } else { self.offset + length };
+        let entry_type = entry & TYPE_MASK;
+        let is_aligned = matches!(entry_type, NUMBER_ENTRY | CONTAINER_ENTRY);
+        let start = if is_aligned { self.offset.next_multiple_of(4) } else { self.offset };
+        self.index += 1;
+        self.offset = end;
+        Json { entry_type, bytes: &self.data[start..end] }
+    }
+}
+
+impl<'a> Iterator for Children<'a> {
+    type Item = Json<'a>;
+
+    fn next(&mut self) -> Option<Json<'a>> {
+        (self.index < self.end).then(|| self.advance())
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.end - self.index, Some(self.end - self.index))
+    }
+}
