@@ -2,8 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+pub mod definitions;
 pub mod error;
 pub mod interrupt;
-pub mod jsonb;
 
 pub use error::{Error, Result, SqlState};
