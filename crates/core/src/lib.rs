@@ -5,5 +5,6 @@
 pub mod definitions;
 pub mod error;
 pub mod interrupt;
+pub mod ucum;
 
 pub use error::{Error, Result, SqlState};
