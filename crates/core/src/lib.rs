@@ -5,6 +5,7 @@
 pub mod definitions;
 pub mod error;
 pub mod interrupt;
+pub mod jsonb;
 pub mod ucum;
 
 pub use error::{Error, Result, SqlState};
