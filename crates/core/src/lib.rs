@@ -6,6 +6,7 @@ pub mod definitions;
 pub mod error;
 pub mod interrupt;
 pub mod jsonb;
+pub mod path;
 pub mod ucum;
 
 pub use error::{Error, Result, SqlState};
