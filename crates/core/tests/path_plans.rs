@@ -282,6 +282,7 @@ fn what_a_plan_cannot_do_is_refused() {
         format!("Patient{}", ".extension".repeat(201)),
         format!("{}1", "-".repeat(300)),
         format!("{}?{}", "'a' & (".repeat(30), ")".repeat(30)),
+        format!("{}active{}", format!("$this{}.where(", "[0]".repeat(100)).repeat(30), ")".repeat(30)),
         " ".repeat(40_000),
     ];
     for expression in too_large {

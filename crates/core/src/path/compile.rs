@@ -3,7 +3,7 @@
 use octofhir_fhirpath::ast::{ExpressionNode as Node, LiteralValue};
 
 use super::plan::{Condition, Field, Literal, Path, Start, Step};
-use super::syntax::{self, Call};
+use super::syntax::{self, Call, SYSTEM_TYPES};
 use crate::definitions::{Definitions, Element, TypeCode, TypeKind};
 use crate::error::quoted;
 use crate::{Error, Result};
@@ -286,8 +286,6 @@ impl Compiler {
     }
 
     pub fn known_type(&self, written: &str) -> Result<&'static str> {
-        const SYSTEM_TYPES: [&str; 7] =
-            ["Boolean", "String", "Integer", "Decimal", "Date", "DateTime", "Time"];
         let name = written.strip_prefix("FHIR.").unwrap_or(written);
         self.defs.all_type_names().find(|&known| known == name).ok_or_else(|| {
             let error = match name.starts_with("System.") || SYSTEM_TYPES.contains(&name) {

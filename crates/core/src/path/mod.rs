@@ -5,7 +5,9 @@
 
 mod compile;
 mod criteria;
+mod evaluate;
 mod plan;
+mod reference;
 mod syntax;
 mod walk;
 
@@ -13,6 +15,7 @@ use crate::definitions::{Definitions, Element, TypeCode};
 use crate::jsonb::Json;
 use crate::{Error, Result};
 use compile::{Compiler, Typed};
+pub use evaluate::evaluate;
 use plan::Path;
 
 /// One arm of an expression's top-level union.

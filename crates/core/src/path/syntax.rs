@@ -12,10 +12,14 @@ use crate::{Error, Result};
 
 pub const MAX_EXPRESSION_BYTES: usize = 32 * 1024;
 pub const MAX_BRACKET_DEPTH: usize = 32;
-/// Steps and operators that build on one another, which is the height of the syntax tree.
+/// Steps and operators that build on one another, also through brackets. This bounds every recursion.
 pub const MAX_CHAIN_LENGTH: usize = 200;
 /// On a syntax error the parser reads what follows a `&` twice, at every level of brackets.
 const MAX_NESTED_CONCATENATIONS: usize = 6;
+
+/// FHIRPath's own types, which literals and computed values have.
+pub const SYSTEM_TYPES: [&str; 8] =
+    ["Boolean", "String", "Integer", "Decimal", "Date", "DateTime", "Time", "Quantity"];
 
 const WORD_OPERATORS: [&str; 10] =
     ["and", "or", "xor", "implies", "is", "as", "in", "contains", "div", "mod"];
@@ -113,7 +117,9 @@ fn prepare(expression: &str) -> Result<String> {
 fn check_limits(level: &Level, outer: &[Level]) -> Result<()> {
     let message = if outer.len() > MAX_BRACKET_DEPTH {
         format!("nest brackets at most {MAX_BRACKET_DEPTH} deep")
-    } else if level.height() + outer.iter().map(|level| level.operators).sum::<usize>() > MAX_CHAIN_LENGTH {
+    } else if level.height() + outer.iter().map(|level| level.operators + level.operand).sum::<usize>()
+        > MAX_CHAIN_LENGTH
+    {
         format!("chain at most {MAX_CHAIN_LENGTH} steps and operators")
     } else if outer.iter().filter(|level| level.concatenates).count() > MAX_NESTED_CONCATENATIONS {
         format!("nest the operator & at most {MAX_NESTED_CONCATENATIONS} deep")

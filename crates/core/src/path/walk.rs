@@ -3,7 +3,7 @@
 use bigdecimal::BigDecimal;
 
 use super::plan::{Condition, Field, Literal, Path, Start, Step};
-use super::{Branch, Found};
+use super::{Branch, Found, reference};
 use crate::definitions::{Element, ElementType, TypeCode};
 use crate::jsonb::{Json, Kind};
 use crate::{Error, Result};
@@ -68,6 +68,8 @@ impl<'a> Walk<'_, 'a> {
         match &path.start {
             Start::Focus => self.steps(steps, focus, sink),
             Start::Resource => {
+                // Only starting over can make a walk take longer than its document is large.
+                crate::interrupt::check();
                 let type_name = self.branch.defs.type_name(self.branch.resource_type);
                 self.steps(steps, Item::new(self.resource, type_name, None), sink)
             }
@@ -271,23 +273,19 @@ impl<'a> Walk<'_, 'a> {
         if item.type_name != "Reference" {
             return self.type_in(item.value.as_str().filter(|_| defs.is_a(item.type_name, "uri"))?);
         }
-        let declared = || defs.resource_type(item.value.text("type")?.rsplit('/').next()?);
+        let declared = || defs.resource_type(reference::declared_type(item.value.text("type")?));
         item.value.text("reference").and_then(|text| self.type_in(text)).or_else(declared)
     }
 
-    fn type_in(&self, reference: &str) -> Option<TypeCode> {
-        let name = if reference == "#" {
-            return Some(self.branch.resource_type);
-        } else if let Some(id) = reference.strip_prefix('#') {
-            self.resource
+    fn type_in(&self, url: &str) -> Option<TypeCode> {
+        let name = match url.strip_prefix('#') {
+            Some("") => return Some(self.branch.resource_type),
+            Some(id) => self
+                .resource
                 .list("contained")
                 .find(|inner| inner.text("id") == Some(id))?
-                .text("resourceType")?
-        } else if let Some((path, _query)) = reference.split_once('?') {
-            path.rsplit('/').next()?
-        } else {
-            let unversioned = reference.split('|').next()?.split("/_history/").next()?;
-            unversioned.rsplit('/').nth(1)?
+                .text("resourceType")?,
+            None => reference::type_in_url(url)?,
         };
         self.branch.defs.resource_type(name)
     }

@@ -1,0 +1,77 @@
+//! Any FHIRPath, through the evaluator of octofhir-fhirpath.
+//!
+//! The crate supplies the language: operators, functions and control flow. Its reading of resources
+//! is lossy. It takes decimals through f64, gives a Quantity's unit as its code, and answers
+//! `Observation.reference` with `referenceRange`. So `rewrite` turns each step of a path into a call
+//! of one of our own `functions`, and every call is charged to a `budget`, because running out of
+//! memory would end the process.
+
+mod budget;
+mod functions;
+mod items;
+mod quantities;
+mod registry;
+mod rewrite;
+
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+
+use octofhir_fhirpath::ast::ExpressionNode as Node;
+use octofhir_fhirpath::core::node::FhirNode;
+use octofhir_fhirpath::{Collection, EmptyModelProvider, EvaluationContext, FhirPathError};
+
+use super::syntax;
+use crate::definitions::Definitions;
+use crate::error::quoted;
+use crate::jsonb::{Json, Jsonb};
+use crate::{Error, Result, interrupt};
+
+/// Evaluates an expression on a resource, or on any other JSON. Values from the document come back
+/// as they were written. `resolve()` reaches contained resources and the entries of a Bundle.
+pub fn evaluate(defs: &'static Definitions, resource: Json, expression: &str) -> Result<Vec<Jsonb>> {
+    resource.check_limits()?;
+    let tree = rewrite::rewrite(defs, syntax::parse(expression)?)?;
+    let mut document_bytes = 0;
+    let document = items::read(resource, &mut document_bytes);
+    budget::start(document_bytes);
+    let outcome = catch_unwind(AssertUnwindSafe(|| run(defs, &document, &tree)));
+    let failure = match outcome {
+        Ok(_) if budget::is_spent() => return Err(budget::exceeded()),
+        Ok(Ok(values)) => return values.iter().map(|item| items::to_jsonb(defs, item)).collect(),
+        Ok(Err(
+            FhirPathError::EvaluationError { message, .. } | FhirPathError::TypeError { message, .. },
+        )) => message,
+        Ok(Err(other)) => other.to_string(),
+        // The crate panics where arithmetic overflows. The host's interrupts carry other payloads.
+        Err(panic) if panic.is::<&str>() || panic.is::<String>() => {
+            "a number or a unit is out of the evaluator's range".to_owned()
+        }
+        Err(interruption) => resume_unwind(interruption),
+    };
+    let failure: String = failure.chars().filter(|c| !c.is_control()).take(300).collect();
+    Err(Error::invalid(format!("cannot evaluate {}: {failure}", quoted(expression))))
+}
+
+fn run(
+    defs: &'static Definitions,
+    document: &FhirNode,
+    tree: &Node,
+) -> octofhir_fhirpath::Result<Collection> {
+    let mut focus = Vec::new();
+    items::push_items(defs, items::Member { value: document, ..Default::default() }, false, &mut focus)?;
+    let context = EvaluationContext::new(focus.into(), Arc::new(EmptyModelProvider), None, None, None);
+    let mut evaluation = pin!(registry::evaluator(defs).evaluate_node(tree, &context));
+    let result = futures::executor::block_on(poll_fn(|task| {
+        interrupt::check();
+        evaluation.as_mut().poll(task)
+    }))?;
+    let mut values = Vec::new();
+    items::flatten(result.value, &mut values);
+    Ok(values.into())
+}
+
+fn failure(message: impl Into<String>) -> FhirPathError {
+    FhirPathError::evaluation_error(octofhir_fhirpath::core::error_code::FP0054, message)
+}
