@@ -9,6 +9,7 @@ Values keep the digits that UCUM gives them, so nothing is rounded.
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +23,8 @@ TEMPERATURE_OFFSETS = {"Cel": "273.15", "degF": "459.67", "degRe": "218.52"}
 
 
 def essence_from_cargo() -> Path:
-    command = ["cargo", "metadata", "--format-version=1", "--locked", "--filter-platform=host-tuple"]
+    cargo = os.environ.get("CARGO", "cargo")
+    command = [cargo, "metadata", "--format-version=1", "--locked", "--filter-platform=host-tuple"]
     metadata = json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
     manifest = next(p["manifest_path"] for p in metadata["packages"] if p["name"] == "octofhir-ucum")
     return Path(manifest).with_name("ucum-essence.xml")
