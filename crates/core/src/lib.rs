@@ -4,9 +4,15 @@
 
 pub mod definitions;
 pub mod error;
+pub mod index;
 pub mod interrupt;
 pub mod jsonb;
+pub mod params;
 pub mod path;
+pub mod query;
+pub mod registry;
+pub mod resource;
+pub mod search;
 pub mod ucum;
 
 pub use error::{Error, Result, SqlState};

@@ -118,6 +118,11 @@ impl Branch {
         compile::type_names(&self.results)
     }
 
+    /// The elements that `walk` can yield.
+    pub fn result_elements(&self) -> impl Iterator<Item = &'static Element> {
+        self.results.iter().filter_map(|result| result.element)
+    }
+
     /// Calls `found` with each selected value, in document order. `focus` is the resource, or for a
     /// relative branch a value that its parent yielded.
     pub fn walk<'a>(

@@ -1,0 +1,220 @@
+//! One pass over a resource that packs the values of all its search parameters.
+
+use std::collections::HashMap;
+
+use super::bytes::Writer;
+use super::{Slot, Tag};
+use crate::definitions::{Definitions, SearchType, TypeCode};
+use crate::jsonb::{Json, Kind};
+use crate::params::{composite, date, number, position, quantity, reference, string, token, uri};
+use crate::path::Found;
+use crate::registry::{Registry, SlotPlan};
+use crate::{Error, Result, interrupt};
+
+/// Packs a resource. A malformed searchable value is an error that names its element.
+pub fn extract(registry: &Registry, resource_type: TypeCode, resource: Json) -> Result<Vec<u8>> {
+    extract_slots(registry, resource_type, resource, None)
+}
+
+/// As [`extract`]; with `only`, just those slots and the resource's own URL.
+pub fn extract_slots(
+    registry: &Registry,
+    resource_type: TypeCode,
+    resource: Json,
+    only: Option<&[Slot]>,
+) -> Result<Vec<u8>> {
+    let root = Subject { resource_type, resource, container: 0 };
+    let mut extraction = Extraction {
+        registry,
+        out: Writer::with_capacity(512),
+        subjects: vec![root],
+        current: 0,
+        ordinals: HashMap::new(),
+        entries: None,
+    };
+    extraction.pack_current(only)?;
+    if only.is_none() {
+        reference::extract_others(registry.definitions, resource, &mut extraction.out);
+    }
+    if extraction.subjects.len() > 1 {
+        let table = extraction.out.number(Slot::EMBEDDED.0.into()).open();
+        // Packing one embedded resource can add others, so the list is a queue.
+        while extraction.current + 1 < extraction.subjects.len() {
+            interrupt::check();
+            extraction.current += 1;
+            let start = extraction.out.byte(Tag::RESOURCE.0).open();
+            extraction.pack_current(None).map_err(|error| error.at("in an embedded resource"))?;
+            extraction.out.close(start);
+        }
+        extraction.out.close(table);
+    }
+    Ok(extraction.out.into_bytes())
+}
+
+/// The resource itself, or one inside it that a searchable reference points to.
+#[derive(Clone, Copy)]
+struct Subject<'a> {
+    resource_type: TypeCode,
+    resource: Json<'a>,
+    /// The ordinal of the resource whose `contained` list holds this one's `#` targets.
+    container: usize,
+}
+
+pub struct Extraction<'r, 'a> {
+    pub registry: &'r Registry,
+    pub out: Writer,
+    subjects: Vec<Subject<'a>>,
+    current: usize,
+    ordinals: HashMap<usize, usize>,
+    /// A Bundle's entries by `fullUrl` and by `Type/id`, listed when first needed.
+    entries: Option<HashMap<String, Json<'a>>>,
+}
+
+impl<'a> Extraction<'_, 'a> {
+    pub fn definitions(&self) -> &'static Definitions {
+        self.registry.definitions
+    }
+
+    pub fn resource(&self) -> Json<'a> {
+        self.subjects[self.current].resource
+    }
+
+    fn pack_current(&mut self, only: Option<&[Slot]>) -> Result<()> {
+        let Subject { resource_type, resource, .. } = self.subjects[self.current];
+        let index = self.registry.type_index(resource_type)?;
+        self.out.identity(resource_type, resource.text("id").unwrap_or_default());
+        for plan in index
+            .slots_for(resource)
+            .filter(|p| p.is_own_url || only.is_none_or(|only| only.contains(&p.slot)))
+        {
+            let before = self.out.position();
+            let start = self.out.number(plan.slot.0.into()).open();
+            plan.branch.walk(resource, resource, &mut |found| match plan.search_type {
+                SearchType::Composite => composite::extract(found, plan, self),
+                search_type => self.element(search_type, found, plan),
+            })?;
+            if self.out.position() == start {
+                self.out.rewind(before);
+            } else {
+                self.out.close(start);
+            }
+        }
+        Ok(())
+    }
+
+    /// Packs the values of one element. An element of a type that the search type cannot use has none.
+    pub fn element(&mut self, search_type: SearchType, found: Found<'a>, plan: &SlotPlan) -> Result<()> {
+        let zone = &self.registry.time_zone;
+        let outcome = match search_type {
+            SearchType::Token => token::extract(found, &mut self.out),
+            SearchType::String => string::extract(found, &mut self.out),
+            SearchType::Date => date::extract(found, zone, &mut self.out),
+            SearchType::Number => number::extract(found, &mut self.out),
+            SearchType::Quantity => quantity::extract(found, &mut self.out),
+            SearchType::Uri => {
+                let version = plan.is_own_url.then(|| self.resource().text("version")).flatten();
+                uri::extract(found, version, &mut self.out)
+            }
+            SearchType::Reference => reference::extract(found, plan, self),
+            SearchType::Special => position::extract(found, &mut self.out),
+            SearchType::Composite => Ok(()),
+        };
+        outcome.map_err(|error| error.at(&plan.branch.text))
+    }
+
+    /// The type and ordinal of the contained resource that `#id` names; `#` alone is the container.
+    pub fn contained(&mut self, id: &str) -> Option<(TypeCode, usize)> {
+        let container = self.subjects[self.current].container;
+        if id.is_empty() {
+            return Some((self.subjects[container].resource_type, container));
+        }
+        interrupt::check();
+        let resource =
+            self.subjects[container].resource.list("contained").find(|r| r.text("id") == Some(id))?;
+        self.embed(resource, Some(container))
+    }
+
+    /// The entry of the stored Bundle that a reference inside another entry names.
+    pub fn bundle_entry(&mut self, reference: &str) -> Option<(TypeCode, usize)> {
+        let bundle = self.subjects[0].resource;
+        if self.current == 0 || bundle.text("resourceType") != Some("Bundle") {
+            return None;
+        }
+        let resource = *self.entries.get_or_insert_with(|| entries_by_name(bundle)).get(reference)?;
+        self.embed(resource, None)
+    }
+
+    pub fn embed(&mut self, resource: Json<'a>, container: Option<usize>) -> Option<(TypeCode, usize)> {
+        let type_name = resource.text("resourceType")?;
+        let resource_type = self.definitions().resource_type(type_name)?;
+        let next = self.subjects.len();
+        // The address of its type's name tells one resource of the document from every other.
+        let ordinal = *self.ordinals.entry(type_name.as_ptr().addr()).or_insert(next);
+        if ordinal == next {
+            self.subjects.push(Subject { resource_type, resource, container: container.unwrap_or(next) });
+        }
+        Some((resource_type, ordinal))
+    }
+}
+
+fn entries_by_name(bundle: Json<'_>) -> HashMap<String, Json<'_>> {
+    let mut named = HashMap::new();
+    for entry in bundle.list("entry") {
+        let Some(resource) = entry.get("resource") else { continue };
+        let relative =
+            resource.text("resourceType").zip(resource.text("id")).map(|(t, id)| format!("{t}/{id}"));
+        for name in entry.text("fullUrl").map(str::to_owned).into_iter().chain(relative) {
+            named.entry(name).or_insert(resource);
+        }
+    }
+    named
+}
+
+fn expected(what: &str) -> Error {
+    Error::invalid(format!("expected {what}"))
+}
+
+/// A primitive's text. FHIR forbids an empty string, which counts as no value.
+pub fn text(value: Json<'_>) -> Result<Option<&str>> {
+    match value.kind() {
+        Kind::Null => Ok(None),
+        _ => value
+            .as_str()
+            .map(|text| Some(text).filter(|t| !t.is_empty()))
+            .ok_or_else(|| expected("a string")),
+    }
+}
+
+pub fn text_member<'a>(parent: Json<'a>, key: &str) -> Result<Option<&'a str>> {
+    parent.get(key).map_or(Ok(None), text).map_err(|error| error.at(key))
+}
+
+pub fn object_member<'a>(parent: Json<'a>, key: &str) -> Result<Option<Json<'a>>> {
+    match parent.get(key).filter(|member| member.kind() != Kind::Null) {
+        Some(member) if member.kind() != Kind::Object => Err(expected("an object").at(key)),
+        member => Ok(member),
+    }
+}
+
+/// Calls `visit` for each element of a repeating member, which must be of `kind`.
+pub fn each_member<'a>(
+    parent: Json<'a>,
+    key: &str,
+    kind: Kind,
+    mut visit: impl FnMut(Json<'a>) -> Result<()>,
+) -> Result<()> {
+    let Some(list) = parent.get(key).filter(|member| member.kind() != Kind::Null) else { return Ok(()) };
+    if list.kind() != Kind::Array {
+        return Err(expected("an array").at(key));
+    }
+    list.elements().filter(|element| element.kind() != Kind::Null).try_for_each(|element| {
+        let wanted = if kind == Kind::Object { "objects" } else { "strings" };
+        if element.kind() == kind { visit(element) } else { Err(expected(wanted)) }
+            .map_err(|error| error.at(key))
+    })
+}
+
+/// Whether a complex element holds more than an id and extensions, which stand in for a missing value.
+pub fn has_content(element: Json) -> bool {
+    element.keys().any(|key| !matches!(key, "id" | "extension") && !key.starts_with('_'))
+}

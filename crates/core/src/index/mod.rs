@@ -1,0 +1,13 @@
+//! What is stored to make a resource searchable.
+//!
+//! [`extract`] turns a resource into its packed values. Everything else follows from those bytes
+//! alone: the GIN terms and ordered entries that find candidates, and the exact test of each candidate.
+//! The bytes, the hashes and the slot numbers are all on disk, and tests pin them.
+
+pub mod bytes;
+pub mod entries;
+pub mod extract;
+pub mod hash;
+pub mod packed;
+
+pub use packed::{Packed, Slot, Tag, Value};

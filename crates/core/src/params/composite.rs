@@ -1,0 +1,90 @@
+//! Composite search. Each selected element is packed as one tuple, so that all parts match within it.
+
+use super::{Context, Test, plain_test, syntax};
+use crate::definitions::{ComponentDefinition, SearchType};
+use crate::index::bytes::Reader;
+use crate::index::entries::Cover;
+use crate::index::extract::Extraction;
+use crate::index::hash::Place;
+use crate::index::packed::Values;
+use crate::index::{Tag, Value};
+use crate::path::Found;
+use crate::registry::SlotPlan;
+use crate::{Error, Result};
+
+pub fn extract<'a>(element: Found<'a>, plan: &SlotPlan, extraction: &mut Extraction<'_, 'a>) -> Result<()> {
+    let resource = extraction.resource();
+    let mut parts = Vec::new();
+    // Most elements lack one component, and then nothing needs packing. The last is the likeliest.
+    for (position, (_, branches)) in plan.components.iter().enumerate().rev() {
+        let before = parts.len();
+        for branch in branches {
+            branch.walk(resource, element.value, &mut |found| {
+                parts.push((position, found));
+                Ok(())
+            })?;
+        }
+        if parts.len() == before {
+            return Ok(());
+        }
+    }
+    let tuple = extraction.out.byte(Tag::TUPLE.0).open();
+    for (position, (search_type, _)) in plan.components.iter().enumerate() {
+        let start = extraction.out.open();
+        for (_, found) in parts.iter().filter(|(of, _)| *of == position) {
+            match search_type {
+                SearchType::Token => super::token::extract_codes(*found, &mut extraction.out)?,
+                _ => extraction.element(*search_type, *found, plan)?,
+            }
+        }
+        extraction.out.close(start);
+    }
+    extraction.out.close(tuple);
+    Ok(())
+}
+
+pub fn components(value: Value<'_>) -> Option<impl Iterator<Item = Values<'_>>> {
+    let mut body = value.read(Tag::TUPLE)?;
+    Some(std::iter::from_fn(move || (!body.0.is_empty()).then(|| Values(Reader(body.sized())))))
+}
+
+pub struct Tuple {
+    parts: Vec<Box<dyn Test>>,
+    /// The first part that has terms.
+    driver: Option<usize>,
+}
+
+impl Tuple {
+    pub fn parse(value: &str, definitions: &[ComponentDefinition], context: Context) -> Result<Self> {
+        let texts = syntax::split(value, '$');
+        if texts.len() != definitions.len() || texts.contains(&"") {
+            let kinds: Vec<_> = definitions.iter().map(|component| component.search_type.name()).collect();
+            return Err(Error::invalid(format!(
+                "expected {} parts, written {}",
+                kinds.len(),
+                kinds.join("$")
+            )));
+        }
+        let parts =
+            definitions.iter().zip(texts).map(|(part, text)| plain_test(part.search_type, &[text], context));
+        let has_terms = |part: &ComponentDefinition| {
+            matches!(part.search_type, SearchType::Token | SearchType::Reference | SearchType::Uri)
+        };
+        Ok(Self { parts: parts.collect::<Result<_>>()?, driver: definitions.iter().position(has_terms) })
+    }
+}
+
+impl Test for Tuple {
+    fn accepts(&self, value: Value) -> bool {
+        components(value).is_some_and(|components| {
+            components.zip(&self.parts).all(|(mut values, test)| values.any(|value| test.accepts(value)))
+        })
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        match self.driver {
+            Some(position) => self.parts[position].cover(place.component(position), cover),
+            None => cover.present(place),
+        }
+    }
+}

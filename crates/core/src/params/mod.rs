@@ -1,0 +1,106 @@
+//! The search types. Each file holds one type's extraction, its query values and their matching.
+
+pub mod composite;
+pub mod date;
+pub mod decimal;
+pub mod fold;
+pub mod number;
+pub mod position;
+pub mod quantity;
+pub mod reference;
+pub mod string;
+pub mod syntax;
+pub mod token;
+pub mod uri;
+
+use jiff::tz::TimeZone;
+
+use crate::definitions::{Definitions, SearchType};
+use crate::index::Value;
+use crate::index::entries::Cover;
+use crate::index::hash::Place;
+use crate::{Error, Result};
+
+/// A condition on one packed value.
+pub trait Test: Send + Sync {
+    fn accepts(&self, value: Value) -> bool;
+
+    /// Adds index lookups that find every resource with an accepted value in this place.
+    fn cover(&self, place: Place, cover: &mut Cover);
+}
+
+/// What reading a query value depends on.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub definitions: &'static Definitions,
+    pub time_zone: &'a TimeZone,
+    pub base_url: &'a str,
+    /// Unix microseconds; `ap` on a date widens by the distance from it.
+    pub now: i64,
+}
+
+/// The test for a parameter without a modifier. Any one of the escaped values may match.
+pub fn plain_test(search_type: SearchType, values: &[&str], context: Context) -> Result<Box<dyn Test>> {
+    Ok(match search_type {
+        SearchType::Token => Box::new(token::Codes::parse(values)?),
+        SearchType::String => Box::new(string::Strings::parse(string::Mode::Start, values)?),
+        SearchType::Date => any_of(values, |value| date::Comparison::parse(value, context))?,
+        SearchType::Number => any_of(values, number::Comparison::parse)?,
+        SearchType::Quantity => any_of(values, quantity::Comparison::parse)?,
+        SearchType::Uri => Box::new(uri::Uris::parse(uri::Mode::Equal, values)?),
+        SearchType::Reference => Box::new(reference::Targets::parse(values, None, context)?),
+        SearchType::Special => any_of(values, position::Circle::parse)?,
+        SearchType::Composite => return Err(Error::invalid("a composite cannot be part of a composite")),
+    })
+}
+
+pub fn any_of<T: Test + 'static>(
+    values: &[&str],
+    parse: impl Fn(&str) -> Result<T>,
+) -> Result<Box<dyn Test>> {
+    Ok(Box::new(values.iter().map(|value| parse(value)).collect::<Result<Vec<T>>>()?))
+}
+
+impl<T: Test> Test for Vec<T> {
+    fn accepts(&self, value: Value) -> bool {
+        self.iter().any(|test| test.accepts(value))
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        self.iter().for_each(|test| test.cover(place, cover));
+    }
+}
+
+/// Accepts every value: the opposite of `:missing`.
+pub struct Present(pub SearchType);
+
+impl Test for Present {
+    fn accepts(&self, _: Value) -> bool {
+        true
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        use SearchType::{Composite, Reference, Token, Uri};
+        cover.present(place);
+        if !matches!(self.0, Token | Reference | Uri | Composite) {
+            cover.lane(place);
+        }
+    }
+}
+
+/// Accepts the values of one tag that a test turns down: `ne` in a `_filter`.
+pub struct Unequal {
+    pub search_type: SearchType,
+    pub tag: crate::index::Tag,
+    pub equal: Box<dyn Test>,
+}
+
+impl Test for Unequal {
+    fn accepts(&self, value: Value) -> bool {
+        value.tag == self.tag && !self.equal.accepts(value)
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        Present(self.search_type).cover(place, cover);
+    }
+}

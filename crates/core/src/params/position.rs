@@ -1,0 +1,103 @@
+//! `near`. A position is packed as its latitude, in sortable bytes, and its longitude.
+
+use bigdecimal::{BigDecimal, ToPrimitive};
+
+use super::{Test, decimal, syntax};
+use crate::index::bytes::Writer;
+use crate::index::entries::Cover;
+use crate::index::hash::Place;
+use crate::index::{Tag, Value};
+use crate::path::Found;
+use crate::{Error, Result, ucum};
+
+/// The mean radius.
+const EARTH_METRES: f64 = 6_371_008.8;
+/// The specification leaves it to the server how near is near when no distance is given.
+const DEFAULT_METRES: f64 = 10_000.0;
+
+fn degrees(number: &BigDecimal, limit: f64, name: &str) -> Result<f64> {
+    let degrees = number.to_f64().filter(|degrees| degrees.abs() <= limit);
+    degrees.ok_or_else(|| Error::invalid(format!("the {name} must lie between -{limit} and {limit}")))
+}
+
+/// The bits of a float that is not negative sort as it does.
+fn to_point(latitude: f64) -> [u8; 8] {
+    (latitude + 90.0).max(0.0).to_be_bytes()
+}
+
+pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
+    let [latitude, longitude] = ["latitude", "longitude"].map(|key| decimal::stored_member(found.value, key));
+    if let Some((latitude, longitude)) = latitude?.zip(longitude?) {
+        let (latitude, longitude) =
+            (degrees(&latitude, 90.0, "latitude")?, degrees(&longitude, 180.0, "longitude")?);
+        out.value(Tag::POSITION, |out| {
+            out.raw(&to_point(latitude)).word(latitude.to_bits() as i64).word(longitude.to_bits() as i64);
+        });
+    }
+    Ok(())
+}
+
+pub fn latitude_point(value: Value<'_>) -> Option<&[u8]> {
+    value.body.get(..8)
+}
+
+#[derive(Clone, Copy)]
+pub struct Circle {
+    latitude: f64,
+    longitude: f64,
+    metres: f64,
+}
+
+impl Circle {
+    pub fn parse(value: &str) -> Result<Self> {
+        let fields = syntax::fields(value)?;
+        if !(2..=4).contains(&fields.len()) {
+            return Err(syntax::malformed(value, "of the form latitude|longitude|distance|unit"));
+        }
+        let given = |position: usize| {
+            fields.get(position).map(AsRef::as_ref).filter(|field: &&str| !field.is_empty())
+        };
+        let unit_metres = length_in_metres(given(3).unwrap_or("km"))?;
+        let metres = match given(2) {
+            None => DEFAULT_METRES,
+            Some(distance) => {
+                let units = decimal::parse(distance)?.to_f64().filter(|units| *units >= 0.0);
+                units.ok_or_else(|| syntax::malformed(distance, "a distance"))? * unit_metres
+            }
+        };
+        let latitude = degrees(&decimal::parse(&fields[0])?, 90.0, "latitude")?;
+        Ok(Self { latitude, longitude: degrees(&decimal::parse(&fields[1])?, 180.0, "longitude")?, metres })
+    }
+
+    /// The great-circle distance from the centre, by the haversine formula.
+    pub fn metres_to(&self, value: Value) -> Option<f64> {
+        let mut body = value.read(Tag::POSITION)?;
+        body.raw(8);
+        let [latitude, longitude] = [body.word(), body.word()].map(|bits| f64::from_bits(bits as u64));
+        let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
+        let narrowing = latitude.to_radians().cos() * self.latitude.to_radians().cos();
+        let chord = haversine(latitude - self.latitude) + narrowing * haversine(longitude - self.longitude);
+        Some(2.0 * EARTH_METRES * chord.clamp(0.0, 1.0).sqrt().asin())
+    }
+}
+
+fn length_in_metres(code: &str) -> Result<f64> {
+    let lengths = ucum::canonical(code)
+        .zip(ucum::canonical("m"))
+        .filter(|(unit, metre)| unit.dimension == metre.dimension);
+    let size =
+        lengths.and_then(|(unit, metre)| (&unit.numerator / &unit.denominator / &metre.numerator).to_f64());
+    size.ok_or_else(|| syntax::malformed(code, "a UCUM unit of length").with_hint("Use km, m or [mi_i]."))
+}
+
+impl Test for Circle {
+    fn accepts(&self, value: Value) -> bool {
+        self.metres_to(value).is_some_and(|metres| metres <= self.metres)
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        // The margin absorbs rounding.
+        let reach = (self.metres / EARTH_METRES).to_degrees() + 1e-6;
+        cover.range(place, &to_point(self.latitude - reach), &to_point(self.latitude + reach));
+    }
+}

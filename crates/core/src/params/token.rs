@@ -1,0 +1,345 @@
+//! Token search. A code is packed as flags, the hash of its system, then the code itself.
+
+use super::fold::{without_case, without_case_or_accents};
+use super::string::{self, Strings};
+use super::{Test, syntax};
+use crate::index::bytes::{Compact, Reader, Writer};
+use crate::index::entries::Cover;
+use crate::index::extract::{each_member, has_content, object_member, text, text_member};
+use crate::index::hash::{self, Place, Term, TermKind};
+use crate::index::{Tag, Value};
+use crate::jsonb::{Json, Kind};
+use crate::path::Found;
+use crate::{Error, Result};
+
+pub const MIME_SYSTEM: &str = "urn:ietf:bcp:13";
+const BOOLEAN_SYSTEM: &str = "http://hl7.org/fhir/special-values";
+
+const HAS_SYSTEM: u8 = 1;
+/// The code is packed without case, and is compared so.
+const IGNORES_CASE: u8 = 2;
+/// The element has no system in the sense of `|code`, although one is packed.
+const SYSTEM_OPTIONAL: u8 = 4;
+
+/// `:text` finds candidates by this many leading bytes.
+const TEXT_START_BYTES: usize = 3;
+
+pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
+    let (element, start) = (found.value, out.position());
+    match found.type_name {
+        "CodeableConcept" => {
+            let mut texts = Vec::new();
+            each_member(element, "coding", Kind::Object, |coding| pack_coding(coding, &mut texts, out))?;
+            texts.extend(text_member(element, "text")?);
+            pack_texts(texts, out);
+        }
+        "Coding" => {
+            let mut texts = Vec::new();
+            pack_coding(element, &mut texts, out)?;
+            pack_texts(texts, out);
+        }
+        "Identifier" => pack_identifier(element, out)?,
+        "ContactPoint" => {
+            pack(text_member(element, "system")?, text_member(element, "value")?, SYSTEM_OPTIONAL, out);
+        }
+        "boolean" => {
+            let truth = element.as_bool().ok_or_else(|| Error::invalid("expected true or false"))?;
+            pack(Some(BOOLEAN_SYSTEM), Some(if truth { "true" } else { "false" }), SYSTEM_OPTIONAL, out);
+        }
+        "code" => {
+            let code = text(element)?;
+            pack(code.and_then(|code| found.element?.code_system(code)), code, 0, out);
+        }
+        "string" | "markdown" => pack(None, text(element)?.map(without_case).as_deref(), IGNORES_CASE, out),
+        "id" | "uri" | "url" | "canonical" | "oid" | "uuid" => pack(None, text(element)?, 0, out),
+        _ => return Ok(()),
+    }
+    if out.position() == start && has_content(element) {
+        out.value(Tag::PRESENT, |_| {});
+    }
+    Ok(())
+}
+
+/// As [`extract`], without the texts of a concept: a composite takes no `:text`.
+pub fn extract_codes(found: Found, out: &mut Writer) -> Result<()> {
+    match found.type_name {
+        "CodeableConcept" => each_member(found.value, "coding", Kind::Object, |coding| {
+            pack_coding(coding, &mut Vec::new(), out)
+        }),
+        _ => extract(found, out),
+    }
+}
+
+fn pack_coding<'a>(coding: Json<'a>, texts: &mut Vec<&'a str>, out: &mut Writer) -> Result<()> {
+    pack(text_member(coding, "system")?, text_member(coding, "code")?, 0, out);
+    texts.extend(text_member(coding, "display")?);
+    Ok(())
+}
+
+fn pack_identifier(identifier: Json, out: &mut Writer) -> Result<()> {
+    let value = text_member(identifier, "value")?;
+    pack(text_member(identifier, "system")?, value, 0, out);
+    let Some(kind) = object_member(identifier, "type")? else { return Ok(()) };
+    let mut texts = Vec::from_iter(text_member(kind, "text")?);
+    each_member(kind, "coding", Kind::Object, |coding| {
+        texts.extend(text_member(coding, "display")?);
+        if let (Some(code), Some(value)) = (text_member(coding, "code")?, value) {
+            let typed = typed_hash(text_member(coding, "system")?.unwrap_or_default(), code, value);
+            out.value(Tag::TYPED_IDENTIFIER, |out| _ = out.word(typed));
+        }
+        Ok(())
+    })?;
+    pack_texts(texts, out);
+    Ok(())
+}
+
+fn typed_hash(type_system: &str, type_code: &str, value: &str) -> i64 {
+    hash::of([type_system, type_code, value].join("\0").as_bytes())
+}
+
+fn pack(system: Option<&str>, code: Option<&str>, flags: u8, out: &mut Writer) {
+    if system.is_some() || code.is_some() {
+        out.value(Tag::TOKEN, |out| Token::write(system, code, flags, out));
+    }
+}
+
+fn pack_texts(mut texts: Vec<&str>, out: &mut Writer) {
+    texts.sort_unstable();
+    texts.dedup();
+    for text in texts {
+        out.value(Tag::TOKEN_TEXT, |out| _ = out.raw(without_case_or_accents(text).as_bytes()));
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Token<'a> {
+    flags: u8,
+    pub system: Option<i64>,
+    /// In compact form.
+    pub code: &'a [u8],
+}
+
+impl<'a> Token<'a> {
+    pub fn write(system: Option<&str>, code: Option<&str>, flags: u8, out: &mut Writer) {
+        match system {
+            Some(system) => out.byte(flags | HAS_SYSTEM).word(hash::of(system.as_bytes())),
+            None => out.byte(flags),
+        };
+        out.raw(&Compact::new(code.unwrap_or_default()));
+    }
+
+    pub fn read(mut body: Reader<'a>) -> Self {
+        let flags = body.byte();
+        Self { flags, system: (flags & HAS_SYSTEM != 0).then(|| body.word()), code: body.0 }
+    }
+
+    pub fn of(value: Value<'a>) -> Option<Self> {
+        value.read(Tag::TOKEN).map(Self::read)
+    }
+
+    pub fn terms(self, place: Place, terms: &mut Vec<Term>) {
+        terms.push(place.term(TermKind::Code, self.code));
+        if place.component == 0 {
+            terms.extend(self.system.map(|system| place.hashed_term(TermKind::System, system)));
+        }
+    }
+}
+
+pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+    match Token::of(value) {
+        Some(token) => token.terms(place, terms),
+        None if place.component == 0 => {
+            terms.extend(
+                value.body.get(..TEXT_START_BYTES).map(|start| place.term(TermKind::TextStart, start)),
+            );
+        }
+        None => {}
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum System {
+    Any,
+    Absent,
+    Is(i64),
+}
+
+type SortedCodes = Vec<(Box<[u8]>, System)>;
+
+/// A set of codes and whole systems. A lookup takes a binary search, however large the set.
+#[derive(Default)]
+pub struct Codes {
+    exact: SortedCodes,
+    caseless: SortedCodes,
+    systems: Vec<i64>,
+    /// Codes that a whole system leaves out.
+    exceptions: SortedCodes,
+}
+
+impl Codes {
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        let mut codes = Self::default();
+        for value in values {
+            let fields = syntax::fields(value)?;
+            match fields.iter().map(AsRef::as_ref).collect::<Vec<&str>>()[..] {
+                [code] => codes.add(System::Any, code),
+                ["", code] if !code.is_empty() => codes.add(System::Absent, code),
+                [system, ""] if !system.is_empty() => codes.add_system(system, []),
+                [system, code] if !system.is_empty() => codes.add_code(system, code),
+                _ => {
+                    return Err(syntax::malformed(value, "a token").with_hint(
+                        r"Write code, system|code, |code or system|, and \| for a bar inside them.",
+                    ));
+                }
+            }
+        }
+        Ok(codes.sorted())
+    }
+
+    /// Forgets the caseless forms, for a parameter that has no `string` element to match them.
+    pub fn case_sensitive(self) -> Self {
+        Self { caseless: Vec::new(), ..self }
+    }
+
+    pub fn add_code(&mut self, system: &str, code: &str) {
+        self.add(System::Is(hash::of(system.as_bytes())), code);
+    }
+
+    pub fn add_system<'a>(&mut self, system: &str, exceptions: impl IntoIterator<Item = &'a str>) {
+        let system = hash::of(system.as_bytes());
+        self.systems.push(system);
+        self.exceptions
+            .extend(exceptions.into_iter().map(|code| (Compact::new(code)[..].into(), System::Is(system))));
+    }
+
+    fn add(&mut self, system: System, code: &str) {
+        self.exact.push((Compact::new(code)[..].into(), system));
+        // A `string` element has no system.
+        if !matches!(system, System::Is(_)) {
+            self.caseless.push((Compact::new(&without_case(code))[..].into(), system));
+        }
+    }
+
+    /// Must follow the last addition.
+    pub fn sorted(mut self) -> Self {
+        for codes in [&mut self.exact, &mut self.caseless, &mut self.exceptions] {
+            codes.sort_unstable();
+        }
+        self.systems.sort_unstable();
+        self
+    }
+
+    pub fn holds(&self, token: Token) -> bool {
+        let listed = |codes: &SortedCodes| {
+            let first = codes.partition_point(|(code, _)| &code[..] < token.code);
+            codes[first..].iter().take_while(|(code, _)| &code[..] == token.code).any(|(_, system)| {
+                match system {
+                    System::Any => true,
+                    System::Absent => token.system.is_none() || token.flags & SYSTEM_OPTIONAL != 0,
+                    System::Is(system) => token.system == Some(*system),
+                }
+            })
+        };
+        listed(if token.flags & IGNORES_CASE != 0 { &self.caseless } else { &self.exact })
+            || token.system.is_some_and(|system| self.systems.binary_search(&system).is_ok())
+                && !listed(&self.exceptions)
+    }
+}
+
+impl Test for Codes {
+    fn accepts(&self, value: Value) -> bool {
+        Token::of(value).is_some_and(|token| self.holds(token))
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        let codes = self.exact.iter().chain(&self.caseless);
+        cover.terms.extend(codes.map(|(code, _)| place.term(TermKind::Code, code)));
+        for system in &self.systems {
+            match place.component {
+                0 => cover.terms.push(place.hashed_term(TermKind::System, *system)),
+                _ => cover.present(place),
+            }
+        }
+    }
+}
+
+/// `:text`: the start of a display or of a concept's text.
+pub struct Texts(Strings);
+
+impl Texts {
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        Strings::parse(string::Mode::Start, values).map(Self)
+    }
+}
+
+impl Test for Texts {
+    fn accepts(&self, value: Value) -> bool {
+        value.tag == Tag::TOKEN_TEXT && self.0.accepts_text(value.body)
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        for text in self.0.folded_values() {
+            match text.get(..TEXT_START_BYTES) {
+                Some(start) => cover.terms.push(place.term(TermKind::TextStart, start)),
+                None => cover.present(place),
+            }
+        }
+    }
+}
+
+/// `:of-type`: an identifier's type and value.
+pub struct TypedIdentifier {
+    typed: i64,
+    value: String,
+}
+
+impl TypedIdentifier {
+    pub fn parse(value: &str) -> Result<Self> {
+        match &syntax::fields(value)?[..] {
+            [system, code, identifier]
+                if [system, code, identifier].iter().all(|field| !field.is_empty()) =>
+            {
+                Ok(Self { typed: typed_hash(system, code, identifier), value: identifier.to_string() })
+            }
+            _ => Err(syntax::malformed(value, "of the form system|code|value")),
+        }
+    }
+}
+
+impl Test for TypedIdentifier {
+    fn accepts(&self, value: Value) -> bool {
+        value.read(Tag::TYPED_IDENTIFIER).is_some_and(|mut body| body.word() == self.typed)
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        cover.terms.push(place.term(TermKind::Code, &Compact::new(&self.value)));
+    }
+}
+
+/// `:below` on a MIME type: `text/plain` with any parameters, or `text` with any subtype.
+pub struct MimeBelow(String);
+
+impl MimeBelow {
+    pub fn parse(value: &str) -> Result<Self> {
+        match &syntax::fields(value)?[..] {
+            [mime] => Ok(Self(mime.to_string())),
+            [system, mime] if system == MIME_SYSTEM => Ok(Self(mime.to_string())),
+            _ => Err(syntax::malformed(value, "a MIME type")),
+        }
+    }
+}
+
+impl Test for MimeBelow {
+    fn accepts(&self, value: Value) -> bool {
+        Token::of(value).and_then(|token| token.code.split_at_checked(self.0.len())).is_some_and(
+            |(start, rest)| {
+                start.eq_ignore_ascii_case(self.0.as_bytes())
+                    && rest.first().is_none_or(|next| b";/ ".contains(next))
+            },
+        )
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        cover.present(place);
+    }
+}

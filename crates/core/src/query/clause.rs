@@ -1,0 +1,258 @@
+//! A parameter with its names looked up. What it needs from other resources is fetched later.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::criterion::{Criterion, Link};
+use super::filter::Expression;
+use super::words::Words;
+use super::{Environment, Fault, Parsed, Selection, leaf};
+use crate::definitions::{SearchType, TypeCode};
+use crate::error::quoted;
+use crate::index::Slot;
+use crate::registry::Parameter;
+use crate::resource::known_type;
+use crate::search::Predicate;
+use crate::search::terminology::Concepts;
+use crate::{Error, SqlState, interrupt};
+
+#[derive(Clone)]
+pub enum Clause {
+    /// Decided by a resource's own packed values.
+    Local(Predicate),
+    All(Vec<Clause>),
+    Any(Vec<Clause>),
+    Not(Box<Clause>),
+    Chain(Arc<Chain>),
+    Has(Arc<Has>),
+    /// The ids of Lists, of which any may hold the resource.
+    List(Vec<String>),
+    Terminology(Arc<Parameter>, Arc<Concepts>),
+    Hierarchy(Arc<Hierarchy>),
+    Text(Arc<Words>),
+}
+
+pub struct Chain {
+    pub parameter: Arc<Parameter>,
+    pub targets: Vec<(TypeCode, Clause)>,
+}
+
+pub struct Has {
+    pub source_type: TypeCode,
+    pub parameter: Arc<Parameter>,
+    pub condition: Clause,
+}
+
+/// A reference to one of some resources, or to anything below or above them.
+pub struct Hierarchy {
+    pub parameter: Arc<Parameter>,
+    pub target_type: TypeCode,
+    /// Leads from a resource of the target type to the one that it is part of.
+    pub parent: Arc<Parameter>,
+    pub id: String,
+    pub goes_down: bool,
+}
+
+impl Clause {
+    pub fn all(parts: Vec<Clause>) -> Self {
+        Self::all_local(&parts).map_or(Self::All(parts), |locals| Self::Local(Predicate::all(locals)))
+    }
+
+    pub fn any(mut parts: Vec<Clause>) -> Self {
+        if parts.len() == 1 {
+            return parts.remove(0);
+        }
+        Self::all_local(&parts).map_or(Self::Any(parts), |locals| Self::Local(Predicate::any(locals)))
+    }
+
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Local(predicate) => Self::Local(predicate.negated()),
+            other => Self::Not(Box::new(other)),
+        }
+    }
+
+    pub fn as_local(&self) -> Option<&Predicate> {
+        if let Self::Local(predicate) = self { Some(predicate) } else { None }
+    }
+
+    /// The slots of the searched resource that it reads.
+    pub fn slots(&self, slots: &mut Vec<Slot>) {
+        let parameter = match self {
+            Self::Local(predicate) => return predicate.slots(slots),
+            Self::All(parts) | Self::Any(parts) => return parts.iter().for_each(|part| part.slots(slots)),
+            Self::Not(inner) => return inner.slots(slots),
+            Self::Has(_) | Self::List(_) | Self::Text(_) => return,
+            Self::Chain(chain) => &chain.parameter,
+            Self::Terminology(parameter, _) => parameter,
+            Self::Hierarchy(hierarchy) => &hierarchy.parameter,
+        };
+        slots.extend(parameter.sources.iter().map(|source| source.slot));
+    }
+
+    fn all_local(parts: &[Clause]) -> Option<Vec<Predicate>> {
+        parts.iter().map(|part| part.as_local().cloned()).collect()
+    }
+}
+
+/// The clause for each selection. A parameter must mean the same kind of search on all of them.
+pub(super) fn build(
+    expression: &Expression,
+    selections: &[Selection],
+    environment: Environment,
+) -> Parsed<Vec<Clause>> {
+    let mut builder = Builder { environment, built: HashMap::new() };
+    let clauses: Parsed<_> =
+        selections.iter().map(|s| builder.expression(expression, s.resource_type)).collect();
+    if let Expression::Criterion(criterion) = expression
+        && criterion.links.is_empty()
+    {
+        let kind =
+            |s: &Selection| Some(lookup(&criterion.code, s.resource_type, environment).ok()?.search_type());
+        let mut kinds = selections.iter().filter_map(kind);
+        if let Some(first) = kinds.next()
+            && let Some(other) = kinds.find(|kind| *kind != first)
+        {
+            let message =
+                format!("it is a {} on one listed type and a {} on another", first.name(), other.name());
+            return Err(Error::invalid(message).into());
+        }
+    }
+    clauses
+}
+
+pub(super) fn lookup(
+    code: &str,
+    resource_type: TypeCode,
+    environment: Environment,
+) -> Parsed<Arc<Parameter>> {
+    let index = environment.registry.type_index(resource_type)?;
+    index.parameter(code).cloned().ok_or_else(|| {
+        let type_name = environment.registry.definitions.type_name(resource_type);
+        let special =
+            super::results::CONTROLS.iter().chain(&["_sort", "_include", "_revinclude", "_filter", "_type"]);
+        let known = index.parameters.iter().map(|parameter| parameter.code()).chain(special.copied());
+        let error = Error::invalid(format!("{type_name} has no search parameter {}", quoted(code)));
+        Fault::Unknown(error.suggesting(code, known.filter(|name| *name != code)))
+    })
+}
+
+pub(super) fn lookup_reference(
+    code: &str,
+    resource_type: TypeCode,
+    environment: Environment,
+) -> Parsed<Arc<Parameter>> {
+    let parameter = lookup(code, resource_type, environment)?;
+    if parameter.search_type() != SearchType::Reference {
+        return Err(Error::invalid(format!("{} is not a reference parameter", quoted(code))).into());
+    }
+    Ok(parameter)
+}
+
+pub(super) fn lookup_type(name: &str, environment: Environment) -> Parsed<TypeCode> {
+    known_type(environment.registry.definitions, name).map_err(Fault::Unknown)
+}
+
+/// The types that a reference parameter leads to, or the one of them that a modifier names.
+pub(super) fn targets_of(
+    parameter: &Parameter,
+    named: Option<&str>,
+    environment: Environment,
+) -> Parsed<Vec<TypeCode>> {
+    let targets = parameter.targets();
+    let Some(name) = named else { return Ok(targets) };
+    let target = lookup_type(name, environment)?;
+    if !targets.contains(&target) {
+        return Err(Error::invalid(format!("{} cannot refer to {name}", quoted(parameter.code()))).into());
+    }
+    Ok(vec![target])
+}
+
+/// Keeps the target types on which `attempt` works. With none, the most telling fault is returned.
+pub(super) fn on_any_target<T>(
+    targets: Vec<TypeCode>,
+    mut attempt: impl FnMut(TypeCode) -> Parsed<T>,
+) -> Parsed<Vec<(TypeCode, T)>> {
+    let mut built = Vec::new();
+    let mut telling: Option<Fault> = None;
+    for target in targets {
+        match attempt(target) {
+            Ok(result) => built.push((target, result)),
+            Err(Fault::Bad(error)) if [SqlState::LIMIT, SqlState::NOT_READY].contains(&error.state) => {
+                return Err(error.into());
+            }
+            Err(fault) => {
+                let rank = |fault: &Fault| match fault {
+                    Fault::Bad(_) => 2,
+                    Fault::Unknown(error) => i32::from(error.hint.is_some()),
+                };
+                telling = telling.filter(|known| rank(known) >= rank(&fault)).or(Some(fault));
+            }
+        }
+    }
+    telling.filter(|_| built.is_empty()).map_or(Ok(built), Err)
+}
+
+struct Builder<'a> {
+    environment: Environment<'a>,
+    /// By criterion, links followed and type. Untyped chains meet the same type by many routes.
+    built: HashMap<(*const Criterion, usize, TypeCode), Parsed<Clause>>,
+}
+
+impl Builder<'_> {
+    fn expression(&mut self, expression: &Expression, resource_type: TypeCode) -> Parsed<Clause> {
+        let mut each = |parts: &[Expression]| {
+            parts.iter().map(|p| self.expression(p, resource_type)).collect::<Parsed<_>>()
+        };
+        match expression {
+            Expression::All(parts) => each(parts).map(Clause::all),
+            Expression::Any(parts) => each(parts).map(Clause::any),
+            Expression::Not(inner) => self.expression(inner, resource_type).map(Clause::negated),
+            Expression::Criterion(criterion) => self.criterion(criterion, 0, resource_type),
+        }
+    }
+
+    fn criterion(
+        &mut self,
+        criterion: &Criterion,
+        followed: usize,
+        resource_type: TypeCode,
+    ) -> Parsed<Clause> {
+        let key = (std::ptr::from_ref(criterion), followed, resource_type);
+        if let Some(known) = self.built.get(&key) {
+            return known.clone();
+        }
+        interrupt::check();
+        let clause = self.follow(criterion, followed, resource_type);
+        self.built.insert(key, clause.clone());
+        clause
+    }
+
+    fn follow(&mut self, criterion: &Criterion, followed: usize, resource_type: TypeCode) -> Parsed<Clause> {
+        let environment = self.environment;
+        match criterion.links.get(followed) {
+            None => leaf::build(criterion, resource_type, environment),
+            Some(Link::Forward { code, target, condition }) => {
+                let parameter = lookup_reference(code, resource_type, environment)?;
+                let targets =
+                    on_any_target(targets_of(&parameter, target.as_deref(), environment)?, |target| {
+                        let rest = self.criterion(criterion, followed + 1, target)?;
+                        let Some(condition) = condition else { return Ok(rest) };
+                        Ok(Clause::all(vec![self.expression(condition, target)?, rest]))
+                    })?;
+                Ok(Clause::Chain(Arc::new(Chain { parameter, targets })))
+            }
+            Some(Link::Reverse { source, code }) => {
+                let source_type = lookup_type(source, environment)?;
+                let parameter = lookup_reference(code, source_type, environment)?;
+                targets_of(
+                    &parameter,
+                    Some(environment.registry.definitions.type_name(resource_type)),
+                    environment,
+                )?;
+                let condition = self.criterion(criterion, followed + 1, source_type)?;
+                Ok(Clause::Has(Arc::new(Has { source_type, parameter, condition })))
+            }
+        }
+    }
+}

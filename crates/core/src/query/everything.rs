@@ -1,0 +1,102 @@
+//! A patient's whole record as a search: the compartment, and whatever its resources refer to.
+
+use std::sync::Arc;
+
+use super::clause::lookup;
+use super::criterion::Criterion;
+use super::results::Include;
+use super::text::{MAX_QUERY_BYTES, parse_parameters};
+use super::{Clause, Environment, Fault, Parsed, Search, Shown, leaf};
+use crate::definitions::{SearchType, TypeCode};
+use crate::params::date::Interval;
+use crate::resource::{Literal, check_id, known_type};
+use crate::search::Predicate;
+use crate::{Error, Result};
+
+const OPTIONS: [&str; 5] = ["start", "end", "_since", "_type", "_count"];
+
+pub fn parse_everything(patient: &str, options: &str, environment: Environment) -> Result<Arc<Search>> {
+    if options.len() > MAX_QUERY_BYTES {
+        return Err(Error::limit(format!("the options can be at most {MAX_QUERY_BYTES} bytes long")));
+    }
+    let id = patient_id(patient, environment)?;
+    let mut search = Search { path: format!("Patient/{id}/*"), ..Search::default() };
+    search.select_types(&[], environment)?;
+    search.includes.push(Include {
+        is_reverse: false,
+        iterates: false,
+        source_type: None,
+        parameter: None,
+        target: None,
+    });
+    let mut shown = Shown { types: None, includes: Predicate::all(Vec::new()) };
+    for (name, value) in parse_parameters(options.trim_start_matches('?'))? {
+        if !value.is_empty()
+            && let Err(fault) = apply(&mut search, &mut shown, &name, &value, environment)
+        {
+            search.pass_over(fault, &name, environment)?;
+        }
+    }
+    search.shown = Some(shown);
+    Ok(Arc::new(search))
+}
+
+/// Takes `1` or `Patient/1`.
+pub fn patient_id<'a>(patient: &'a str, environment: Environment) -> Result<&'a str> {
+    if !patient.contains('/') {
+        return check_id(patient);
+    }
+    let definitions = environment.registry.definitions;
+    match Literal::local(definitions, patient, environment.base_url)? {
+        Literal { type_code, id, version: None, .. } if definitions.type_name(type_code) == "Patient" => {
+            Ok(id)
+        }
+        _ => Err(crate::params::syntax::malformed(patient, "a Patient's id or reference")),
+    }
+}
+
+fn apply(
+    search: &mut Search,
+    shown: &mut Shown,
+    name: &str,
+    value: &str,
+    environment: Environment,
+) -> Parsed<()> {
+    let clause = |name: &str, value: &str, resource_type: TypeCode| {
+        leaf::build(&*Criterion::parse(name, value)?, resource_type, environment)
+    };
+    if matches!(name, "start" | "end" | "_since") {
+        Interval::parse(&value.replace(' ', "+"), &environment.registry.time_zone)?;
+    }
+    match name {
+        "start" | "end" => {
+            let outside = format!("{}{value}", if name == "start" { "eb" } else { "sa" });
+            for selection in &mut search.selections {
+                // Only a care date outside the period leaves a resource out; one without a date stays.
+                if lookup("date", selection.resource_type, environment)
+                    .is_ok_and(|p| p.search_type() == SearchType::Date)
+                {
+                    selection.clauses.push(clause("date", &outside, selection.resource_type)?.negated());
+                }
+            }
+        }
+        "_since" => {
+            for selection in &mut search.selections {
+                let changed = clause("_lastUpdated", &format!("ge{value}"), selection.resource_type)?;
+                if let Clause::Local(predicate) = &changed {
+                    shown.includes = predicate.clone();
+                }
+                selection.clauses.push(changed);
+            }
+        }
+        "_type" => {
+            for type_name in value.split(',') {
+                let code = known_type(environment.registry.definitions, type_name).map_err(Fault::Unknown)?;
+                shown.types.get_or_insert_default().push(code);
+            }
+        }
+        "_count" => return Err(Error::unsupported("the whole record comes as rows; use LIMIT").into()),
+        _ => return Err(Fault::Unknown(Error::invalid("there is no such option").suggesting(name, OPTIONS))),
+    }
+    Ok(())
+}

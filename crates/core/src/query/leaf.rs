@@ -1,0 +1,333 @@
+//! The end of a chain: one parameter with its modifier or `_filter` operator, and its values.
+
+use std::sync::Arc;
+
+use super::clause::{Hierarchy, lookup, targets_of};
+use super::criterion::Criterion;
+use super::words::Words;
+use super::{Clause, Environment, Fault, Parsed};
+use crate::definitions::{SearchType, TypeCode};
+use crate::error::quoted;
+use crate::index::{Tag, hash};
+use crate::params::reference::{Identified, Targets};
+use crate::params::string::{Mode, Strings};
+use crate::params::syntax::{self, Prefix};
+use crate::params::token::{Codes, MimeBelow, Texts, TypedIdentifier};
+use crate::params::{Present, Test, Unequal, any_of, composite, date, plain_test, uri};
+use crate::registry::Parameter;
+use crate::resource::{Literal, is_id};
+use crate::search::Predicate;
+use crate::search::terminology::{Concepts, Relation};
+use crate::{Error, Result};
+
+/// The system names that `_filter` predefines.
+const SYSTEM_NAMES: [(&str, &str); 4] = [
+    ("loinc", "http://loinc.org"),
+    ("snomed", "http://snomed.info/sct"),
+    ("rxnorm", "http://www.nlm.nih.gov/research/umls/rxnorm"),
+    ("ucum", crate::params::quantity::UCUM_SYSTEM),
+];
+
+pub(super) fn build(
+    criterion: &Criterion,
+    resource_type: TypeCode,
+    environment: Environment,
+) -> Parsed<Clause> {
+    let Criterion { code, modifier, operator, value, .. } = criterion;
+    let values = if operator.is_some() { vec![value.as_str()] } else { syntax::split(value, ',') };
+    if values.contains(&"") {
+        return Err(Error::invalid("one of the values is empty")
+            .with_hint(r"Write \, for a comma inside a value.")
+            .into());
+    }
+    if matches!(code.as_str(), "_text" | "_content" | "_list") {
+        if let Some(other) =
+            modifier.as_deref().or(operator.as_deref().filter(|name| !matches!(*name, "eq" | "co")))
+        {
+            return Err(unknown_word("modifier", other, code, &[]));
+        }
+        return match code.as_str() {
+            "_list" => lists(&values, resource_type, environment),
+            _ => Ok(Clause::Text(Arc::new(Words::parse(&values, code == "_text")?))),
+        };
+    }
+    let leaf = Leaf { parameter: lookup(code, resource_type, environment)?, resource_type, environment };
+    match (operator, modifier) {
+        (Some(operator), None) => leaf.operate(operator, value),
+        (Some(_), Some(_)) => Err(Error::invalid("a filter takes operators, not modifiers").into()),
+        (None, modifier) => leaf.modified(modifier.as_deref(), &values),
+    }
+}
+
+fn unknown_word(kind: &str, word: &str, subject: &str, known: &[&str]) -> Fault {
+    let error = Error::invalid(format!("{subject} has no {kind} {}", quoted(word)));
+    Fault::Unknown(error.suggesting(word, known.iter().copied()))
+}
+
+fn lists(values: &[&str], resource_type: TypeCode, environment: Environment) -> Parsed<Clause> {
+    let mut parts = Vec::new();
+    let mut ids = Vec::new();
+    for value in values {
+        let name = syntax::unescape(value)?;
+        if name.starts_with('$') {
+            parts.push(current_list(&name, resource_type, environment)?);
+        } else {
+            ids.push(crate::resource::check_id(name.strip_prefix("List/").unwrap_or(&name))?.to_owned());
+        }
+    }
+    parts.extend((!ids.is_empty()).then_some(Clause::List(ids)));
+    Ok(Clause::any(parts))
+}
+
+/// The specification leaves a current list's members to the server. Ours go by their status.
+fn current_list(name: &str, resource_type: TypeCode, environment: Environment) -> Parsed<Clause> {
+    const NAMES: [&str; 4] =
+        ["$current-problems", "$current-medications", "$current-allergies", "$current-drug-allergies"];
+    const HOLDS: (&str, &str) = ("verification-status:not", "refuted,entered-in-error");
+    let criteria: &[(&str, &str)] = match (name, environment.registry.definitions.type_name(resource_type)) {
+        ("$current-problems", "Condition") => &[("clinical-status", "active,recurrence,relapse"), HOLDS],
+        ("$current-medications", "MedicationRequest" | "MedicationStatement") => &[("status", "active")],
+        ("$current-allergies", "AllergyIntolerance") => &[("clinical-status", "active"), HOLDS],
+        ("$current-drug-allergies", "AllergyIntolerance") => {
+            &[("clinical-status", "active"), HOLDS, ("category", "medication")]
+        }
+        _ if NAMES.contains(&name) => return Ok(Clause::Local(Predicate::any(Vec::new()))),
+        _ => {
+            return Err(Error::invalid(format!("unknown current list {}", quoted(name)))
+                .suggesting(name, NAMES)
+                .into());
+        }
+    };
+    let built = criteria
+        .iter()
+        .map(|(name, value)| build(&*Criterion::parse(name, value)?, resource_type, environment));
+    built.collect::<Parsed<_>>().map(Clause::all)
+}
+
+struct Leaf<'a> {
+    parameter: Arc<Parameter>,
+    resource_type: TypeCode,
+    environment: Environment<'a>,
+}
+
+impl Leaf<'_> {
+    fn holds(&self, test: Box<dyn Test>) -> Clause {
+        Clause::Local(Predicate::values(self.parameter.search_type(), self.parameter.sources.clone(), test))
+    }
+
+    fn present(&self, value: &str) -> Result<Clause> {
+        let present = match self.parameter.code() {
+            "_id" => Clause::all(Vec::new()),
+            _ => self.holds(Box::new(Present(self.parameter.search_type()))),
+        };
+        match value {
+            "true" => Ok(present),
+            "false" => Ok(present.negated()),
+            _ => Err(syntax::malformed(value, "true or false")),
+        }
+    }
+
+    fn plain(&self, values: &[&str]) -> Result<Clause> {
+        let context = self.environment.values();
+        Ok(match self.parameter.search_type() {
+            SearchType::Token if self.parameter.code() == "_id" => {
+                let ids =
+                    values.iter().map(|value| syntax::unescape(value.strip_prefix('|').unwrap_or(value)));
+                Clause::Local(Predicate::keys(ids.map(|id| Ok(hash::key(&id?))).collect::<Result<Vec<_>>>()?))
+            }
+            SearchType::Token => self.holds(Box::new(self.codes(values)?)),
+            SearchType::String if self.parameter.code() == "phonetic" => {
+                self.strings(Mode::Phonetic, values)?
+            }
+            SearchType::Composite => {
+                let components = &self.parameter.definition.components;
+                self.holds(any_of(values, |value| composite::Tuple::parse(value, components, context))?)
+            }
+            search_type => self.holds(plain_test(search_type, values, context)?),
+        })
+    }
+
+    fn codes(&self, values: &[&str]) -> Result<Codes> {
+        let is_truth = |value: &&str| matches!(value.rsplit('|').next(), Some("true" | "false"));
+        if self.parameter.element_types.iter().all(|name| *name == "boolean")
+            && let Some(other) = values.iter().find(|value| !is_truth(value))
+        {
+            return Err(syntax::malformed(other, "true or false"));
+        }
+        let codes = Codes::parse(values)?;
+        Ok(if self.parameter.selects("string") || self.parameter.selects("markdown") {
+            codes
+        } else {
+            codes.case_sensitive()
+        })
+    }
+
+    fn strings(&self, mode: Mode, values: &[&str]) -> Result<Clause> {
+        Ok(self.holds(Box::new(Strings::parse(mode, values)?)))
+    }
+
+    fn concepts(&self, relation: Relation, values: &[&str]) -> Result<Clause> {
+        Ok(Clause::Terminology(self.parameter.clone(), Arc::new(Concepts::parse(relation, values)?)))
+    }
+
+    fn modified(&self, modifier: Option<&str>, values: &[&str]) -> Parsed<Clause> {
+        use SearchType::{Composite, Reference, String, Token, Uri};
+        let Some(modifier) = modifier else { return Ok(self.plain(values)?) };
+        let (search_type, context) = (self.parameter.search_type(), self.environment.values());
+        let is_id = self.parameter.code() == "_id";
+        Ok(match (search_type, modifier) {
+            (Composite, _) => return Err(unknown_word("modifier", modifier, "a composite", &[])),
+            (_, "missing") => {
+                Clause::any(values.iter().map(|v| Ok(self.present(v)?.negated())).collect::<Result<_>>()?)
+            }
+            (Token, "not") => self.plain(values)?.negated(),
+            _ if is_id => return Err(unknown_word("modifier", modifier, "_id", &["not", "missing"])),
+            (String, "exact") => self.strings(Mode::Exact, values)?,
+            (String, "contains") => self.strings(Mode::Contains, values)?,
+            (Token, "text") => self.holds(Box::new(Texts::parse(values)?)),
+            (Token, "of-type") if self.parameter.selects("Identifier") => {
+                self.holds(any_of(values, TypedIdentifier::parse)?)
+            }
+            (Token, "in") => self.concepts(Relation::In, values)?,
+            (Token, "not-in") => self.concepts(Relation::In, values)?.negated(),
+            (Token, "below") if self.parameter.holds_mime_types => {
+                self.holds(any_of(values, MimeBelow::parse)?)
+            }
+            (Token, "below") => self.concepts(Relation::Below, values)?,
+            (Token, "above") => self.concepts(Relation::Above, values)?,
+            (Uri, "below") => self.holds(Box::new(uri::Uris::parse(uri::Mode::Below, values)?)),
+            (Uri, "above") => self.holds(Box::new(uri::Uris::parse(uri::Mode::Above, values)?)),
+            (Reference, "identifier") => {
+                self.holds(Box::new(Identified(Codes::parse(values)?.case_sensitive())))
+            }
+            (Reference, "below") if self.parameter.holds_canonicals() => {
+                self.holds(Box::new(Targets::parse(values, None, context)?.by_version_start()))
+            }
+            (Reference, "below" | "above") => Clause::any(
+                values
+                    .iter()
+                    .map(|value| self.hierarchy(value, modifier == "below"))
+                    .collect::<Result<_>>()?,
+            ),
+            (Reference, name) if name.starts_with(char::is_uppercase) => {
+                let only = targets_of(&self.parameter, Some(name), self.environment)?[0];
+                self.holds(Box::new(Targets::parse(values, Some(only), context)?))
+            }
+            _ => {
+                let known: &[&str] = match search_type {
+                    String => &["missing", "exact", "contains"],
+                    Token => &["missing", "not", "text", "in", "not-in", "below", "above"],
+                    Uri => &["missing", "below", "above"],
+                    Reference => &["missing", "identifier", "below", "above"],
+                    _ => &["missing"],
+                };
+                return Err(unknown_word(
+                    "modifier",
+                    modifier,
+                    &format!("this {}", search_type.name()),
+                    known,
+                ));
+            }
+        })
+    }
+
+    fn hierarchy(&self, value: &str, goes_down: bool) -> Result<Clause> {
+        let Environment { registry, base_url, .. } = self.environment;
+        let (types, id) = match is_id(value) {
+            true => (self.parameter.targets(), value),
+            false => {
+                Literal::local(registry.definitions, value, base_url).map(|l| (vec![l.type_code], l.id))?
+            }
+        };
+        let mut trees = Vec::new();
+        let mut flat = Vec::new();
+        for target_type in types {
+            let index = registry.type_index(target_type)?;
+            let own = (target_type == self.resource_type).then_some(&self.parameter);
+            let usual = ["partof", "part-of", "parent"].into_iter().filter_map(|code| index.parameter(code));
+            match own.into_iter().chain(usual).find(|parent| parent.targets().contains(&target_type)) {
+                Some(parent) => {
+                    let (parameter, parent, id) = (self.parameter.clone(), parent.clone(), id.to_owned());
+                    trees.push(Clause::Hierarchy(Arc::new(Hierarchy {
+                        parameter,
+                        target_type,
+                        parent,
+                        id,
+                        goes_down,
+                    })));
+                }
+                None => flat.push(format!("{}/{id}", registry.definitions.type_name(target_type))),
+            }
+        }
+        if trees.is_empty() {
+            return Err(Error::unsupported("its targets form no hierarchy to search above or below"));
+        }
+        trees.push(self.plain(&flat.iter().map(String::as_str).collect::<Vec<_>>())?);
+        Ok(Clause::any(trees))
+    }
+
+    fn operate(&self, operator: &str, text: &str) -> Parsed<Clause> {
+        use SearchType::{Composite, Date, Number, Quantity, Reference, Special, String, Token, Uri};
+        let (search_type, context) = (self.parameter.search_type(), self.environment.values());
+        let value = match search_type {
+            String => syntax::escape(text),
+            Composite => text.to_owned(),
+            _ => with_named_systems(text, usize::from(search_type == Quantity)),
+        };
+        let values = &[value.as_str()];
+        let unequal = |tag, equal| self.holds(Box::new(Unequal { search_type, tag, equal }));
+        let dates =
+            |relation| Ok::<_, Error>(self.holds(Box::new(date::Comparison::new(relation, text, context)?)));
+        Ok(match (search_type, operator) {
+            (_, "pr") => self.present(text)?,
+            (String, "eq") => self.strings(Mode::Whole, values)?,
+            (String, "ne") => unequal(Tag::STRING, Box::new(Strings::parse(Mode::Whole, values)?)),
+            (String, "co") => self.strings(Mode::Contains, values)?,
+            (String, "sw") => self.strings(Mode::Start, values)?,
+            (String, "ew") => self.strings(Mode::End, values)?,
+            (String, "gt") => self.strings(Mode::Greater, values)?,
+            (String, "ge") => self.strings(Mode::GreaterOrEqual, values)?,
+            (String, "lt") => self.strings(Mode::Less, values)?,
+            (String, "le") => self.strings(Mode::LessOrEqual, values)?,
+            (Date | Number | Quantity, _) if Prefix::named(operator).is_some() => {
+                self.plain(&[&format!("{operator}{value}")])?
+            }
+            (Date, "co") => dates(date::Relation::Contains)?,
+            (Date, "po") => dates(date::Relation::Overlaps)?,
+            (Number | Quantity, "co") => self.plain(&[&format!("eq{value}")])?,
+            (Token | Uri | Reference | Composite | Special, "eq") | (Reference, "re") => {
+                self.plain(values)?
+            }
+            (Token, "ne") if self.parameter.code() == "_id" => self.plain(values)?.negated(),
+            (Token, "ne") => unequal(Tag::TOKEN, Box::new(self.codes(values)?)),
+            (Uri, "ne") => unequal(Tag::URI, plain_test(Uri, values, context)?),
+            (Reference, "ne") => unequal(Tag::REFERENCE, plain_test(Reference, values, context)?),
+            (Composite, "ne") => unequal(
+                Tag::TUPLE,
+                Box::new(composite::Tuple::parse(text, &self.parameter.definition.components, context)?),
+            ),
+            (Token, "ss") => self.modified(Some("below"), values)?,
+            (Token, "sb") => self.modified(Some("above"), values)?,
+            (Token, "in") => self.modified(Some("in"), values)?,
+            (Token, "ni") => self.modified(Some("not-in"), values)?,
+            _ => {
+                return Err(Error::invalid(format!(
+                    "a {} has no operator {}",
+                    search_type.name(),
+                    quoted(operator)
+                ))
+                .into());
+            }
+        })
+    }
+}
+
+/// Escapes a filter's value between its bars, and spells out a predefined name in the system's place.
+fn with_named_systems(text: &str, system_position: usize) -> String {
+    let fields = text.split('|').enumerate().map(|(position, field)| {
+        let is_system = position == system_position && text.contains('|');
+        let named = SYSTEM_NAMES.iter().find(|(name, _)| is_system && *name == field);
+        syntax::escape(named.map_or(field, |(_, system)| system))
+    });
+    fields.collect::<Vec<_>>().join("|")
+}

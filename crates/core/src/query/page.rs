@@ -1,0 +1,65 @@
+//! The `_page` token: which state of the store a result comes from, and how far it has been read.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::index::bytes::{Reader, Writer};
+use crate::index::hash;
+use crate::{Error, Result};
+
+const FORMAT: u8 = 1;
+
+/// A state of the store, named by the transactions that it holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Moment {
+    /// The greatest `t` that is held.
+    pub t: i64,
+    /// Lower `t`s that were still undecided, in order.
+    pub undecided: Vec<i64>,
+    /// The key of the reader's own transaction, if that had written.
+    pub own: Option<i64>,
+}
+
+impl Moment {
+    pub fn at(t: i64) -> Self {
+        Self { t, ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Page {
+    pub moment: Moment,
+    /// The sort key of the last row before this page.
+    pub after: Vec<u8>,
+}
+
+impl Page {
+    pub fn encode(&self) -> String {
+        let Moment { t, undecided, own } = &self.moment;
+        let mut out = Writer::default();
+        out.byte(FORMAT).word(*t).word(own.unwrap_or(0)).sized(&self.after);
+        undecided.iter().for_each(|t| _ = out.word(*t));
+        let mut bytes = out.into_bytes();
+        bytes.extend(checksum(&bytes));
+        URL_SAFE_NO_PAD.encode(bytes)
+    }
+
+    pub fn decode(token: &str) -> Result<Self> {
+        let bytes = URL_SAFE_NO_PAD.decode(token).unwrap_or_default();
+        let intact = bytes
+            .split_last_chunk()
+            .filter(|(body, sum)| body.first() == Some(&FORMAT) && checksum(body) == **sum);
+        let (body, _) = intact.ok_or_else(|| {
+            Error::invalid("the page token is damaged").with_hint("Follow a Bundle's next link as it is.")
+        })?;
+        let mut body = Reader(&body[1..]);
+        let (t, own, after) = (body.word(), body.word(), body.sized().to_vec());
+        let undecided = std::iter::from_fn(|| (!body.0.is_empty()).then(|| body.word())).collect();
+        Ok(Self { moment: Moment { t, undecided, own: (own != 0).then_some(own) }, after })
+    }
+}
+
+/// Catches a token that was cut or mistyped. It is no secret: a token grants nothing.
+fn checksum(bytes: &[u8]) -> [u8; 4] {
+    (hash::of(bytes) as u32).to_le_bytes()
+}

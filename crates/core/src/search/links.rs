@@ -1,0 +1,85 @@
+//! The two ends of a reference: what some resources point to, and what points to them.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use super::predicate::references_of;
+use super::{Predicate, check_step_size};
+use crate::Result;
+use crate::definitions::{SearchType, TypeCode};
+use crate::index::hash::Key;
+use crate::index::{Packed, Slot};
+use crate::params::reference::{Form, OwnBase, Reached};
+use crate::params::uri::{Mode, Uri, Uris};
+use crate::registry::{Parameter, Registry, Source};
+
+/// Whatever the references of some resources name.
+#[derive(Default)]
+pub struct Named {
+    keys: BTreeMap<TypeCode, HashSet<Key>>,
+    /// URL and version.
+    canonicals: HashSet<(Vec<u8>, Vec<u8>)>,
+    size: usize,
+}
+
+impl Named {
+    pub fn note(&mut self, parameter: &Parameter, resource: Packed, own_base: OwnBase) -> Result<()> {
+        for reference in references_of(&parameter.sources, resource) {
+            if let Some((target, key)) = reference.local_target(own_base) {
+                self.add(target, key);
+            } else if let Form::Url { version, url } = reference.form
+                && parameter.holds_canonicals()
+            {
+                self.add_canonical(url, version);
+            }
+        }
+        check_step_size(self.size)
+    }
+
+    pub fn add(&mut self, target: TypeCode, key: Key) {
+        self.size += usize::from(self.keys.entry(target).or_default().insert(key));
+    }
+
+    pub fn add_canonical(&mut self, url: &[u8], version: &[u8]) {
+        self.size += usize::from(self.canonicals.insert((url.to_vec(), version.to_vec())));
+    }
+
+    /// Accepts the named resources of one type.
+    pub fn predicate(&self, target: TypeCode, registry: &Registry) -> Result<Predicate> {
+        let by_key = Predicate::keys(self.keys.get(&target).into_iter().flatten().copied());
+        if self.canonicals.is_empty() {
+            return Ok(by_key);
+        }
+        let Some(slot) = registry.type_index(target)?.own_url_slot() else { return Ok(by_key) };
+        Ok(Predicate::any(vec![by_key, with_url(slot, self.canonicals.iter().cloned().collect())]))
+    }
+}
+
+/// Accepts a resource that has one of these URLs; an empty version stands for any.
+pub fn with_url(slot: Slot, canonicals: Vec<(Vec<u8>, Vec<u8>)>) -> Predicate {
+    let test = Box::new(Uris::new(Mode::Equal, canonicals));
+    Predicate::values(SearchType::Uri, Arc::new([Source { slot, target: None }]), test)
+}
+
+/// The slot of a type's canonical URL, if this parameter could name the type by it.
+pub fn url_slot(parameter: &Parameter, target: TypeCode, registry: &Registry) -> Result<Option<Slot>> {
+    Ok(if parameter.holds_canonicals() { registry.type_index(target)?.own_url_slot() } else { None })
+}
+
+impl Reached {
+    pub fn add(&mut self, resource: Packed, url_slot: Option<Slot>) -> Result<()> {
+        self.resources.insert((resource.resource_type, resource.key()));
+        for uri in url_slot.into_iter().flat_map(|slot| resource.values(slot)).filter_map(Uri::of) {
+            self.add_canonical(uri);
+        }
+        check_step_size(self.resources.len())
+    }
+
+    /// Accepts the resources that point to one of these through a parameter.
+    pub fn pointed_to_by(self: &Arc<Self>, sources: &Arc<[Source]>) -> Predicate {
+        if self.resources.is_empty() {
+            return Predicate::NEVER;
+        }
+        Predicate::Values { search_type: SearchType::Reference, sources: sources.clone(), test: self.clone() }
+    }
+}

@@ -1,0 +1,78 @@
+//! Running a search, apart from the SQL.
+//!
+//! [`resolve`] turns clauses into a [`Predicate`], fetching what chains, lists and terminology need one
+//! step at a time. [`plan`] picks the index lookups that find its candidates. The predicate alone decides
+//! what matches, for `fhir_search` and `fhir_matches` alike, so a plan can only change the speed.
+
+pub mod bundle;
+pub mod include;
+mod links;
+pub mod plan;
+mod predicate;
+pub mod resolve;
+pub mod sort;
+pub mod subset;
+pub mod terminology;
+
+use std::collections::HashSet;
+
+pub use predicate::Predicate;
+
+use crate::definitions::TypeCode;
+use crate::index::Packed;
+use crate::index::hash::Key;
+use crate::jsonb::Jsonb;
+use crate::query::words::Words;
+use crate::{Error, Result};
+
+/// The most resources that one step of a chain, a `_has` or a sort may hand to the next.
+pub const MAX_STEP_RESOURCES: usize = 5_000_000;
+
+/// One version of a resource, as the index knows it.
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    pub values: &'a [u8],
+    pub version: i32,
+    /// Whether its document is in the history and not in the resource table.
+    pub is_past: bool,
+}
+
+impl<'a> Row<'a> {
+    pub fn packed(self) -> Packed<'a> {
+        Packed::new(self.values)
+    }
+}
+
+pub type Visitor<'v> = &'v mut dyn FnMut(Row) -> Result<()>;
+
+/// The resources that the caller may see, at one moment.
+pub trait Data {
+    /// Visits each resource of a type that the predicate accepts, once, in no order.
+    fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()>;
+
+    /// Roughly how many that would be.
+    fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<f64>;
+
+    fn read(&self, resource_type: TypeCode, id: &str) -> Result<Option<Jsonb>>;
+
+    /// Visits a replaced version, if it exists.
+    fn past_version(&self, resource_type: TypeCode, key: Key, version: i32, visit: Visitor) -> Result<()>;
+
+    /// Those among the resources that `within` accepts whose text matches.
+    fn text_matches(
+        &self,
+        resource_type: TypeCode,
+        words: &Words,
+        within: &Predicate,
+    ) -> Result<HashSet<Key>>;
+}
+
+pub fn check_step_size(size: usize) -> Result<()> {
+    if size > MAX_STEP_RESOURCES {
+        return Err(Error::limit(format!(
+            "one step of the search reaches more than {MAX_STEP_RESOURCES} resources"
+        ))
+        .with_hint("Add a parameter that narrows either end of the link."));
+    }
+    Ok(())
+}

@@ -1,0 +1,278 @@
+//! Choosing the index lookups that drive a search.
+//!
+//! Keys are hashes, so the first rows of a type in key order are a fair sample of it, and the last key
+//! among them tells how many rows there are. The choice rests on that, and so needs no `ANALYZE`.
+
+use std::collections::HashMap;
+
+use super::Predicate;
+use crate::definitions::{SearchType, TypeCode};
+use crate::index::entries::{self, Cover, Range};
+use crate::index::hash::{Key, Place, Term, TermKind};
+use crate::index::{Packed, Slot};
+use crate::params::date;
+
+pub const SAMPLE_SIZE: usize = 256;
+
+/// A GIN scan does work for each of its terms on each row that it finds, so long lists go in pieces.
+const TERMS_PER_LOOKUP: usize = 32;
+
+// Rough microseconds, with everything in memory.
+const TERM_COST: f64 = 5.0;
+const POSTING_COST: f64 = 0.01;
+const BITMAP_ROW_COST: f64 = 0.6;
+const RANGE_COST: f64 = 15.0;
+const SCAN_ROW_COST: f64 = 0.4;
+pub const LOOKUP_ROW_COST: f64 = 2.0;
+/// Keeps a type that has grown since its sample was taken from being scanned for its smallness.
+const SCAN_RELUCTANCE: f64 = 500.0;
+/// What a term is taken to find when the sample does not hold it.
+const RARE_TERM_ROWS: f64 = 50.0;
+
+#[derive(Default)]
+pub struct Sample {
+    rows: Vec<Vec<u8>>,
+    population: f64,
+    terms: HashMap<Term, u16>,
+    entries: Vec<(i32, Vec<u8>)>,
+}
+
+impl Sample {
+    /// From the first [`SAMPLE_SIZE`] resources of a type in key order, or all of a smaller type.
+    pub fn new(rows: Vec<Vec<u8>>) -> Self {
+        let mut sample = Self { population: rows.len() as f64, ..Self::default() };
+        if let Some(last) = rows.last().filter(|_| rows.len() >= SAMPLE_SIZE) {
+            let share = (Packed::new(last).key() as f64 - i64::MIN as f64 + 1.0) / 2_f64.powi(64);
+            sample.population /= share.clamp(1e-12, 1.0);
+        }
+        for packed in rows.iter().map(|row| Packed::new(row)) {
+            entries::terms(packed).into_iter().for_each(|term| *sample.terms.entry(term).or_default() += 1);
+            let lane = Place::new(packed.resource_type, Slot::LAST_UPDATED).lane();
+            let updated =
+                packed.values(Slot::LAST_UPDATED).filter_map(entries::points).map(|[first, _]| (lane, first));
+            sample
+                .entries
+                .extend(entries::ordered(packed).into_iter().chain(updated).map(|(l, v)| (l, v.to_vec())));
+        }
+        sample.entries.sort_unstable();
+        Self { rows, ..sample }
+    }
+
+    pub fn population(&self) -> f64 {
+        self.population
+    }
+
+    /// How many resources one sampled row stands for.
+    fn weight(&self) -> f64 {
+        self.population / self.rows.len().max(1) as f64
+    }
+
+    /// The share of the type that a predicate accepts; zero when no sampled row passes.
+    pub fn share(&self, predicate: &Predicate) -> f64 {
+        if predicate.is_always() {
+            return 1.0;
+        }
+        let accepted = self.rows.iter().filter(|row| predicate.accepts(Packed::new(row))).count();
+        accepted as f64 / self.rows.len().max(1) as f64
+    }
+
+    fn term_rows(&self, terms: &[Term]) -> f64 {
+        let seen: f64 =
+            terms.iter().filter_map(|term| self.terms.get(term)).map(|count| f64::from(*count)).sum();
+        (seen * self.weight()).max((RARE_TERM_ROWS * terms.len() as f64).min(self.weight() / 2.0))
+    }
+
+    fn range_rows(&self, range: &Range) -> f64 {
+        let lane = range.place.lane();
+        let first = self.entries.partition_point(|(l, value)| (*l, value) < (lane, &range.from));
+        let end = self.entries.partition_point(|(l, value)| (*l, value) <= (lane, &range.to));
+        (end.saturating_sub(first) as f64).max(0.5) * self.weight()
+    }
+}
+
+/// One SQL statement's worth of candidates.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Lookup {
+    Keys(Vec<Key>),
+    /// Resources with one of `any` and all of `all`.
+    Terms {
+        any: Vec<Term>,
+        all: Vec<Term>,
+    },
+    Range(Range),
+    /// Resources with all of these in the optional index for `:contains`.
+    Trigrams(Vec<Term>),
+    WholeType,
+}
+
+pub struct Plan {
+    pub lookups: Vec<Lookup>,
+    /// The candidates expected, and the microseconds to read them.
+    pub rows: f64,
+    pub cost: f64,
+}
+
+impl Plan {
+    pub fn can_repeat_rows(&self) -> bool {
+        self.lookups.len() > 1 || matches!(self.lookups[..], [Lookup::Range(_)])
+    }
+}
+
+pub struct Planner<'a> {
+    pub resource_type: TypeCode,
+    pub sample: &'a Sample,
+    pub indexes: Indexes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Indexes {
+    Standard,
+    WithTrigrams,
+    /// The history has no ordered entries.
+    TermsOnly,
+}
+
+struct Candidate {
+    cover: Cover,
+    rows: f64,
+    cost: f64,
+}
+
+impl Planner<'_> {
+    pub fn plan(&self, predicate: &Predicate) -> Plan {
+        let population = self.sample.population;
+        let whole =
+            Plan { lookups: vec![Lookup::WholeType], rows: population, cost: population * SCAN_ROW_COST };
+        let mut candidates = self.candidates(predicate);
+        candidates.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+        let mut candidates = candidates.into_iter();
+        let Some(Candidate { cover, mut rows, mut cost }) = candidates.next() else { return whole };
+        if cost > whole.cost + SCAN_RELUCTANCE {
+            return whole;
+        }
+        let mut all = Vec::new();
+        if cover.is_only_terms() && cover.terms.len() <= TERMS_PER_LOOKUP {
+            // Another clause's term is worth intersecting when its postings cost less than the rows it saves.
+            for other in
+                candidates.filter(|other| other.cover.is_only_terms() && other.cover.terms.len() == 1)
+            {
+                let saved = rows * (1.0 - other.rows / population.max(1.0)).max(0.0);
+                let saving = saved * BITMAP_ROW_COST - other.rows * POSTING_COST;
+                if saving > 0.0 {
+                    all.extend(other.cover.terms);
+                    (rows, cost) = (rows - saved, cost - saving);
+                }
+            }
+        }
+        let mut lookups = Vec::from_iter((!cover.keys.is_empty()).then_some(Lookup::Keys(cover.keys)));
+        lookups.extend(
+            cover
+                .terms
+                .chunks(TERMS_PER_LOOKUP)
+                .map(|any| Lookup::Terms { any: any.to_vec(), all: all.clone() }),
+        );
+        lookups.extend(cover.ranges.into_iter().map(Lookup::Range));
+        lookups.extend(
+            cover.fragments.iter().map(|(place, text)| Lookup::Trigrams(entries::trigrams_of(*place, text))),
+        );
+        Plan { lookups, rows, cost }
+    }
+
+    /// Each candidate alone finds every match.
+    fn candidates(&self, predicate: &Predicate) -> Vec<Candidate> {
+        let mut cover = Cover::default();
+        let place = |slot| Place::new(self.resource_type, slot);
+        match predicate {
+            Predicate::Not(_) => return Vec::new(),
+            Predicate::All(parts) => {
+                let mut found: Vec<_> = parts.iter().flat_map(|part| self.candidates(part)).collect();
+                found.extend(self.windows(parts).into_iter().filter_map(|window| self.costed(window)));
+                return found;
+            }
+            Predicate::Any(parts) => {
+                for part in parts {
+                    match self.candidates(part).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)) {
+                        Some(best) => cover.absorb(best.cover),
+                        None => return Vec::new(),
+                    }
+                }
+            }
+            Predicate::Keys(keys) => cover.keys.extend(keys.iter()),
+            Predicate::Values { sources, test, .. } => {
+                sources.iter().for_each(|s| test.cover(place(s.slot), &mut cover))
+            }
+            Predicate::Embedded { sources, .. } => {
+                cover
+                    .terms
+                    .extend(sources.iter().map(|source| place(source.slot).term(TermKind::Embedded, &[])));
+            }
+        }
+        Vec::from_iter(self.costed(cover))
+    }
+
+    /// The ranges between a lower and an upper bound that two clauses put on one slot.
+    fn windows(&self, parts: &[Predicate]) -> Vec<Cover> {
+        let bounds: Vec<_> = parts.iter().filter_map(|part| bound_of(part, self.resource_type)).collect();
+        let mut windows = Vec::new();
+        for (is_date, lower) in bounds.iter().filter(|(_, range)| !range.from.is_empty() && !range.has_end())
+        {
+            let uppers = bounds.iter().filter(|(_, upper)| upper.place == lower.place && upper.has_end());
+            if let Some(to) = uppers.map(|(_, upper)| &upper.to).min() {
+                let mut window = Cover::default();
+                window.between(lower.place, &widened(&lower.from, -1, *is_date, lower.place), to);
+                windows.push(window);
+            }
+        }
+        windows
+    }
+
+    fn costed(&self, mut cover: Cover) -> Option<Candidate> {
+        if self.indexes != Indexes::WithTrigrams {
+            std::mem::take(&mut cover.fragments).into_iter().for_each(|(place, _)| cover.lane(place));
+        }
+        if self.indexes == Indexes::TermsOnly && !cover.ranges.is_empty() {
+            return None;
+        }
+        for list in [&mut cover.keys, &mut cover.terms] {
+            list.sort_unstable();
+            list.dedup();
+        }
+        cover.ranges.sort_by(|a, b| (a.place.lane(), &a.from, &a.to).cmp(&(b.place.lane(), &b.from, &b.to)));
+        cover.ranges.dedup();
+        let by_term =
+            self.sample.term_rows(&cover.terms) + cover.fragments.len() as f64 * self.sample.weight();
+        let by_key = cover.keys.len() as f64
+            + cover.ranges.iter().map(|range| self.sample.range_rows(range)).sum::<f64>();
+        let starts = cover.terms.len() as f64 * TERM_COST
+            + (cover.ranges.len() + cover.fragments.len()) as f64 * RANGE_COST;
+        Some(Candidate {
+            cover,
+            rows: by_term + by_key,
+            cost: starts + by_term * BITMAP_ROW_COST + by_key * LOOKUP_ROW_COST,
+        })
+    }
+}
+
+/// The one range of a clause on dates or numbers, and whether it is of dates.
+pub fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool, Range)> {
+    let Predicate::Values {
+        search_type: kind @ (SearchType::Date | SearchType::Number | SearchType::Quantity),
+        sources,
+        test,
+    } = predicate
+    else {
+        return None;
+    };
+    let mut cover = Cover::default();
+    sources.iter().for_each(|source| test.cover(Place::new(resource_type, source.slot), &mut cover));
+    let range = cover.ranges.pop().filter(|_| cover == Cover::default())?;
+    Some((*kind == SearchType::Date, range))
+}
+
+/// Moves a bound outwards as far as the points of a resource that is not spread can lie apart.
+pub fn widened(point: &[u8], direction: i128, is_date: bool, place: Place) -> Vec<u8> {
+    match is_date && place.slot != Slot::LAST_UPDATED {
+        true => date::to_point(date::from_point(point) + direction * date::SPREAD).to_vec(),
+        false => point.to_vec(),
+    }
+}

@@ -1,0 +1,334 @@
+//! Clauses to a predicate, by fetching what they need from other resources.
+//!
+//! A link can be followed from either end. From the far end, it becomes the set of all targets that
+//! match. From the near end, only the targets of the candidates are looked at. The smaller side starts.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::links::{Named, url_slot};
+use super::predicate::{embedded_in, references_of};
+use super::terminology::{Concepts, Terminology};
+use super::{Data, Predicate};
+use crate::definitions::{SearchType, TypeCode};
+use crate::index::{Packed, hash};
+use crate::jsonb::Json;
+use crate::params::Test;
+use crate::params::reference::{OwnBase, Reached};
+use crate::query::Clause;
+use crate::query::clause::{Chain, Has, Hierarchy};
+use crate::registry::Registry;
+use crate::resource::Literal;
+use crate::{Error, Result, interrupt};
+
+/// Starting from the near end costs an index lookup a resource, so it must be this much the smaller.
+const NEAR_END_FACTOR: f64 = 4.0;
+
+/// The resources for which a resolved predicate must be right.
+#[derive(Clone, Copy)]
+pub enum Scope<'a> {
+    /// The stored ones that this predicate accepts.
+    Stored(&'a Predicate),
+    /// One that need not be stored.
+    Given(Packed<'a>, Json<'a>),
+    /// Any that lies inside another.
+    Embedded,
+}
+
+/// Expanded value sets, which can be kept for as long as the data does not change.
+pub type Expansions = RefCell<HashMap<Arc<Concepts>, Arc<dyn Test>>>;
+
+pub struct Resolver<'a> {
+    pub data: &'a dyn Data,
+    pub registry: &'a Registry,
+    pub base_url: &'a str,
+    pub expansions: &'a Expansions,
+    /// Chains resolved from the far end, which holds for any scope, by address.
+    reached: RefCell<HashMap<*const Chain, Arc<Reached>>>,
+    embedded: RefCell<HashMap<*const Chain, Predicate>>,
+}
+
+impl<'a> Resolver<'a> {
+    pub fn new(
+        data: &'a dyn Data,
+        registry: &'a Registry,
+        base_url: &'a str,
+        expansions: &'a Expansions,
+    ) -> Self {
+        Self {
+            data,
+            registry,
+            base_url,
+            expansions,
+            reached: RefCell::default(),
+            embedded: RefCell::default(),
+        }
+    }
+
+    pub fn own_base(&self) -> OwnBase {
+        OwnBase::new(self.base_url)
+    }
+
+    /// Resolves clauses that must all hold. Each narrows the scope of those after it.
+    pub fn all(&self, resource_type: TypeCode, clauses: &[Clause], scope: Scope) -> Result<Predicate> {
+        let mut ordered: Vec<&Clause> = clauses.iter().collect();
+        ordered.sort_by_key(|clause| match clause {
+            Clause::Local(_) => 0,
+            Clause::List(_) | Clause::Terminology(..) | Clause::Hierarchy(_) => 1,
+            Clause::Text(_) => 3,
+            _ => 2,
+        });
+        let mut resolved = Vec::with_capacity(ordered.len());
+        for clause in ordered {
+            resolved.push(match (clause, scope) {
+                (Clause::Local(predicate), _) => predicate.clone(),
+                (_, Scope::Stored(outer)) => self.resolve(
+                    resource_type,
+                    clause,
+                    Scope::Stored(&outer.and(&Predicate::all(resolved.clone()))),
+                )?,
+                _ => self.resolve(resource_type, clause, scope)?,
+            });
+        }
+        Ok(Predicate::all(resolved))
+    }
+
+    fn resolve(&self, resource_type: TypeCode, clause: &Clause, scope: Scope) -> Result<Predicate> {
+        interrupt::check();
+        Ok(match (clause, scope) {
+            (Clause::Local(predicate), _) => predicate.clone(),
+            (Clause::All(parts), _) => self.all(resource_type, parts, scope)?,
+            (Clause::Any(parts), _) => Predicate::any(
+                parts.iter().map(|part| self.resolve(resource_type, part, scope)).collect::<Result<_>>()?,
+            ),
+            (Clause::Not(inner), _) => self.resolve(resource_type, inner, scope)?.negated(),
+            (Clause::Chain(chain), _) => Predicate::any(vec![
+                self.stored_targets(resource_type, chain, scope)?.pointed_to_by(&chain.parameter.sources),
+                self.embedded_targets(resource_type, chain, scope)?,
+            ]),
+            (Clause::Terminology(parameter, concepts), _) => {
+                let (sources, test) = (parameter.sources.clone(), self.expand(concepts)?);
+                Predicate::Values { search_type: SearchType::Token, sources, test }
+            }
+            (Clause::Hierarchy(hierarchy), _) => self.hierarchy(hierarchy)?,
+            // Nothing outside a resource can refer to one inside it.
+            (Clause::Has(_) | Clause::List(_), Scope::Embedded) => Predicate::NEVER,
+            (Clause::Has(has), _) => self.has(resource_type, has, scope)?,
+            (Clause::List(ids), _) => self.listed(resource_type, ids)?,
+            (Clause::Text(words), Scope::Stored(within)) => {
+                Predicate::keys(self.data.text_matches(resource_type, words, within)?)
+            }
+            (Clause::Text(words), Scope::Given(_, document)) if words.matches(document) => Predicate::ALWAYS,
+            (Clause::Text(_), Scope::Given(..)) => Predicate::NEVER,
+            (Clause::Text(_), Scope::Embedded) => {
+                return Err(Error::unsupported(
+                    "_text and _content cannot follow a chain into a contained resource",
+                ));
+            }
+        })
+    }
+
+    fn expand(&self, concepts: &Arc<Concepts>) -> Result<Arc<dyn Test>> {
+        if let Some(known) = self.expansions.borrow().get(concepts) {
+            return Ok(known.clone());
+        }
+        let codes: Arc<dyn Test> = Arc::new(Terminology::new(self).codes(concepts)?);
+        self.expansions.borrow_mut().insert(concepts.clone(), codes.clone());
+        Ok(codes)
+    }
+
+    fn each_in(
+        &self,
+        resource_type: TypeCode,
+        scope: Scope,
+        visit: &mut dyn FnMut(Packed) -> Result<()>,
+    ) -> Result<()> {
+        match scope {
+            Scope::Stored(within) => self.data.scan(resource_type, within, &mut |row| visit(row.packed())),
+            Scope::Given(resource, _) => visit(resource),
+            Scope::Embedded => Ok(()),
+        }
+    }
+
+    /// Visits the stored resources that `within` accepts and that meet a clause.
+    fn each_match(
+        &self,
+        resource_type: TypeCode,
+        clause: &Clause,
+        within: &Predicate,
+        visit: &mut dyn FnMut(Packed) -> Result<()>,
+    ) -> Result<()> {
+        if within.is_never() {
+            return Ok(());
+        }
+        let predicate = within.and(&self.resolve(resource_type, clause, Scope::Stored(within))?);
+        self.each_in(resource_type, Scope::Stored(&predicate), visit)
+    }
+
+    fn starts_near<'c>(
+        &self,
+        resource_type: TypeCode,
+        scope: Scope,
+        far_ends: impl Iterator<Item = (TypeCode, &'c Clause)>,
+    ) -> Result<bool> {
+        let within = match scope {
+            Scope::Stored(within) => within,
+            Scope::Given(..) => return Ok(true),
+            Scope::Embedded => return Ok(false),
+        };
+        let near = self.data.estimate(resource_type, within)? * NEAR_END_FACTOR;
+        let mut far = 0.0;
+        for (far_type, clause) in far_ends {
+            let parts = if let Clause::All(parts) = clause { parts } else { std::slice::from_ref(clause) };
+            let known = Predicate::all(parts.iter().filter_map(Clause::as_local).cloned().collect());
+            far += self.data.estimate(far_type, &known)?;
+            if far > near {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn stored_targets(
+        &self,
+        resource_type: TypeCode,
+        chain: &Arc<Chain>,
+        scope: Scope,
+    ) -> Result<Arc<Reached>> {
+        if let Some(known) = self.reached.borrow().get(&Arc::as_ptr(chain)) {
+            return Ok(known.clone());
+        }
+        let own_base = self.own_base();
+        let mut named = None;
+        if self.starts_near(
+            resource_type,
+            scope,
+            chain.targets.iter().map(|(target, clause)| (*target, clause)),
+        )? {
+            let named = named.insert(Named::default());
+            self.each_in(resource_type, scope, &mut |resource| {
+                named.note(&chain.parameter, resource, own_base)
+            })?;
+        }
+        let mut reached = Reached::new(own_base);
+        for (target, clause) in &chain.targets {
+            let within = named
+                .as_ref()
+                .map_or(Ok(Predicate::ALWAYS), |named| named.predicate(*target, self.registry))?;
+            let url_slot = url_slot(&chain.parameter, *target, self.registry)?;
+            self.each_match(*target, clause, &within, &mut |resource| reached.add(resource, url_slot))?;
+        }
+        let reached = Arc::new(reached);
+        if named.is_none() {
+            self.reached.borrow_mut().insert(Arc::as_ptr(chain), reached.clone());
+        }
+        Ok(reached)
+    }
+
+    fn embedded_targets(
+        &self,
+        resource_type: TypeCode,
+        chain: &Arc<Chain>,
+        scope: Scope,
+    ) -> Result<Predicate> {
+        let sources = &chain.parameter.sources;
+        let for_targets =
+            |wanted: &dyn Fn(TypeCode) -> bool, resolve: &dyn Fn(TypeCode, &Clause) -> Result<Predicate>| {
+                let targets = chain.targets.iter().filter(|(target, _)| wanted(*target));
+                let targets: Arc<[_]> =
+                    targets.map(|(t, clause)| Ok((*t, resolve(*t, clause)?))).collect::<Result<_>>()?;
+                Ok(if targets.is_empty() {
+                    Predicate::NEVER
+                } else {
+                    Predicate::Embedded { sources: sources.clone(), targets }
+                })
+            };
+        let resolve = |target, clause: &Clause| self.resolve(target, clause, Scope::Embedded);
+        if matches!(scope, Scope::Embedded)
+            || chain.targets.iter().all(|(_, clause)| clause.as_local().is_some())
+        {
+            if let Some(known) = self.embedded.borrow().get(&Arc::as_ptr(chain)) {
+                return Ok(known.clone());
+            }
+            let predicate: Predicate = for_targets(&|_| true, &resolve)?;
+            self.embedded.borrow_mut().insert(Arc::as_ptr(chain), predicate.clone());
+            return Ok(predicate);
+        }
+        // The rest of the chain costs queries, so first see which types are embedded at all.
+        let holders = match scope {
+            Scope::Stored(within) => within.and(&for_targets(&|_| true, &|_, _| Ok(Predicate::ALWAYS))?),
+            _ => Predicate::NEVER,
+        };
+        let mut present = HashSet::new();
+        let holders = if let Scope::Stored(_) = scope { Scope::Stored(&holders) } else { scope };
+        self.each_in(resource_type, holders, &mut |resource| {
+            present.extend(embedded_in(sources, resource, resource).map(|inner| inner.resource_type));
+            Ok(())
+        })?;
+        for_targets(&|target| present.contains(&target), &resolve)
+    }
+
+    fn has(&self, resource_type: TypeCode, has: &Has, scope: Scope) -> Result<Predicate> {
+        let own_base = self.own_base();
+        let mut within = Predicate::ALWAYS;
+        if self.starts_near(resource_type, scope, [(has.source_type, &has.condition)].into_iter())? {
+            let url_slot = url_slot(&has.parameter, resource_type, self.registry)?;
+            let mut candidates = Reached::new(own_base);
+            self.each_in(resource_type, scope, &mut |resource| candidates.add(resource, url_slot))?;
+            within = Arc::new(candidates).pointed_to_by(&has.parameter.sources);
+        }
+        let mut named = Named::default();
+        self.each_match(has.source_type, &has.condition, &within, &mut |source| {
+            named.note(&has.parameter, source, own_base)
+        })?;
+        named.predicate(resource_type, self.registry)
+    }
+
+    fn listed(&self, resource_type: TypeCode, ids: &[String]) -> Result<Predicate> {
+        let definitions = self.registry.definitions;
+        let list_type = crate::resource::known_type(definitions, "List")?;
+        let mut keys = Vec::new();
+        for id in ids {
+            let Some(list) = self.data.read(list_type, id)? else { continue };
+            let entries = list
+                .root()
+                .list("entry")
+                .filter(|entry| entry.get("deleted").and_then(Json::as_bool) != Some(true));
+            let items = entries
+                .filter_map(|entry| Literal::parse(definitions, entry.get("item")?.text("reference")?));
+            let members =
+                items.filter(|item| item.type_code == resource_type && item.is_local(self.base_url));
+            keys.extend(members.map(|item| hash::key(item.id)));
+        }
+        Ok(Predicate::keys(keys))
+    }
+
+    fn hierarchy(&self, hierarchy: &Hierarchy) -> Result<Predicate> {
+        let Hierarchy { parameter, target_type, parent, id, goes_down } = hierarchy;
+        let own_base = self.own_base();
+        let mut family = Reached::new(own_base);
+        let mut generation = HashSet::from([(*target_type, hash::key(id))]);
+        while !generation.is_empty() {
+            family.resources.extend(&generation);
+            super::check_step_size(family.resources.len())?;
+            let known = std::mem::take(&mut generation);
+            let relatives = match goes_down {
+                true => Arc::new(Reached { resources: known, ..Reached::new(own_base) })
+                    .pointed_to_by(&parent.sources),
+                false => Predicate::keys(known.into_iter().map(|(_, key)| key)),
+            };
+            self.each_in(*target_type, Scope::Stored(&relatives), &mut |resource| {
+                match goes_down {
+                    true => _ = generation.insert((*target_type, resource.key())),
+                    false => generation.extend(
+                        references_of(&parent.sources, resource).filter_map(|r| r.local_target(own_base)),
+                    ),
+                }
+                Ok(())
+            })?;
+            generation.retain(|member| member.0 == *target_type && !family.resources.contains(member));
+        }
+        Ok(Arc::new(family).pointed_to_by(&parameter.sources))
+    }
+}
