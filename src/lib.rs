@@ -1,1 +1,19 @@
+//! FHIR search inside PostgreSQL. `docs/architecture.md` has the map.
+
+mod api;
+mod pg;
+mod search;
+mod settings;
+mod store;
+mod time;
+
+use pgrx::pg_guard;
+
 pgrx::pg_module_magic!();
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    fhir_core::interrupt::set_hook(pg::check_for_interrupts);
+    settings::define();
+    pg::transaction::listen();
+}

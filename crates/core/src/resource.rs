@@ -155,3 +155,9 @@ impl<'a> Literal<'a> {
         self.base.is_empty() || self.base == base_url.trim_end_matches('/')
     }
 }
+
+/// The instant that a stored document was stamped with, in Unix microseconds.
+pub fn instant_of(document: Json) -> i64 {
+    let text = document.get("meta").and_then(|meta| meta.text("lastUpdated"));
+    text.and_then(|text| text.parse::<jiff::Timestamp>().ok()).map_or(0, jiff::Timestamp::as_microsecond)
+}

@@ -63,7 +63,7 @@ impl Sample {
     }
 
     /// How many resources one sampled row stands for.
-    fn weight(&self) -> f64 {
+    pub fn weight(&self) -> f64 {
         self.population / self.rows.len().max(1) as f64
     }
 
@@ -113,6 +113,20 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The plan for a few known keys, which needs no sample.
+    pub fn obvious(predicate: &Predicate) -> Option<Self> {
+        const FEW_KEYS: usize = 100;
+        let parts =
+            if let Predicate::All(parts) = predicate { parts } else { std::slice::from_ref(predicate) };
+        let mut keys = parts.iter().find_map(|part| match part {
+            Predicate::Keys(keys) if keys.len() <= FEW_KEYS => Some(Vec::from_iter(keys.iter().copied())),
+            _ => None,
+        })?;
+        keys.sort_unstable();
+        let rows = keys.len() as f64;
+        Some(Self { lookups: vec![Lookup::Keys(keys)], rows, cost: rows * LOOKUP_ROW_COST })
+    }
+
     pub fn can_repeat_rows(&self) -> bool {
         self.lookups.len() > 1 || matches!(self.lookups[..], [Lookup::Range(_)])
     }

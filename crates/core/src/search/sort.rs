@@ -23,7 +23,7 @@ use crate::query::results::{SortBy, SortKey};
 use crate::registry::Source;
 
 const HAS_VALUE: u8 = 0;
-const MISSING: u8 = 1;
+pub const MISSING: u8 = 1;
 const UNIQUE_BYTES: usize = 10;
 
 /// The sort value of each resource at the far end of a chain.

@@ -1,0 +1,98 @@
+-- One store. These are ordinary objects and not members of the extension, so that pg_dump takes them whole.
+-- docs/architecture.md explains each table. @store@ is the quoted schema.
+
+CREATE TABLE @store@.store (
+    format_version integer NOT NULL,
+    fhir_version text NOT NULL,
+    time_zone text NOT NULL,
+    owns_schema boolean NOT NULL
+);
+COMMENT ON TABLE @store@.store IS 'What fhir_create_store was given, and the storage format. One row.';
+
+CREATE TABLE @store@.resource (
+    resource_type text COLLATE "C" NOT NULL,
+    id text COLLATE "C" NOT NULL,
+    version_id integer NOT NULL,
+    last_updated timestamptz NOT NULL,
+    resource jsonb @compression@ NOT NULL,
+    key bigint NOT NULL,
+    PRIMARY KEY (resource_type, id)
+);
+COMMENT ON TABLE @store@.resource IS 'The current resources. A write needs only the column "resource".';
+COMMENT ON COLUMN @store@.resource.key IS 'A hash of the id, which the private tables know the resource by.';
+
+CREATE TABLE @store@.head (
+    key bigint NOT NULL,
+    tx bigint NOT NULL,
+    last_updated timestamptz NOT NULL,
+    version_id integer NOT NULL,
+    type smallint NOT NULL,
+    operation smallint NOT NULL,
+    packed bytea @compression@ NOT NULL,
+    PRIMARY KEY (type, key)
+);
+CREATE INDEX head_terms ON @store@.head USING gin (fhir_internal.terms(packed));
+CREATE INDEX head_updated ON @store@.head (type, last_updated);
+CREATE INDEX head_tx ON @store@.head (tx);
+ALTER INDEX @store@.head_terms ALTER COLUMN 1 SET STATISTICS 0;
+COMMENT ON TABLE @store@.head IS 'Private. The newest version of every resource, deleted or not, with its search values.';
+
+CREATE TABLE @store@.ordered (
+    key bigint NOT NULL,
+    lane integer NOT NULL,
+    value bytea NOT NULL,
+    PRIMARY KEY (lane, value, key)
+);
+COMMENT ON TABLE @store@.ordered IS 'Private. The dates, numbers and strings of current resources, in order.';
+
+CREATE TABLE @store@.history (
+    key bigint NOT NULL,
+    tx bigint NOT NULL,
+    replaced_by bigint NOT NULL,
+    last_updated timestamptz NOT NULL,
+    version_id integer NOT NULL,
+    type smallint NOT NULL,
+    operation smallint NOT NULL,
+    packed bytea @compression@ NOT NULL,
+    payload bytea NOT NULL,
+    PRIMARY KEY (type, key, version_id)
+);
+ALTER TABLE @store@.history ALTER COLUMN payload SET STORAGE EXTERNAL;
+CREATE INDEX history_terms ON @store@.history USING gin (fhir_internal.terms(packed))
+    WITH (gin_pending_list_limit = 64);
+CREATE INDEX history_tx ON @store@.history (tx);
+CREATE INDEX history_replaced_by ON @store@.history (replaced_by, type);
+ALTER INDEX @store@.history_terms ALTER COLUMN 1 SET STATISTICS 0;
+COMMENT ON TABLE @store@.history IS 'Private. Every replaced version, gzipped, with its search values.';
+
+CREATE SEQUENCE @store@.next_tx;
+CREATE SEQUENCE @store@.next_t;
+CREATE TABLE @store@.log (
+    t bigint NOT NULL,
+    tx bigint NOT NULL,
+    horizon bigint NOT NULL,
+    instant timestamptz NOT NULL,
+    was_prepared boolean NOT NULL,
+    tally bytea NOT NULL,
+    PRIMARY KEY (t) INCLUDE (tx)
+);
+CREATE INDEX log_tx ON @store@.log (tx);
+CREATE INDEX log_instant ON @store@.log (instant);
+COMMENT ON TABLE @store@.log IS 'Private. One row for each committed transaction that changed a resource.';
+
+CREATE TABLE @store@.claim (
+    key bigint PRIMARY KEY
+);
+COMMENT ON TABLE @store@.claim IS 'Private and always empty. Conditional writes with equal criteria wait on its index.';
+
+-- Triggers fire in the order of their names, and this one must see what a user's have made of the row.
+CREATE TRIGGER zz_fhir_stamp BEFORE INSERT OR UPDATE ON @store@.resource
+    FOR EACH ROW EXECUTE FUNCTION fhir_internal.stamp();
+CREATE TRIGGER fhir_inserted AFTER INSERT ON @store@.resource REFERENCING NEW TABLE AS new_rows
+    FOR EACH STATEMENT EXECUTE FUNCTION fhir_internal.record();
+CREATE TRIGGER fhir_updated AFTER UPDATE ON @store@.resource REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows
+    FOR EACH STATEMENT EXECUTE FUNCTION fhir_internal.record();
+CREATE TRIGGER fhir_deleted AFTER DELETE ON @store@.resource REFERENCING OLD TABLE AS old_rows
+    FOR EACH STATEMENT EXECUTE FUNCTION fhir_internal.record();
+CREATE TRIGGER fhir_truncated BEFORE TRUNCATE ON @store@.resource
+    FOR EACH STATEMENT EXECUTE FUNCTION fhir_internal.refuse_truncate();

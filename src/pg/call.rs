@@ -1,0 +1,112 @@
+//! A call from SQL: its arguments and its result.
+
+use std::marker::PhantomData;
+
+use fhir_core::jsonb::Json;
+use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+
+use super::datum::{FromSql, StoredJsonb, Value, has_column};
+use super::memory::Scratch;
+
+/// Defines the C function that a `CREATE FUNCTION … LANGUAGE c` of the same name calls. The body takes
+/// a [`Call`], and returns one of its results. The SQL declaration must agree on every type.
+macro_rules! export {
+    ($(#[$doc:meta])* fn $name:ident($call:ident) $body:block) => {
+        $(#[$doc])*
+        #[unsafe(no_mangle)]
+        extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+            fn body($call: $crate::pg::call::Call) -> fhir_core::Result<$crate::pg::call::Returned> $body
+            // SAFETY: only the server calls this, with the information of a call in progress.
+            unsafe { $crate::pg::call::enter(info, body) }
+        }
+
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+            extern "C" fn calling_convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+        };
+    };
+}
+pub(crate) use export;
+
+/// # Safety
+/// `info` must describe the call in progress, and the caller must hold nothing that needs dropping.
+pub unsafe fn enter(info: FunctionCallInfo, body: fn(Call) -> Result<Returned>) -> Datum {
+    let run = || body(Call(info, PhantomData)).unwrap_or_else(|error| super::error::raise(error)).0;
+    // SAFETY: this is the boundary with C, where a panic must become a server error.
+    unsafe { pg_sys::panic::pgrx_extern_c_guard(run) }
+}
+
+pub struct Returned(pub(super) Datum);
+
+#[derive(Clone, Copy)]
+pub struct Call<'a>(pub(super) FunctionCallInfo, PhantomData<&'a ()>);
+
+impl<'a> Call<'a> {
+    /// NULL is an error unless `T` is an `Option`.
+    pub fn argument<T: FromSql<'a>>(self, position: usize) -> Result<T> {
+        // SAFETY: the server passes `nargs` arguments, of the declared types, that outlive the call.
+        unsafe {
+            let argument = (*self.0).args.as_slice((*self.0).nargs as usize)[position];
+            if !argument.isnull {
+                return T::read(argument.value);
+            }
+        }
+        T::null()
+            .ok_or_else(|| Error::new(SqlState("22004"), format!("argument {} cannot be NULL", position + 1)))
+    }
+
+    /// A jsonb argument that is safe to recurse into.
+    pub fn json_argument(self, position: usize) -> Result<Json<'a>> {
+        let json = self.argument::<StoredJsonb>(position)?.json();
+        json.check_limits().map(|()| json)
+    }
+
+    pub fn returns(self, value: Value) -> Result<Returned> {
+        let datum = value.to_datum();
+        // SAFETY: the call is in progress.
+        unsafe { (*self.0).isnull = datum.is_none() };
+        Ok(Returned(datum.unwrap_or(Datum::null())))
+    }
+
+    pub fn returns_nothing(self) -> Result<Returned> {
+        Ok(Returned(Datum::null()))
+    }
+
+    /// For a set-returning function. The server keeps the rows, on disk when they are many.
+    pub fn returns_rows(self, produce: impl FnOnce(&mut Rows) -> Result<()>) -> Result<Returned> {
+        // SAFETY: the server checks that the caller takes a set, and fills in the result's store and columns.
+        let mut rows = unsafe {
+            pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            Rows { store: result.setResult, columns: result.setDesc, scratch: Scratch::new() }
+        };
+        produce(&mut rows)?;
+        self.returns_nothing()
+    }
+}
+
+pub struct Rows {
+    store: *mut pg_sys::Tuplestorestate,
+    columns: pg_sys::TupleDesc,
+    scratch: Scratch,
+}
+
+impl Rows {
+    pub fn push<const N: usize>(&mut self, values: [Value; N]) {
+        // SAFETY: the values are checked against the columns, and the store copies them.
+        self.scratch.run(|| unsafe {
+            let fits = |(column, value): (usize, &Value)| has_column(self.columns, column, value.type_oid());
+            assert!(
+                (*self.columns).natts as usize == N && values.iter().enumerate().all(fits),
+                "result columns differ"
+            );
+            let datums = values.map(Value::to_datum);
+            let (mut words, mut nulls) =
+                (datums.map(|d| d.unwrap_or(Datum::null())), datums.map(|d| d.is_none()));
+            pg_sys::tuplestore_putvalues(self.store, self.columns, words.as_mut_ptr(), nulls.as_mut_ptr());
+        });
+    }
+}

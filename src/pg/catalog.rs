@@ -1,0 +1,122 @@
+//! Names, owners and rights, from the server's caches.
+
+use std::ffi::{CStr, c_char};
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::scope::current_role;
+use super::sql::c_text;
+
+fn valid(oid: Oid) -> Option<Oid> {
+    (oid != Oid::INVALID).then_some(oid)
+}
+
+/// Copies and frees a string that the server allocated.
+fn taken(text: *mut c_char) -> Option<String> {
+    // SAFETY: the callers pass null or a fresh, terminated string.
+    (!text.is_null()).then(|| unsafe {
+        let copy = CStr::from_ptr(text).to_string_lossy().into_owned();
+        pg_sys::pfree(text.cast());
+        copy
+    })
+}
+
+pub fn schema_named(name: &str) -> Option<Oid> {
+    let name = c_text(name).ok().filter(|_| name.len() < pg_sys::NAMEDATALEN as usize)?;
+    // SAFETY: a cache lookup by a terminated name.
+    valid(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) })
+}
+
+pub fn schema_name(schema: Oid) -> Option<String> {
+    // SAFETY: a cache lookup.
+    taken(unsafe { pg_sys::get_namespace_name(schema) })
+}
+
+pub fn role_name(role: Oid) -> String {
+    // SAFETY: a cache lookup.
+    taken(unsafe { pg_sys::GetUserNameFromId(role, true) }).unwrap_or_default()
+}
+
+pub fn relation_named(name: &CStr, schema: Oid) -> Option<Oid> {
+    // SAFETY: a cache lookup by a terminated name.
+    valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
+}
+
+/// The owner of an ordinary table.
+pub fn table_owner(table: Oid) -> Option<Oid> {
+    // SAFETY: the cached row is a `pg_class` row, and is released after it has been read.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
+        let class = &*pg_sys::GETSTRUCT(tuple.as_mut()?).cast::<pg_sys::FormData_pg_class>();
+        let owner = (class.relkind as u8 == pg_sys::RELKIND_RELATION).then_some(class.relowner);
+        pg_sys::ReleaseSysCache(tuple);
+        owner
+    }
+}
+
+/// An identifier, always in quotes.
+pub fn quoted_name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+#[derive(Clone, Copy)]
+pub enum Privilege {
+    Select = pg_sys::ACL_SELECT as isize,
+    Delete = pg_sys::ACL_DELETE as isize,
+    References = pg_sys::ACL_REFERENCES as isize,
+}
+
+pub fn may(privilege: Privilege, table: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe {
+        pg_sys::pg_class_aclcheck(table, current_role(), privilege as _) == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+pub fn may_use_schema(schema: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_namespace_aclcheck(schema, current_role(), pg_sys::ACL_USAGE);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(
+            pg_sys::NamespaceRelationId,
+            schema,
+            current_role(),
+            pg_sys::ACL_USAGE.into(),
+        );
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+pub fn has_rights_of(role: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe { pg_sys::has_privs_of_role(current_role(), role) }
+}
+
+/// Whether row-level security limits what the current role sees of a table.
+pub fn has_policies(table: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe {
+        pg_sys::check_enable_rls(table, Oid::INVALID, false)
+            == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
+pub fn size_in_blocks(table: Oid) -> u32 {
+    // SAFETY: the table is open and locked while it is measured.
+    unsafe {
+        let relation = pg_sys::relation_open(table, pg_sys::AccessShareLock as i32);
+        let blocks = pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+        pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        blocks
+    }
+}
+
+/// `nextval`, with the current role's rights.
+pub fn next_value(sequence: Oid) -> i64 {
+    // SAFETY: that function takes a regclass and returns a bigint.
+    unsafe {
+        pg_sys::OidFunctionCall1Coll(pg_sys::F_NEXTVAL.into(), Oid::INVALID, sequence.into()).value() as i64
+    }
+}

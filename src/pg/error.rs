@@ -1,0 +1,29 @@
+//! Errors and warnings, with their SQLSTATE.
+
+use fhir_core::Error;
+use pgrx::pg_sys::panic::ErrorReport;
+use pgrx::{PgLogLevel, PgSqlErrorCode};
+
+/// The server packs the five characters into six bits each.
+fn packed_state(state: &str) -> i32 {
+    state.bytes().rev().fold(0, |packed, character| packed << 6 | i32::from(character - b'0'))
+}
+
+pub fn state_text(code: PgSqlErrorCode) -> String {
+    (0..5).map(|position| char::from(b'0' + (code as i32 >> (6 * position) & 0x3F) as u8)).collect()
+}
+
+pub fn raise(error: Error) -> ! {
+    let report =
+        ErrorReport::new(PgSqlErrorCode::from(packed_state(error.state.0)), error.message, "fhir_ext");
+    match error.hint {
+        Some(hint) => report.set_hint(hint).report(PgLogLevel::ERROR),
+        None => report.report(PgLogLevel::ERROR),
+    }
+    unreachable!("an error does not return")
+}
+
+pub fn warn(message: &str) {
+    ErrorReport::new(PgSqlErrorCode::ERRCODE_WARNING, message.to_owned(), "fhir_ext")
+        .report(PgLogLevel::WARNING);
+}

@@ -1,0 +1,54 @@
+//! Heavyweight locks on numbers. They show in `pg_locks` as advisory locks that SQL cannot take.
+
+use pgrx::pg_sys::{self, Oid};
+
+/// SQL's advisory locks have 1 or 2 in this place.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Drawing = 0x4601,
+    Undecided = 0x4602,
+}
+
+pub struct Lock(pg_sys::LOCKTAG);
+
+const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
+const SHARED: i32 = pg_sys::ShareLock as i32;
+
+impl Lock {
+    /// Only the low 32 bits of the number count.
+    pub fn new(store: Oid, purpose: Purpose, number: i64) -> Self {
+        Self(pg_sys::LOCKTAG {
+            // SAFETY: it is set once, when the backend connects.
+            locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+            locktag_field2: store.to_u32(),
+            locktag_field3: number as u32,
+            locktag_field4: purpose as u16,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+            locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+        })
+    }
+
+    /// Holds it until the transaction ends; a prepared transaction keeps it.
+    pub fn take(&self) {
+        // SAFETY: the tag is valid, and the transaction releases the lock.
+        unsafe { pg_sys::LockAcquire(&self.0, EXCLUSIVE, false, false) };
+    }
+
+    pub fn while_held<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.take();
+        let result = work();
+        // SAFETY: it was taken above.
+        unsafe { pg_sys::LockRelease(&self.0, EXCLUSIVE, false) };
+        result
+    }
+
+    /// Whether no other transaction has taken it. It never waits.
+    pub fn is_free(&self) -> bool {
+        // SAFETY: the lock is released only if it was granted.
+        unsafe {
+            pg_sys::LockAcquire(&self.0, SHARED, false, true)
+                != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+                && pg_sys::LockRelease(&self.0, SHARED, false)
+        }
+    }
+}

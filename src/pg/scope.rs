@@ -1,0 +1,114 @@
+//! Doing some work as another role, with other settings, or under another snapshot.
+
+use std::cell::Cell;
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+thread_local! {
+    /// The role that the innermost `as_role` has taken.
+    static ASSUMED: Cell<Option<Oid>> = const { Cell::new(None) };
+}
+
+pub fn current_role() -> Oid {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::GetUserId() }
+}
+
+/// Works as a security definer function of that role would, with a safe `search_path`, and past policies
+/// that are forced on an owner.
+pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
+    struct Forget(Option<Oid>);
+    impl Drop for Forget {
+        fn drop(&mut self) {
+            ASSUMED.set(self.0);
+        }
+    }
+
+    if ASSUMED.get() == Some(role) && current_role() == role {
+        return work();
+    }
+    let _forget = Forget(ASSUMED.replace(Some(role)));
+    let (mut caller, mut context) = (Oid::INVALID, 0);
+    let limits = pg_sys::SECURITY_LOCAL_USERID_CHANGE
+        | pg_sys::SECURITY_RESTRICTED_OPERATION
+        | pg_sys::SECURITY_NOFORCE_RLS;
+    // SAFETY: the caller's identity comes back below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | limits as i32);
+    }
+    let result = with_safe_path(work);
+    // SAFETY: as above.
+    unsafe { pg_sys::SetUserIdAndSecContext(caller, context) };
+    result
+}
+
+pub fn with_safe_path<T>(work: impl FnOnce() -> T) -> T {
+    with_setting(c"search_path", c"pg_catalog, pg_temp", work)
+}
+
+pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T {
+    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    // SAFETY: this is what a function's SET clause does; an abort undoes it too.
+    let level = unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            PGC_USERSET,
+            PGC_S_SESSION,
+            GUC_ACTION_SAVE,
+            true,
+            0,
+            false,
+        );
+        level
+    };
+    let result = work();
+    // SAFETY: the level was opened above.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    result
+}
+
+/// Reads see what a new statement of this transaction would, its own latest writes included.
+pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    with_snapshot(pg_sys::GetTransactionSnapshot, work)
+}
+
+/// Reads see everything committed so far, whatever the isolation level.
+pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    with_snapshot(pg_sys::GetLatestSnapshot, work)
+}
+
+fn with_snapshot<T>(take: unsafe fn() -> pg_sys::Snapshot, work: impl FnOnce() -> T) -> T {
+    // SAFETY: a copy is pushed, and popped below or by the abort that follows an error.
+    unsafe {
+        pg_sys::CommandCounterIncrement();
+        pg_sys::PushCopiedSnapshot(take());
+        pg_sys::UpdateActiveSnapshotCommandId();
+    }
+    let result = work();
+    // SAFETY: as above.
+    unsafe { pg_sys::PopActiveSnapshot() };
+    result
+}
+
+/// Whether the transaction keeps one snapshot, as it does above READ COMMITTED.
+pub fn snapshot_is_fixed() -> bool {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Equal for two reads only if they see the same data with the same rights.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Sight(i64, u32, u32, u32, Oid);
+
+pub fn sight() -> Option<Sight> {
+    // SAFETY: the active snapshot is valid while it is set.
+    unsafe {
+        let snapshot = pg_sys::ActiveSnapshotSet().then(|| &*pg_sys::GetActiveSnapshot())?;
+        let statement = pg_sys::GetCurrentStatementStartTimestamp();
+        Some(Sight(statement, snapshot.xmax.into_inner(), snapshot.xcnt, snapshot.curcid, current_role()))
+    }
+}

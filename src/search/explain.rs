@@ -1,0 +1,94 @@
+//! `fhir_explain`. A later step's SQL depends on what an earlier one finds, so the search is always run.
+
+use std::cell::RefCell;
+use std::fmt::Write;
+
+use fhir_core::Result;
+use fhir_core::query::Search;
+
+use super::lookup::Statement;
+use super::output::{self, Mode, Run};
+use crate::pg::sql;
+use crate::settings;
+use crate::store::Store;
+
+/// A long list or an untyped chain makes thousands of like steps.
+const MAX_SHOWN_STEPS: usize = 50;
+
+#[derive(Default)]
+pub struct Trace {
+    measures: bool,
+    steps: usize,
+    text: String,
+}
+
+impl Trace {
+    pub fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
+        self.steps += 1;
+        if self.steps > MAX_SHOWN_STEPS {
+            return Ok(());
+        }
+        let sql = store.sql(statement.text).split_whitespace().collect::<Vec<_>>().join(" ");
+        // Row counts would tell of rows that a policy hides.
+        let measures = self.measures && !has_policies;
+        let plan = store.as_owner(|| sql::explain(&sql, statement.access, statement.values, measures))?;
+        _ = writeln!(self.text, "\nStep {}: driving index {}\n  SQL: {sql}", self.steps, statement.index);
+        // The bound values hold keys of rows that the caller may not see.
+        let is_shown =
+            |line: &&String| !(has_policies && (line.contains(" Cond: ") || line.contains("Filter: ")));
+        plan.iter()
+            .filter(is_shown)
+            .for_each(|line| _ = writeln!(self.text, "    {}", &line[..line.floor_char_boundary(200)]));
+        Ok(())
+    }
+}
+
+pub fn explain(store: &Store, query: &str, measures: bool) -> Result<String> {
+    let base_url = settings::base_url();
+    let (search, mut view) = output::open(store, query, None, &base_url, settings::handling())?;
+    view.trace = Some(RefCell::new(Trace { measures, ..Trace::default() }));
+    let (mut matches, mut includes) = (0_u64, 0_u64);
+    let warnings = Run::new(&view, &search, &base_url)?.rows(&mut |mode, _| {
+        *(if mode == Mode::Match { &mut matches } else { &mut includes }) += 1;
+        Ok(())
+    })?;
+    let trace = view.trace.take().unwrap_or_default().into_inner();
+    let mut text = clauses(store, &search) + &trace.text;
+    if trace.steps > MAX_SHOWN_STEPS {
+        _ = writeln!(text, "\n… and {} more steps", trace.steps - MAX_SHOWN_STEPS);
+    }
+    text.push_str(
+        "\nEach candidate is tested against all clauses. Documents are then read by resource_pkey.\n",
+    );
+    warnings.iter().for_each(|warning| _ = writeln!(text, "Warning: {warning}"));
+    if measures {
+        _ = writeln!(text, "Result: {matches} matches, {includes} included");
+    }
+    Ok(text)
+}
+
+fn clauses(store: &Store, search: &Search) -> String {
+    let types: Vec<_> =
+        search.selections.iter().map(|selection| store.type_name(selection.resource_type)).collect();
+    let mut text = match types.len() {
+        0..=10 => format!("Search on {}\n", types.join(", ")),
+        count => format!("Search on {count} types\n"),
+    };
+    if let Some((compartment, _)) = search.path.rsplit_once('/') {
+        _ = writeln!(text, "  compartment {compartment}");
+    }
+    let index =
+        search.selections.first().and_then(|first| store.registry.type_index(first.resource_type).ok());
+    for (name, value) in &search.applied {
+        let code = name.split([':', '.']).next().unwrap_or(name);
+        let kind = match index.as_ref().and_then(|index| index.parameter(code)) {
+            Some(_) if name.contains('.') => " (chain)".to_owned(),
+            Some(parameter) => {
+                format!(" ({} on {})", parameter.search_type().name(), parameter.definition.expression)
+            }
+            None => String::new(),
+        };
+        _ = writeln!(text, "  {name} = {}{kind}", fhir_core::error::quoted(value));
+    }
+    text
+}

@@ -1,0 +1,182 @@
+//! The fixed statements that read candidates. Each can use only the index that it is meant for.
+
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::Slot;
+use fhir_core::index::entries::Range;
+use fhir_core::index::hash::Key;
+use fhir_core::params::date;
+use fhir_core::search::plan::Lookup;
+
+use super::view::View;
+use crate::pg::datum::Value;
+use crate::pg::sql::{Access, OnRow};
+
+/// The positions of the columns that every statement here begins with.
+pub const PACKED: usize = 0;
+pub const VERSION: usize = 1;
+pub const TX: usize = 2;
+/// In the history the transaction that replaced the row, and in a range the entry's value.
+pub const EXTRA: usize = 3;
+
+pub struct Statement<'a> {
+    pub index: &'static str,
+    pub text: &'a str,
+    pub access: Access,
+    pub values: &'a [Value<'a>],
+}
+
+macro_rules! from {
+    (head, $($rest:literal),*) => { concat!("SELECT packed, version_id, tx FROM @store@.head WHERE operation <> 3 AND ", $($rest),*) };
+    (history, $($rest:literal),*) => {
+        concat!("SELECT packed, version_id, tx, replaced_by FROM @store@.history WHERE operation <> 3 AND ", $($rest),*)
+    };
+    (ordered, $direction:literal) => {
+        concat!(
+            "SELECT h.*, o.value FROM @store@.ordered o, LATERAL (",
+            "SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = o.key OFFSET 0) h ",
+            "WHERE o.lane = $2 AND o.value BETWEEN $3 AND $4 ORDER BY o.value", $direction
+        )
+    };
+}
+
+impl View<'_> {
+    fn read(
+        &self,
+        index: &'static str,
+        text: &str,
+        access: Access,
+        values: &[Value],
+        on_row: OnRow,
+    ) -> Result<()> {
+        self.run(&Statement { index, text, access, values }, on_row)
+    }
+
+    pub(super) fn look_up(&self, code: TypeCode, lookup: &Lookup, on_row: OnRow) -> Result<()> {
+        let of_type = Value::Int2(code.0 as i16);
+        match lookup {
+            Lookup::Keys(keys) => self.read(
+                "head_pkey",
+                from!(head, "type = $1 AND key = ANY ($2)"),
+                Access::Indexed,
+                &[of_type, Value::Int8s(keys)],
+                on_row,
+            ),
+            Lookup::Terms { any, all } if any.len() == 1 || all.is_empty() => {
+                let text = if any.len() == 1 {
+                    from!(head, "fhir_internal.terms(packed) @> $1")
+                } else {
+                    from!(head, "fhir_internal.terms(packed) && $1")
+                };
+                self.read(
+                    "head_terms",
+                    text,
+                    Access::Bitmap,
+                    &[Value::Int8s(&[&any[..], all].concat())],
+                    on_row,
+                )
+            }
+            Lookup::Terms { any, all } => {
+                let text =
+                    from!(head, "fhir_internal.terms(packed) && $1 AND fhir_internal.terms(packed) @> $2");
+                self.read("head_terms", text, Access::Bitmap, &[Value::Int8s(any), Value::Int8s(all)], on_row)
+            }
+            Lookup::Trigrams(all) => self.read(
+                "head_trigrams",
+                from!(head, "fhir_internal.trigrams(packed) @> $1"),
+                Access::Bitmap,
+                &[Value::Int8s(all)],
+                on_row,
+            ),
+            Lookup::Range(range) => self.walk_range(range, false, on_row),
+            Lookup::WholeType => {
+                self.read("head_pkey", from!(head, "type = $1"), Access::Bitmap, &[of_type], on_row)
+            }
+        }
+    }
+
+    /// The rows of one type in the order of their keys.
+    pub(super) fn walk_keys(&self, code: TypeCode, first: Key, on_row: OnRow) -> Result<()> {
+        let values = [Value::Int2(code.0 as i16), Value::Int8(first)];
+        self.read(
+            "head_pkey",
+            from!(head, "type = $1 AND key >= $2 ORDER BY key"),
+            Access::InOrder,
+            &values,
+            on_row,
+        )
+    }
+
+    /// A row for each entry of the range, in order. For `_lastUpdated` the entry is not among the columns.
+    pub(super) fn walk_range(&self, range: &Range, descending: bool, on_row: OnRow) -> Result<()> {
+        let of_type = Value::Int2(range.place.resource_type.0 as i16);
+        if range.place.slot != Slot::LAST_UPDATED {
+            let text = if descending { from!(ordered, " DESC") } else { from!(ordered, "") };
+            let values = [
+                of_type,
+                Value::Int4(range.place.lane()),
+                Value::Bytes(&range.from),
+                Value::Bytes(&range.to),
+            ];
+            return self.read("ordered_pkey", text, Access::InOrder, &values, on_row);
+        }
+        let text = match descending {
+            true => from!(head, "type = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated DESC"),
+            false => from!(head, "type = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated"),
+        };
+        // Within the years that the server can print, should the statement be explained or logged.
+        let instant =
+            |point: &[u8]| Value::Instant((date::from_point(point) / 1000).clamp(-1 << 57, 1 << 58) as i64);
+        self.read(
+            "head_updated",
+            text,
+            Access::InOrder,
+            &[of_type, instant(&range.from), instant(&range.to)],
+            on_row,
+        )
+    }
+
+    pub(super) fn look_up_past(&self, code: TypeCode, lookup: &Lookup, on_row: OnRow) -> Result<()> {
+        let of_type = Value::Int2(code.0 as i16);
+        match lookup {
+            Lookup::Keys(keys) => {
+                let text = from!(history, "type = $1 AND key = ANY ($2)");
+                self.read("history_pkey", text, Access::Indexed, &[of_type, Value::Int8s(keys)], on_row)
+            }
+            Lookup::Terms { any, .. } => {
+                let text = from!(history, "fhir_internal.terms(packed) && $1");
+                self.read("history_terms", text, Access::Bitmap, &[Value::Int8s(any)], on_row)
+            }
+            _ => self.read("history_pkey", from!(history, "type = $1"), Access::Bitmap, &[of_type], on_row),
+        }
+    }
+
+    /// The versions that these transactions replaced.
+    pub(super) fn look_up_replaced(&self, code: TypeCode, transactions: &[i64], on_row: OnRow) -> Result<()> {
+        let text = "
+            SELECT h.* FROM unnest($2) later (tx), LATERAL (
+                SELECT packed, version_id, tx, replaced_by FROM @store@.history
+                WHERE operation <> 3 AND replaced_by = later.tx AND type = $1 ORDER BY replaced_by OFFSET 0) h";
+        self.read(
+            "history_replaced_by",
+            text,
+            Access::Indexed,
+            &[Value::Int2(code.0 as i16), Value::Int8s(transactions)],
+            on_row,
+        )
+    }
+
+    /// The keys of the current resources that meet a `tsquery`, by the optional text index.
+    pub(super) fn look_up_words(&self, code: TypeCode, query: &str, on_row: OnRow) -> Result<()> {
+        let text = "
+            SELECT key FROM @store@.resource
+            WHERE array_to_tsvector(fhir_internal.words(resource)) @@ $2::tsquery AND resource_type || '' = $1";
+        self.read(
+            "resource_words",
+            text,
+            Access::Bitmap,
+            &[Value::Text(self.store.type_name(code)), Value::Text(query)],
+            on_row,
+        )
+    }
+}

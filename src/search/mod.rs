@@ -1,0 +1,66 @@
+//! The SQL side of a search: index lookups, pages and documents. The rules are in `fhir_core::search`.
+
+pub mod explain;
+mod lookup;
+pub mod matches;
+pub mod output;
+mod page;
+mod sample;
+pub mod view;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::hash;
+use fhir_core::query::{Handling, Search};
+use fhir_core::search::sort::Hit;
+use fhir_core::search::{Data, Predicate};
+use fhir_core::{Error, Result};
+
+use crate::pg::scope;
+use crate::settings;
+use crate::store::{Store, head};
+use output::Run;
+use view::View;
+
+/// The first matches of a query that picks what to write, the transaction's own writes included.
+pub fn find(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
+    scope::with_new_snapshot(|| find_visible(store, query, limit))
+}
+
+/// As [`find`], among everything that has been committed by now.
+pub fn find_latest(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
+    scope::with_latest_snapshot(|| find_visible(store, query, limit))
+}
+
+fn find_visible(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
+    let view = View::current(store)?;
+    let base_url = settings::base_url();
+    let search = Search::parse(query, store.environment(&base_url, Handling::Conditional))?;
+    if !search.has_criteria || search.page.is_some() {
+        return Err(Error::invalid("a condition needs at least one search parameter, and no page"));
+    }
+    let records = Run::new(&view, &search, &base_url)?.first(limit)?;
+    Ok(records
+        .iter()
+        .map(|record| Hit::read(record))
+        .map(|hit| (hit.resource_type, hit.id().into_owned()))
+        .collect())
+}
+
+/// The types of the current resources that have this id.
+pub fn types_with_id(store: &Store, id: &str) -> Result<Vec<TypeCode>> {
+    let key = hash::key(id);
+    scope::with_new_snapshot(|| {
+        let view = View::current(store)?;
+        let mut types = Vec::new();
+        for (code, _) in
+            head::visible(store, store.definitions().resource_types().map(|code| (code, key)))?.into_keys()
+        {
+            view.scan(code, &Predicate::keys([key]), &mut |row| {
+                types.extend((row.packed().id() == id).then_some(code));
+                Ok(())
+            })?;
+        }
+        types.sort_unstable();
+        Ok(types)
+    })
+}

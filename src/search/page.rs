@@ -1,0 +1,181 @@
+//! The first matches in an order.
+//!
+//! Any plan can find them, by keeping the best of all its candidates. When matches are common, it is
+//! quicker to walk an index in the order of the result and stop early. A walk has a budget, since matches
+//! may be scarce just where it starts; when that runs out, the plan is run after all.
+
+use std::collections::BTreeSet;
+
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::entries::{self, Range};
+use fhir_core::index::hash::Place;
+use fhir_core::index::{Packed, Slot};
+use fhir_core::search::plan::{LOOKUP_ROW_COST, Plan};
+use fhir_core::search::sort::{self, Hit, Leading, Order};
+use fhir_core::search::{Predicate, Row};
+
+use super::lookup::{EXTRA, PACKED};
+use super::view::View;
+use crate::pg::sql::Flow;
+
+/// The least records after a sort key.
+pub struct Best<'a> {
+    pub records: BTreeSet<Vec<u8>>,
+    limit: usize,
+    after: &'a [u8],
+    buffer: Vec<u8>,
+}
+
+impl<'a> Best<'a> {
+    pub fn new(limit: usize, after: &'a [u8]) -> Self {
+        Self { records: BTreeSet::new(), limit, after, buffer: Vec::new() }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.records.len() >= self.limit
+    }
+
+    /// Whether nothing that starts with these bytes, or sorts after them, can get in any more.
+    fn is_closed_to(&self, start: &[u8]) -> bool {
+        self.is_full() && self.records.last().is_none_or(|worst| start > &worst[..])
+    }
+
+    fn offer(&mut self, row: Row, order: &Order) {
+        self.buffer.clear();
+        order.write_key(row.packed(), &mut self.buffer);
+        if &self.buffer[..] > self.after && !self.is_closed_to(&self.buffer) {
+            Hit::append(row, &mut self.buffer);
+            self.records.insert(self.buffer.clone());
+            if self.records.len() > self.limit {
+                self.records.pop_last();
+            }
+        }
+    }
+}
+
+impl View<'_> {
+    /// Offers enough of one type's matches to `best`, without regard to policies.
+    pub(super) fn fill(
+        &self,
+        best: &mut Best,
+        code: TypeCode,
+        predicate: &Predicate,
+        order: &Order,
+    ) -> Result<()> {
+        let is_passed =
+            || best.is_full() || sort::unique_part(best.after).is_some_and(|(reached, _)| reached > code);
+        if predicate.is_never() || order.is_by_key_alone() && is_passed() {
+            return Ok(());
+        }
+        let plan = self.plan(code, predicate)?;
+        let is_filled = match (self.walking_budget(code, predicate, &plan, best.limit)?, order.leading()) {
+            (Some(budget), _) if order.is_by_key_alone() => {
+                self.walk_by_key(best, code, predicate, order, budget)?
+            }
+            (Some(budget), Some(leading)) => {
+                self.walk_by_value(best, code, predicate, order, &leading, budget)?
+            }
+            _ => false,
+        };
+        let mut offer = |row: Row| {
+            best.offer(row, order);
+            Ok(())
+        };
+        if !is_filled {
+            self.scan_heads(code, predicate, &plan, &mut offer)?;
+        }
+        self.scan_past(code, predicate, &mut offer)
+    }
+
+    /// How many rows a walk may read, if one is expected to beat the plan.
+    fn walking_budget(
+        &self,
+        code: TypeCode,
+        predicate: &Predicate,
+        plan: &Plan,
+        limit: usize,
+    ) -> Result<Option<usize>> {
+        if predicate.is_always() {
+            return Ok(Some(usize::MAX));
+        }
+        let affordable = plan.cost / LOOKUP_ROW_COST;
+        if affordable <= limit as f64 {
+            return Ok(None);
+        }
+        let sample = self.sample(code)?;
+        let is_promising = |share: f64| limit as f64 / share < affordable;
+        // The plan's candidates bound the matches, and are quicker to ask than the sample.
+        let will_walk =
+            is_promising(plan.rows / sample.population().max(1.0)) && is_promising(sample.share(predicate));
+        Ok(will_walk.then_some((affordable * 2.0) as usize))
+    }
+
+    fn walk_by_key(
+        &self,
+        best: &mut Best,
+        code: TypeCode,
+        predicate: &Predicate,
+        order: &Order,
+        mut budget: usize,
+    ) -> Result<bool> {
+        let first = sort::unique_part(best.after)
+            .filter(|(reached, _)| *reached == code)
+            .map_or(i64::MIN, |(_, key)| key);
+        self.walk_keys(code, first, &mut |found| {
+            if let Some(row) = self.matching(found, false, code, predicate)? {
+                best.offer(row, order);
+            }
+            budget -= 1;
+            Ok(if best.is_full() || budget == 0 { Flow::Stop } else { Flow::Continue })
+        })?;
+        Ok(best.is_full() || budget > 0)
+    }
+
+    /// A resource turns up at each of its entries, first at the one that it sorts by. So once the page is
+    /// closed to an entry, it is closed to every resource that has not turned up yet.
+    fn walk_by_value(
+        &self,
+        best: &mut Best,
+        code: TypeCode,
+        predicate: &Predicate,
+        order: &Order,
+        leading: &Leading,
+        mut budget: usize,
+    ) -> Result<bool> {
+        let resumed = sort::leading_value(best.after, leading.descending);
+        if resumed.is_none() && !best.after.is_empty() {
+            return Ok(false);
+        }
+        let mut start = Vec::new();
+        for source in leading.sources.iter() {
+            let mut range =
+                Range { place: Place::new(code, source.slot), from: Vec::new(), to: Range::END.to_vec() };
+            if let Some(value) = &resumed {
+                *(if leading.descending { &mut range.to } else { &mut range.from }) =
+                    entries::bounded(value).to_vec();
+            }
+            self.walk_range(&range, leading.descending, &mut |found| {
+                let entry = match source.slot {
+                    Slot::LAST_UPDATED => Packed::new(found.get(PACKED)?)
+                        .values(source.slot)
+                        .find_map(entries::points)
+                        .unwrap_or_default()[0],
+                    _ => found.get(EXTRA)?,
+                };
+                start.clear();
+                sort::write_start(entry, leading.descending, &mut start);
+                if best.is_closed_to(&start) || budget == 0 {
+                    return Ok(Flow::Stop);
+                }
+                budget -= 1;
+                if let Some(row) = self.matching(found, false, code, predicate)? {
+                    best.offer(row, order);
+                }
+                Ok(Flow::Continue)
+            })?;
+        }
+        // Resources without a value have no entry, and come last.
+        Ok(budget > 0 && best.is_closed_to(&[sort::MISSING]))
+    }
+}

@@ -1,0 +1,292 @@
+//! The store as one caller sees it at one moment.
+//!
+//! Candidates come from the private tables. At a past moment they are the heads that it holds, and the
+//! old versions that were alive then. Under row-level security each is then checked as the caller.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashSet;
+use std::rc::Rc;
+
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::hash::{self, Key};
+use fhir_core::jsonb::Jsonb;
+use fhir_core::query::page::Moment;
+use fhir_core::query::words::Words;
+use fhir_core::search::plan::{Indexes, Lookup, Plan, Planner, Sample};
+use fhir_core::search::sort::Hit;
+use fhir_core::search::{Data, Predicate, Row, Visitor};
+
+use super::explain::Trace;
+use super::lookup::{EXTRA, PACKED, Statement, TX, VERSION};
+use super::sample;
+use crate::pg::sql::{Flow, OnRow};
+use crate::pg::{catalog, datum, sorter::Sorter};
+use crate::store::create::{CONTAINS_INDEX, TEXT_INDEX};
+use crate::store::{Store, history, read};
+use crate::time::moment::{self, Later};
+
+/// Documents are read, and policies checked, this many at a time.
+pub const BATCH_ROWS: usize = 1000;
+
+/// The history is searched by its own indexes when that is as cheap as this, in microseconds.
+const CHEAP_HISTORY_LOOKUP: f64 = 300.0;
+
+pub struct View<'s> {
+    pub store: &'s Store,
+    /// `None` for the active snapshot.
+    pub moment: Option<Moment>,
+    later: Later,
+    pub has_policies: bool,
+    head_blocks: OnceCell<u32>,
+    pub trace: Option<RefCell<Trace>>,
+}
+
+impl<'s> View<'s> {
+    pub fn current(store: &'s Store) -> Result<Self> {
+        Self::at(store, None)
+    }
+
+    pub fn as_of(store: &'s Store, t: Option<i64>) -> Result<Self> {
+        store.require_read()?;
+        Self::at(store, t.map(|t| moment::as_of(store, t)).transpose()?)
+    }
+
+    pub fn at(store: &'s Store, moment: Option<Moment>) -> Result<Self> {
+        store.require_read()?;
+        let later = moment.as_ref().map_or(Ok(Later::NONE), |moment| Later::than(store, moment))?;
+        Ok(Self {
+            store,
+            moment,
+            later,
+            has_policies: store.has_policies()?,
+            head_blocks: OnceCell::new(),
+            trace: None,
+        })
+    }
+
+    pub(super) fn run(&self, statement: &Statement, on_row: OnRow) -> Result<()> {
+        if let Some(trace) = &self.trace {
+            trace.borrow_mut().note(self.store, statement, self.has_policies)?;
+        }
+        self.store.select(statement.text, statement.access, statement.values, on_row)
+    }
+
+    pub(super) fn sample(&self, code: TypeCode) -> Result<Rc<Sample>> {
+        let head = self.store.relation(c"head")?;
+        sample::of(self.store, code, *self.head_blocks.get_or_init(|| catalog::size_in_blocks(head)))
+    }
+
+    pub(super) fn plan(&self, code: TypeCode, predicate: &Predicate) -> Result<Plan> {
+        let indexes = if self.store.relation(CONTAINS_INDEX).is_ok() {
+            Indexes::WithTrigrams
+        } else {
+            Indexes::Standard
+        };
+        self.plan_with(code, predicate, indexes)
+    }
+
+    fn plan_with(&self, resource_type: TypeCode, predicate: &Predicate, indexes: Indexes) -> Result<Plan> {
+        if let Some(plan) = Plan::obvious(predicate) {
+            return Ok(plan);
+        }
+        Ok(Planner { resource_type, sample: &*self.sample(resource_type)?, indexes }.plan(predicate))
+    }
+
+    /// Whether the moment holds a transaction.
+    pub fn holds(&self, tx: i64) -> Result<bool> {
+        self.later.holds(self.store, tx).map(|is_later| !is_later)
+    }
+
+    /// The candidate as a match, if it is one at this moment.
+    pub(super) fn matching<'r>(
+        &self,
+        found: datum::Row<'r>,
+        is_past: bool,
+        code: TypeCode,
+        predicate: &Predicate,
+    ) -> Result<Option<Row<'r>>> {
+        let row = Row { values: found.get(PACKED)?, version: found.get(VERSION)?, is_past };
+        let packed = row.packed();
+        let is_match = packed.resource_type == code
+            && predicate.accepts(packed)
+            && (self.later.is_none()
+                || self.holds(found.get(TX)?)? && !(is_past && self.holds(found.get(EXTRA)?)?));
+        Ok(is_match.then_some(row))
+    }
+
+    /// The matches among the heads, without regard to policies.
+    pub(super) fn scan_heads(
+        &self,
+        code: TypeCode,
+        predicate: &Predicate,
+        plan: &Plan,
+        visit: Visitor,
+    ) -> Result<()> {
+        let mut seen = plan.can_repeat_rows().then(HashSet::new);
+        let mut on_row =
+            |found: datum::Row| self.pass(self.matching(found, false, code, predicate)?, &mut seen, visit);
+        self.store
+            .as_owner(|| plan.lookups.iter().try_for_each(|lookup| self.look_up(code, lookup, &mut on_row)))
+    }
+
+    /// The matches among the versions that have been replaced since the moment, without regard to policies.
+    pub(super) fn scan_past(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
+        if self.later.is_none() {
+            return Ok(());
+        }
+        let plan = self.plan_with(code, predicate, Indexes::TermsOnly)?;
+        let mut seen = plan.can_repeat_rows().then(HashSet::new);
+        let mut on_row =
+            |found: datum::Row| self.pass(self.matching(found, true, code, predicate)?, &mut seen, visit);
+        match &self.later {
+            Later::Few(later) if plan.cost > CHEAP_HISTORY_LOOKUP || plan.lookups == [Lookup::WholeType] => {
+                self.look_up_replaced(code, later, &mut on_row)
+            }
+            _ => plan.lookups.iter().try_for_each(|lookup| self.look_up_past(code, lookup, &mut on_row)),
+        }
+    }
+
+    fn pass(&self, row: Option<Row>, seen: &mut Option<HashSet<Key>>, visit: Visitor) -> Result<Flow> {
+        match row {
+            Some(row) if seen.as_mut().is_none_or(|seen| seen.insert(row.packed().key())) => {
+                visit(row).map(|()| Flow::Continue)
+            }
+            _ => Ok(Flow::Continue),
+        }
+    }
+
+    /// Passes on the rows of `produce` that the caller may see.
+    fn permitted(&self, visit: Visitor, produce: impl FnOnce(Visitor) -> Result<()>) -> Result<()> {
+        if !self.has_policies {
+            return produce(visit);
+        }
+        // Policies must run as the caller, so the rows wait until the owner's statements have ended.
+        let mut waiting = Sorter::new();
+        produce(&mut |row| {
+            waiting.put(&[row.values, &row.version.to_le_bytes(), &[u8::from(row.is_past)]].concat());
+            Ok(())
+        })?;
+        each_batch(&mut waiting, |batch| {
+            let rows = batch.iter().filter_map(|record| record.split_last_chunk());
+            let rows = rows.map(|(values, [a, b, c, d, past])| Row {
+                values,
+                version: i32::from_le_bytes([*a, *b, *c, *d]),
+                is_past: *past != 0,
+            });
+            let records: Vec<_> = rows.clone().map(Hit::unsorted).collect();
+            let permitted = read::permitted(self.store, &hits(&records))?;
+            rows.zip(permitted).filter(|(_, is_permitted)| *is_permitted).try_for_each(|(row, _)| visit(row))
+        })
+    }
+
+    /// One version of a resource, or the one that is current at this moment.
+    pub fn read_version(&self, code: TypeCode, id: &str, version: Option<i32>) -> Result<Option<Jsonb>> {
+        if version.is_none() && self.later.is_none() {
+            return read::current(self.store, code, id);
+        }
+        let mut record = None;
+        let mut keep = |row: Row| {
+            if row.packed().id() == id && version.is_none_or(|version| version == row.version) {
+                record = Some(Hit::unsorted(row));
+            }
+            Ok(())
+        };
+        self.scan(code, &Predicate::keys([hash::key(id)]), &mut keep)?;
+        version.map_or(Ok(()), |version| self.past_version(code, hash::key(id), version, &mut keep))?;
+        let mut found = None;
+        read::each_document(self.store, &hits(record.as_slice()), &mut |_, document| {
+            found = Some(document.body.to_owned());
+            Ok(())
+        })?;
+        Ok(found)
+    }
+}
+
+pub fn hits(records: &[Vec<u8>]) -> Vec<Hit<'_>> {
+    records.iter().map(|record| Hit::read(record)).collect()
+}
+
+pub fn each_batch(records: &mut Sorter, mut visit: impl FnMut(&[Vec<u8>]) -> Result<()>) -> Result<()> {
+    loop {
+        let batch: Vec<_> =
+            std::iter::from_fn(|| records.next().map(<[u8]>::to_vec)).take(BATCH_ROWS).collect();
+        if !batch.is_empty() {
+            visit(&batch)?;
+        }
+        if batch.len() < BATCH_ROWS {
+            return Ok(());
+        }
+    }
+}
+
+impl Data for View<'_> {
+    fn scan(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
+        if predicate.is_never() {
+            return Ok(());
+        }
+        let plan = self.plan(code, predicate)?;
+        self.permitted(visit, |visit| {
+            self.scan_heads(code, predicate, &plan, visit)?;
+            self.scan_past(code, predicate, visit)
+        })
+    }
+
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<f64> {
+        let sample = self.sample(code)?;
+        let candidates = self.plan(code, predicate)?.rows.min(sample.population());
+        let share = sample.share(predicate);
+        Ok(if share > 0.0 {
+            candidates.min(share * sample.population())
+        } else {
+            candidates.min(sample.weight())
+        })
+    }
+
+    fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {
+        self.read_version(code, id, None)
+    }
+
+    fn past_version(&self, code: TypeCode, key: Key, number: i32, visit: Visitor) -> Result<()> {
+        match history::version(self.store, (code, key), number)? {
+            Some((version, _)) if !version.is_deletion() && self.holds(version.tx)? => self
+                .permitted(visit, |visit| {
+                    visit(Row { values: &version.packed, version: number, is_past: true })
+                }),
+            _ => Ok(()),
+        }
+    }
+
+    fn text_matches(&self, code: TypeCode, words: &Words, within: &Predicate) -> Result<HashSet<Key>> {
+        let mut candidates = Sorter::new();
+        let mut keep = |row: Row| {
+            candidates.put(&Hit::unsorted(row));
+            Ok(())
+        };
+        let is_indexed = self.store.relation(TEXT_INDEX).is_ok();
+        match words.to_tsquery().filter(|_| is_indexed) {
+            Some(query) => {
+                let mut keys = Vec::new();
+                self.look_up_words(code, &query, &mut |row| {
+                    keys.push(row.get(0)?);
+                    fhir_core::search::check_step_size(keys.len()).map(|()| Flow::Continue)
+                })?;
+                let narrowed = within.and(&Predicate::keys(keys));
+                let plan = self.plan(code, &narrowed)?;
+                self.permitted(&mut keep, |visit| {
+                    self.scan_heads(code, &narrowed, &plan, visit)?;
+                    self.scan_past(code, within, visit)
+                })?;
+            }
+            None => self.scan(code, within, &mut keep)?,
+        }
+        let mut found = HashSet::new();
+        each_batch(&mut candidates, |batch| {
+            read::each_document(self.store, &hits(batch), &mut |hit, document| {
+                found.extend(words.matches(document.body.json()).then_some(hit.key));
+                fhir_core::search::check_step_size(found.len())
+            })
+        })?;
+        Ok(found)
+    }
+}

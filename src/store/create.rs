@@ -1,0 +1,113 @@
+//! Making and dropping a store and its optional indexes.
+
+use std::ffi::CStr;
+
+use fhir_core::error::quoted;
+use fhir_core::registry::Registry;
+use fhir_core::{Error, Result, SqlState};
+
+use super::{FORMAT_VERSION, Store};
+use crate::pg::datum::Value;
+use crate::pg::sql::{self, Flow};
+use crate::pg::{catalog, scope};
+
+const DEFINITION: &str = include_str!("../../sql/store/tables.sql");
+const TABLES: [&str; 7] = ["store", "resource", "head", "ordered", "history", "log", "claim"];
+const SEQUENCES: [&str; 2] = ["next_tx", "next_t"];
+
+pub const CONTAINS_INDEX: &CStr = c"head_trigrams";
+pub const TEXT_INDEX: &CStr = c"resource_words";
+
+pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
+    let registry = Registry::new(fhir_version, time_zone)?;
+    if name.is_empty() || name.len() > 63 || name.starts_with("pg_") || name.contains('@') {
+        return Err(Error::invalid(format!("{} cannot be the name of a store", quoted(name)))
+            .with_hint("A name has 1 to 63 bytes, no @, and does not start with pg_."));
+    }
+    let existing = catalog::schema_named(name);
+    if existing.map_or(Ok(None), Store::in_schema)?.is_some() {
+        return Err(Error::new(SqlState("42P06"), format!("the store {} exists already", quoted(name))));
+    }
+    let schema = catalog::quoted_name(name);
+    scope::with_safe_path(|| {
+        if existing.is_none() {
+            sql::run_script(&format!("CREATE SCHEMA {schema}"))?;
+        }
+        let has_lz4 = texts(
+            "SELECT name FROM pg_settings WHERE name = 'default_toast_compression' AND 'lz4' = ANY (enumvals)",
+            &[],
+        )?;
+        let compression = if has_lz4.is_empty() { "" } else { "COMPRESSION lz4" };
+        sql::run_script(&DEFINITION.replace("@compression@", compression).replace("@store@", &schema))?;
+        let zone = registry.time_zone.iana_name().unwrap_or(time_zone);
+        let row = [
+            Value::Int4(FORMAT_VERSION),
+            Value::Text(fhir_version),
+            Value::Text(zone),
+            Value::Bool(existing.is_none()),
+        ];
+        texts(&format!("INSERT INTO {schema}.store VALUES ($1, $2, $3, $4)"), &row)?;
+        close(name, existing.is_none())
+    })
+}
+
+/// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects.
+fn close(name: &str, owns_schema: bool) -> Result<()> {
+    let query = "
+        WITH schema AS (SELECT oid, nspowner, nspacl FROM pg_namespace WHERE nspname = $1),
+        object (title, owner, acl) AS (
+            SELECT format('TABLE %s', c.oid::regclass), relowner, relacl
+            FROM pg_class c JOIN schema ON schema.oid = relnamespace WHERE relname = ANY ($2)
+            UNION ALL SELECT format('SCHEMA %I', $1), nspowner, nspacl FROM schema WHERE $3
+        )
+        SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        FROM object, aclexplode(acl) WHERE grantee <> owner";
+    let relations = [&TABLES[..], &SEQUENCES].concat();
+    let statements = texts(query, &[Value::Text(name), Value::Texts(&relations), Value::Bool(owns_schema)])?;
+    statements.iter().try_for_each(|statement| sql::run_script(statement))
+}
+
+/// A user's view over the store stops the drop, and a user's table in its schema keeps the schema.
+pub fn drop(store: &Store) -> Result<()> {
+    store.require_owner()?;
+    let owns_schema =
+        store.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true];
+    let listed = |names: &[&str]| {
+        names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")
+    };
+    scope::with_safe_path(|| {
+        sql::run_script(&format!("DROP TABLE {}; DROP SEQUENCE {}", listed(&TABLES), listed(&SEQUENCES)))?;
+        let others = "SELECT 'x'::text FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1::oid AND deptype = 'n'";
+        if owns_schema && texts(others, &[Value::Int8(store.schema.to_u32().into())])?.is_empty() {
+            sql::run_script(&store.sql("DROP SCHEMA @store@"))?;
+        }
+        Ok(())
+    })
+}
+
+pub fn set_index(store: &Store, kind: &str, enabled: bool) -> Result<()> {
+    store.require_owner()?;
+    let (name, definition) = match kind {
+        "contains" => (CONTAINS_INDEX, "head USING gin (fhir_internal.trigrams(packed))"),
+        "text" => (TEXT_INDEX, "resource USING gin (array_to_tsvector(fhir_internal.words(resource)))"),
+        _ => {
+            return Err(Error::invalid(format!("there is no optional index {}", quoted(kind)))
+                .with_hint("Use 'contains' or 'text'."));
+        }
+    };
+    let statement = match (store.relation(name).is_ok(), enabled, name.to_string_lossy()) {
+        (false, true, name) => format!("CREATE INDEX {name} ON @store@.{definition}"),
+        (true, false, name) => format!("DROP INDEX @store@.{name}"),
+        _ => return Ok(()),
+    };
+    scope::with_safe_path(|| sql::run_script(&store.sql(&statement)))
+}
+
+fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
+    let mut texts = Vec::new();
+    sql::run_once(query, values, &mut |row| {
+        texts.push(row.get::<&str>(0)?.to_owned());
+        Ok(Flow::Continue)
+    })?;
+    Ok(texts)
+}

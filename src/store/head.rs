@@ -1,0 +1,182 @@
+//! The `head` table: one lasting row for each resource that was ever stored, with its ordered entries.
+//!
+//! Only the transaction that has written a resource's row in `resource` writes its head, so the lock on
+//! that row guards both.
+
+use std::collections::HashMap;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::hash::Key;
+use fhir_core::index::{Packed, entries};
+use fhir_core::{Error, Result, SqlState};
+
+use super::Store;
+use crate::pg::datum::{Instant, Row, Value};
+use crate::pg::scope;
+
+pub type Identity = (TypeCode, Key);
+
+/// The numbers are stored, and the SQL of searches leaves out 3.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Operation {
+    Create = 1,
+    Update = 2,
+    Delete = 3,
+}
+
+impl Operation {
+    pub fn from_code(code: i16) -> Self {
+        match code {
+            1 => Self::Create,
+            2 => Self::Update,
+            _ => Self::Delete,
+        }
+    }
+}
+
+/// One version, as `head` and `history` both keep it.
+#[derive(Clone)]
+pub struct Version {
+    pub tx: i64,
+    pub last_updated: i64,
+    pub number: i32,
+    pub operation: Operation,
+    pub packed: Vec<u8>,
+}
+
+impl Version {
+    /// From the columns `tx, last_updated, version_id, operation, packed`.
+    pub fn read(row: Row) -> Result<Self> {
+        Ok(Self {
+            tx: row.get(0)?,
+            last_updated: row.get::<Instant>(1)?.0,
+            number: row.get(2)?,
+            operation: Operation::from_code(row.get(3)?),
+            packed: row.get::<&[u8]>(4)?.to_vec(),
+        })
+    }
+
+    pub fn values(&self) -> Packed<'_> {
+        Packed::new(&self.packed)
+    }
+
+    pub fn identity(&self) -> Identity {
+        (self.values().resource_type, self.values().key())
+    }
+
+    pub fn is_deletion(&self) -> bool {
+        self.operation == Operation::Delete
+    }
+}
+
+/// Passes versions to a statement as seven arrays in the order of the table's columns, then `more`.
+pub fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &[Value]) -> Result<u64> {
+    fn column<'a, T>(versions: &[&'a Version], read: impl Fn(&'a Version) -> T) -> Vec<T> {
+        versions.iter().map(|version| read(version)).collect()
+    }
+    if versions.is_empty() {
+        return Ok(0);
+    }
+    let columns = [
+        Value::Int8s(&column(versions, |version| version.values().key())),
+        Value::Int8s(&column(versions, |version| version.tx)),
+        Value::Instants(&column(versions, |version| version.last_updated)),
+        Value::Int4s(&column(versions, |version| version.number)),
+        Value::Int2s(&column(versions, |version| version.values().resource_type.0 as i16)),
+        Value::Int2s(&column(versions, |version| version.operation as i16)),
+        Value::ByteStrings(&column(versions, |version| &version.packed[..])),
+    ];
+    store.modify(template, &[&columns, more].concat())
+}
+
+/// The heads that exist now, whatever the transaction's snapshot.
+pub fn latest(
+    store: &Store,
+    identities: impl Iterator<Item = Identity>,
+) -> Result<HashMap<Identity, Version>> {
+    scope::with_latest_snapshot(|| visible(store, identities))
+}
+
+pub fn visible(
+    store: &Store,
+    identities: impl Iterator<Item = Identity>,
+) -> Result<HashMap<Identity, Version>> {
+    const SELECT: &str = "
+        SELECT h.* FROM (SELECT unnest($1) AS type, unnest($2) AS key) wanted, LATERAL (
+            SELECT tx, last_updated, version_id, operation, packed FROM @store@.head
+            WHERE type = wanted.type AND key = wanted.key OFFSET 0) h";
+    let (types, keys): (Vec<i16>, Vec<Key>) = identities.map(|(code, key)| (code.0 as i16, key)).unzip();
+    let heads = store.collect(SELECT, &[Value::Int2s(&types), Value::Int8s(&keys)], Version::read)?;
+    Ok(heads.into_iter().map(|head| (head.identity(), head)).collect())
+}
+
+/// Makes each version the head of its resource, in the place of the one given with it.
+pub fn replace(store: &Store, changes: &[(Option<&Version>, Version)]) -> Result<()> {
+    const INSERT: &str = "
+        INSERT INTO @store@.head
+        SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7)";
+    const UPDATE: &str = "
+        UPDATE @store@.head h
+        SET tx = n.tx, last_updated = n.last_updated, version_id = n.version_id, operation = n.operation, packed = n.packed
+        FROM unnest($1, $2, $3, $4, $5, $6, $7) n (key, tx, last_updated, version_id, type, operation, packed)
+        WHERE h.ctid = (SELECT ctid FROM @store@.head WHERE type = n.type AND key = n.key)";
+    let versions = |has_head| -> Vec<_> {
+        changes.iter().filter(|(old, _)| old.is_some() == has_head).map(|(_, new)| new).collect()
+    };
+    let (new, replacing) = (versions(false), versions(true));
+    // Every search reads the GIN index's pending list, so only a load may let it grow.
+    let pending_kilobytes = if changes.len() > 100 { c"8192" } else { c"64" };
+    let replaced = scope::with_setting(c"gin_pending_list_limit", pending_kilobytes, || {
+        modify_with(store, INSERT, &new, &[])?;
+        modify_with(store, UPDATE, &replacing, &[])
+    })?;
+    if replaced != replacing.len() as u64 {
+        return Err(concurrent_change());
+    }
+    reorder(store, changes.iter().map(|(old, new)| (old.map(Version::values), Some(new.values()))))
+}
+
+pub fn concurrent_change() -> Error {
+    Error::new(
+        SqlState::SERIALIZATION_FAILURE,
+        "could not serialize access due to a concurrent change of the resource",
+    )
+    .with_hint("Run the transaction again.")
+}
+
+/// Writes only the ordered entries that differ between the old and the new values of each resource.
+pub fn reorder<'a>(
+    store: &Store,
+    changes: impl Iterator<Item = (Option<Packed<'a>>, Option<Packed<'a>>)>,
+) -> Result<()> {
+    const DELETE: &str = "
+        DELETE FROM @store@.ordered o USING unnest($1, $2, $3) gone (key, lane, value)
+        WHERE o.ctid = (SELECT ctid FROM @store@.ordered WHERE lane = gone.lane AND value = gone.value AND key = gone.key)";
+    const INSERT: &str = "INSERT INTO @store@.ordered SELECT unnest($1), unnest($2), unnest($3)";
+    let (mut gone, mut added) = (Vec::new(), Vec::new());
+    for (old, new) in changes {
+        let Some(key) = new.or(old).map(Packed::key) else { continue };
+        let [old, new] = [old, new].map(|packed| packed.map(entries::ordered).unwrap_or_default());
+        gone.extend(old.iter().filter(|entry| new.binary_search(entry).is_err()).map(|entry| (*entry, key)));
+        added.extend(new.iter().filter(|entry| old.binary_search(entry).is_err()).map(|entry| (*entry, key)));
+    }
+    for (template, mut rows) in [(DELETE, gone), (INSERT, added)] {
+        // In index order, neighbours share pages.
+        rows.sort_unstable();
+        let (entries, keys): (Vec<_>, Vec<Key>) = rows.into_iter().unzip();
+        let (lanes, values): (Vec<i32>, Vec<&[u8]>) = entries.into_iter().unzip();
+        if !keys.is_empty() {
+            store.modify(
+                template,
+                &[Value::Int8s(&keys), Value::Int4s(&lanes), Value::ByteStrings(&values)],
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// Moves the GIN index's pending list into the index, after a load.
+pub fn merge_pending(store: &Store) -> Result<()> {
+    let index = Value::Int8(store.relation(c"head_terms")?.to_u32().into());
+    store.modify("SELECT gin_clean_pending_list($1::oid::regclass)", &[index]).map(drop)
+}

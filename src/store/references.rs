@@ -1,0 +1,163 @@
+//! Referential checks, under `fhir.check_references`.
+//!
+//! A write locks the rows that it refers to as a foreign key does, so a delete of one waits for it, and
+//! then finds it among the referrers.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::bytes::Compact;
+use fhir_core::index::{Packed, hash};
+use fhir_core::params::reference::{Form, OwnBase};
+use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
+
+use super::Store;
+use super::head::{self, Version};
+use crate::pg::datum::Value;
+use crate::pg::scope;
+use crate::pg::sql::{self, Access, Flow};
+use crate::settings;
+
+type Name = (TypeCode, String);
+
+#[derive(Default)]
+struct Open {
+    /// Targets that were not there, each with one resource that refers to it.
+    missing: BTreeMap<Name, Name>,
+    deleted: BTreeSet<Name>,
+}
+
+thread_local! {
+    static DEFERRED: RefCell<BTreeMap<u32, Open>> = RefCell::default();
+}
+
+/// Lets the writes inside refer to each other in any order: what is still open is checked at the end.
+pub fn deferring<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    struct Deferral(Oid);
+    impl Drop for Deferral {
+        fn drop(&mut self) {
+            DEFERRED.with_borrow_mut(|deferred| deferred.remove(&self.0.to_u32()));
+        }
+    }
+
+    if !settings::checks_references()
+        || DEFERRED.with_borrow(|deferred| deferred.contains_key(&store.oid.to_u32()))
+    {
+        return work();
+    }
+    DEFERRED.with_borrow_mut(|deferred| deferred.insert(store.oid.to_u32(), Open::default()));
+    let _deferral = Deferral(store.oid);
+    let result = work()?;
+    let open = DEFERRED.with_borrow_mut(|deferred| deferred.remove(&store.oid.to_u32())).unwrap_or_default();
+    settle(store, open).map(|()| result)
+}
+
+/// Checks versions that have just become heads.
+pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> Result<()> {
+    if !settings::checks_references() {
+        return Ok(());
+    }
+    let own_base = OwnBase::new(&settings::base_url());
+    let mut open = Open::default();
+    for version in versions {
+        let name = || (version.values().resource_type, version.values().id().into_owned());
+        open.deleted.extend(version.is_deletion().then(name));
+        open.missing.extend(targets(version.values(), own_base).map(|target| (target, name())));
+    }
+    lock_found(store, &mut open.missing)?;
+    let undeferred = DEFERRED.with_borrow_mut(|deferred| match deferred.get_mut(&store.oid.to_u32()) {
+        Some(later) => {
+            later.missing.extend(open.missing);
+            later.deleted.extend(open.deleted);
+            None
+        }
+        None => Some(open),
+    });
+    undeferred.map_or(Ok(()), |open| settle(store, open))
+}
+
+fn targets(resource: Packed<'_>, own_base: OwnBase) -> impl Iterator<Item = Name> {
+    resource.references().filter_map(move |reference| {
+        match (reference.local_target(own_base), reference.form) {
+            (Some((code, _)), Form::Literal { compact_id, .. }) => {
+                Some((code, Compact::expand(compact_id).into_owned()))
+            }
+            _ => None,
+        }
+    })
+}
+
+/// Locks the targets that exist, and takes them off the list.
+fn lock_found(store: &Store, missing: &mut BTreeMap<Name, Name>) -> Result<()> {
+    const LOCK: &str = "
+        SELECT wanted.position FROM unnest($1, $2) WITH ORDINALITY wanted (resource_type, id, position), LATERAL (
+            SELECT FROM @store@.resource WHERE resource_type = wanted.resource_type AND id = wanted.id FOR KEY SHARE) r";
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let (types, ids): (Vec<&str>, Vec<&str>) =
+        missing.keys().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
+    let mut found = vec![false; ids.len()];
+    store.as_owner(|| {
+        sql::run(
+            &store.sql(LOCK),
+            Access::Indexed,
+            false,
+            &[Value::Texts(&types), Value::Texts(&ids)],
+            &mut |row| {
+                found[row.get::<i64>(0)? as usize - 1] = true;
+                Ok(Flow::Continue)
+            },
+        )
+    })?;
+    let mut found = found.into_iter();
+    missing.retain(|_, _| found.next() != Some(true));
+    Ok(())
+}
+
+fn settle(store: &Store, mut open: Open) -> Result<()> {
+    lock_found(store, &mut open.missing)?;
+    let text = |(code, id): &Name| format!("{}/{id}", store.type_name(*code));
+    // The referrer may have been replaced since, so what counts is who refers to the target now.
+    for target in open.missing.keys() {
+        if let Some(referrer) = referrer_of(store, target)? {
+            let source = if store.has_policies()? { &open.missing[target] } else { &referrer };
+            return Err(broken(format!("{} refers to {}, which does not exist", text(source), text(target))));
+        }
+    }
+    let identity = |(code, id): &Name| (*code, hash::key(id));
+    let heads = head::latest(store, open.deleted.iter().map(identity))?;
+    for target in
+        open.deleted.iter().filter(|name| heads.get(&identity(name)).is_none_or(Version::is_deletion))
+    {
+        if let Some(referrer) = referrer_of(store, target)? {
+            let source = if store.has_policies()? { "another resource".to_owned() } else { text(&referrer) };
+            return Err(broken(format!("{} cannot be removed: {source} refers to it", text(target))));
+        }
+    }
+    Ok(())
+}
+
+fn broken(message: String) -> Error {
+    Error::new(SqlState::BROKEN_REFERENCE, message)
+        .with_hint("References are checked because fhir.check_references is on.")
+}
+
+fn referrer_of(store: &Store, target: &Name) -> Result<Option<Name>> {
+    const SELECT: &str = "SELECT packed FROM @store@.head WHERE fhir_internal.terms(packed) @> $1";
+    let own_base = OwnBase::new(&settings::base_url());
+    let term = hash::referrer_term(target.0, hash::key(&target.1));
+    let mut referrer = None;
+    scope::with_latest_snapshot(|| {
+        store.select(SELECT, Access::Bitmap, &[Value::Int8s(&[term])], &mut |row| {
+            let resource = Packed::new(row.get(0)?);
+            referrer = targets(resource, own_base)
+                .any(|name| name == *target)
+                .then(|| (resource.resource_type, resource.id().into_owned()));
+            Ok(if referrer.is_some() { Flow::Stop } else { Flow::Continue })
+        })
+    })?;
+    Ok(referrer)
+}

@@ -1,0 +1,102 @@
+//! Read, write and admin, each made of ordinary grants so that `pg_dump` keeps them.
+//!
+//! Writes run as the caller, so the server checks those. Reads begin in the private tables, as the owner,
+//! so they are checked here first.
+
+use fhir_core::error::quoted;
+use fhir_core::{Error, Result, SqlState};
+
+use super::Store;
+use crate::pg::catalog::{self, Privilege};
+use crate::pg::{scope, sql};
+
+impl Store {
+    pub fn require_read(&self) -> Result<()> {
+        self.require("read", self.may(Privilege::Select, c"resource")?)
+    }
+
+    pub fn require_write(&self) -> Result<()> {
+        self.require(
+            "write",
+            self.may(Privilege::Select, c"resource")? && self.may(Privilege::Delete, c"resource")?,
+        )
+    }
+
+    /// The mark of an admin is REFERENCES on the table `store`: it opens no data, and no built-in role has it.
+    pub fn require_admin(&self) -> Result<()> {
+        self.require("admin", self.may(Privilege::References, c"store")?)
+    }
+
+    pub fn require_owner(&self) -> Result<()> {
+        if catalog::has_rights_of(self.owner) {
+            return Ok(());
+        }
+        Err(Error::new(
+            SqlState::MISSING_RIGHT,
+            format!("must be owner of FHIR store {}", quoted(&self.name)),
+        ))
+    }
+
+    /// Whether row-level security limits what the caller sees.
+    pub fn has_policies(&self) -> Result<bool> {
+        Ok(catalog::has_policies(self.relation(c"resource")?))
+    }
+
+    fn may(&self, privilege: Privilege, table: &std::ffi::CStr) -> Result<bool> {
+        Ok(catalog::may_use_schema(self.schema) && catalog::may(privilege, self.relation(table)?))
+    }
+
+    fn require(&self, level: &str, is_held: bool) -> Result<()> {
+        if is_held {
+            return Ok(());
+        }
+        let role = catalog::role_name(scope::current_role()).replace('\'', "''");
+        Err(Error::new(
+            SqlState::MISSING_RIGHT,
+            format!("permission denied for FHIR store {}", quoted(&self.name)),
+        )
+        .with_hint(format!("Its owner can run fhir_grant('{role}', '{level}').")))
+    }
+}
+
+pub fn grant(store: &Store, role: &str, level: &str) -> Result<()> {
+    const READ: &str = "USAGE ON SCHEMA @store@";
+    const WRITE: &str = "SELECT, INSERT, UPDATE, DELETE ON @store@.resource";
+    let privileges: &[&str] = match level {
+        "read" => &[READ, "SELECT ON @store@.resource"],
+        "write" => &[READ, WRITE],
+        "admin" => &[READ, WRITE, "REFERENCES ON @store@.store"],
+        _ => {
+            return Err(Error::invalid(format!("unknown right {}", quoted(level)))
+                .with_hint("Use 'read', 'write' or 'admin'."));
+        }
+    };
+    let grantee = grantee(store, role)?;
+    privileges
+        .iter()
+        .try_for_each(|privilege| sql::run_script(&format!("GRANT {} TO {grantee}", store.sql(privilege))))
+}
+
+pub fn revoke(store: &Store, role: &str) -> Result<()> {
+    let grantee = grantee(store, role)?;
+    if role == catalog::role_name(store.owner) {
+        return Err(Error::invalid("the owner of a store keeps its rights"));
+    }
+    // A schema that was there before the store has other uses.
+    let owns_schema =
+        store.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true];
+    let objects =
+        ["@store@.resource, @store@.store"].into_iter().chain(owns_schema.then_some("SCHEMA @store@"));
+    objects.into_iter().try_for_each(|object| {
+        sql::run_script(&format!("REVOKE ALL ON {} FROM {grantee}", store.sql(object)))
+    })
+}
+
+fn grantee(store: &Store, role: &str) -> Result<String> {
+    store.require_owner()?;
+    match role {
+        "" => Err(Error::invalid("a role needs a name")),
+        "PUBLIC" | "public" => Ok("PUBLIC".to_owned()),
+        _ => Ok(catalog::quoted_name(role)),
+    }
+}

@@ -1,0 +1,108 @@
+//! Before each row is written: check it, and give it its version, its instant and its other columns.
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::error::quoted;
+use fhir_core::index::hash;
+use fhir_core::jsonb::Json;
+use fhir_core::resource::{self, check_id, id_of, same_content, type_of};
+use fhir_core::{Error, Result};
+
+use super::head::{self, Identity};
+use super::{Store, write};
+use crate::pg;
+use crate::pg::call::Returned;
+use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
+use crate::pg::trigger::Trigger;
+
+/// The positions of the columns of `resource`.
+pub const TYPE: usize = 0;
+pub const ID: usize = 1;
+pub const VERSION: usize = 2;
+pub const LAST_UPDATED: usize = 3;
+pub const DOCUMENT: usize = 4;
+pub const KEY: usize = 5;
+
+pub fn before_row(trigger: &Trigger) -> Result<Returned> {
+    let store = Store::of_trigger(trigger, &[c"zz_fhir_stamp"])?;
+    let (old, new) = trigger.rows()?;
+    let document = new
+        .get::<Option<StoredJsonb>>(DOCUMENT)?
+        .ok_or_else(|| Error::invalid("the column \"resource\" cannot be NULL"))?;
+    let document = document.json();
+    document.check_limits()?;
+    let (code, id) = identify(&store, document, old, new)?;
+    let identity = (code, hash::key(&id));
+    let row = |version, instant, document| {
+        let type_name = store.type_name(code);
+        trigger.returns_row([
+            Value::Text(type_name),
+            Value::Text(&id),
+            Value::Int4(version),
+            Value::Instant(instant),
+            document,
+            Value::Int8(identity.1),
+        ])
+    };
+    let (version, earliest) = match (old, write::correction(&store, identity)) {
+        (None, _) => first_version(&store, identity, &id)?,
+        (Some(_), Some(corrected)) => corrected,
+        (Some(old), None) => {
+            let (version, Instant(instant), stored) =
+                (old.get(VERSION)?, old.get(LAST_UPDATED)?, old.get::<StoredJsonb>(DOCUMENT)?);
+            if same_content(stored.json(), document) {
+                return row(version, instant, Value::Stored(stored));
+            }
+            (version + 1, instant + 1)
+        }
+    };
+    let instant = pg::now().max(earliest);
+    let stamped = resource::stamped(document, &id, version, instant)
+        .map_err(|error| write::located(error, &store, code, &id))?;
+    row(version, instant, Value::Jsonb(stamped.as_bytes()))
+}
+
+/// The type and id, on which the document, the columns and the old row must agree.
+fn identify(store: &Store, document: Json, old: Option<Row>, new: Row) -> Result<(TypeCode, String)> {
+    let code = type_of(store.definitions(), document)?;
+    let id = match (id_of(document)?, new.get::<Option<&str>>(ID)?) {
+        (Some(id), _) => id.to_owned(),
+        (None, Some(_)) if old.is_some() => return Err(Error::invalid("id: an update cannot remove the id")),
+        (None, Some(column)) => check_id(column)?.to_owned(),
+        (None, None) => resource::new_id(),
+    };
+    for (column, name, own) in [(TYPE, "resourceType", store.type_name(code)), (ID, "id", &id)] {
+        for row in old.into_iter().chain([new]) {
+            if let Some(other) = row.get::<Option<&str>>(column)?.filter(|other| *other != own) {
+                let error = Error::invalid(format!(
+                    "{name}: the resource has {}, and its row {}",
+                    quoted(own),
+                    quoted(other)
+                ));
+                let hint = "A resource keeps its type and id. Delete it and insert another.";
+                return Err(if old.is_some() { error.with_hint(hint) } else { error });
+            }
+        }
+    }
+    Ok((code, id))
+}
+
+/// The version of an inserted row, and the earliest instant that it may have.
+///
+/// A resource that is deleted between this and the insert makes the answer stale. Locking a live row
+/// closes most of that gap, and `record` checks again when the row is in.
+fn first_version(store: &Store, identity: Identity, id: &str) -> Result<(i32, i64)> {
+    const LOCK: &str = "SELECT FROM @store@.resource WHERE resource_type = $1 AND id = $2 FOR NO KEY UPDATE";
+    if let Some(foreseen) = write::foreseen_version(store, identity) {
+        return Ok(foreseen);
+    }
+    let head = || Ok::<_, Error>(head::latest(store, [identity].into_iter())?.remove(&identity));
+    let mut found = head()?;
+    if found.as_ref().is_some_and(|head| !head.is_deletion())
+        && store.modify(LOCK, &[Value::Text(store.type_name(identity.0)), Value::Text(id)])? == 0
+    {
+        found = head()?;
+    }
+    Ok(found
+        .filter(head::Version::is_deletion)
+        .map_or((1, 0), |head| (head.number + 1, head.last_updated + 1)))
+}

@@ -1,0 +1,223 @@
+//! Writes by the functions. Each is plain SQL on `resource` as the caller, so it meets the same triggers,
+//! rights and policies as a user's own statement.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::hash;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::resource::Resource;
+use fhir_core::{Error, Result};
+use pgrx::pg_sys::Oid;
+
+use super::head::{self, Identity};
+use super::{Store, read};
+use crate::pg::datum::{Instant, StoredJsonb, Value};
+use crate::pg::scope;
+use crate::pg::sql::{self, Access, Flow};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Created,
+    Updated,
+    Unchanged,
+}
+
+/// What the triggers may know of the statement that a function is running.
+struct Statement {
+    store: Oid,
+    rows: HashMap<Identity, Foreseen>,
+    correcting: Cell<Option<(Identity, (i32, i64))>>,
+    was_corrected: Cell<bool>,
+}
+
+struct Foreseen {
+    /// The version and earliest instant if the row is inserted; it saves the trigger a query for each row.
+    first_version: Cell<Option<(i32, i64)>>,
+    origin: Option<String>,
+}
+
+thread_local! {
+    static RUNNING: RefCell<Option<Rc<Statement>>> = const { RefCell::new(None) };
+}
+
+struct Running(Option<Rc<Statement>>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        RUNNING.set(self.0.take());
+    }
+}
+
+fn running(store: &Store) -> Option<Rc<Statement>> {
+    RUNNING.with_borrow(Clone::clone).filter(|statement| statement.store == store.oid)
+}
+
+pub(super) fn is_running(store: &Store) -> bool {
+    running(store).is_some()
+}
+
+pub(super) fn foreseen_version(store: &Store, identity: Identity) -> Option<(i32, i64)> {
+    running(store)?.rows.get(&identity)?.first_version.take()
+}
+
+/// The version and earliest instant that a row is being corrected to.
+pub(super) fn correction(store: &Store, identity: Identity) -> Option<(i32, i64)> {
+    running(store)?.correcting.get().filter(|(corrected, _)| *corrected == identity).map(|(_, stamp)| stamp)
+}
+
+/// Names the resource in an error, and where it came from if that is known.
+pub(super) fn located(error: Error, store: &Store, code: TypeCode, id: &str) -> Error {
+    let error = error.at(format_args!("{}/{id}", store.type_name(code)));
+    match running(store).and_then(|statement| statement.rows.get(&(code, hash::key(id)))?.origin.clone()) {
+        Some(origin) => error.at(origin),
+        None => error,
+    }
+}
+
+/// Gives a row that was just inserted another version number, and returns its instant and document.
+pub(super) fn correct(
+    store: &Store,
+    code: TypeCode,
+    id: &str,
+    version: i32,
+    earliest: i64,
+) -> Result<(i64, Jsonb)> {
+    const UPDATE: &str = "
+        UPDATE @store@.resource SET resource = resource
+        WHERE resource_type OPERATOR(pg_catalog.=) $1 AND id OPERATOR(pg_catalog.=) $2 RETURNING last_updated, resource";
+    let statement = running(store).ok_or_else(head::concurrent_change)?;
+    statement.correcting.set(Some(((code, hash::key(id)), (version, earliest))));
+    statement.was_corrected.set(true);
+    let mut corrected = None;
+    let values = [Value::Text(store.type_name(code)), Value::Text(id)];
+    let outcome = sql::run(&store.sql(UPDATE), Access::Indexed, false, &values, &mut |row| {
+        corrected =
+            Some((row.get::<Instant>(0)?.0, Jsonb::from_bytes(row.get::<StoredJsonb>(1)?.bytes().to_vec())));
+        Ok(Flow::Continue)
+    });
+    statement.correcting.set(None);
+    outcome.and(corrected.ok_or_else(head::concurrent_change))
+}
+
+/// What an insert does when the resource exists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Replace,
+    Keep,
+}
+
+/// Stores resources in the order of their types and ids, so that two such calls cannot deadlock. Those
+/// that repeat are applied in the order given. The outcomes are in that order too.
+pub fn put_all(store: &Store, resources: &[Resource]) -> Result<Vec<Outcome>> {
+    let mut order: Vec<usize> = (0..resources.len()).collect();
+    order.sort_by_key(|position| (resources[*position].type_code, &resources[*position].id));
+    let is_same = |a: &usize, b: &usize| {
+        (resources[*a].type_code, &resources[*a].id) == (resources[*b].type_code, &resources[*b].id)
+    };
+    // One statement can write a row only once. The first takes every lock.
+    let mut waves: Vec<Vec<usize>> = Vec::new();
+    for (repeat, position) in order.chunk_by(is_same).flat_map(|same| same.iter().enumerate()) {
+        waves.resize_with(waves.len().max(repeat + 1), Vec::new);
+        waves[repeat].push(*position);
+    }
+    let mut outcomes = vec![Outcome::Unchanged; resources.len()];
+    for wave in waves {
+        let batch: Vec<_> = wave.iter().map(|position| &resources[*position]).collect();
+        for (position, (outcome, _)) in wave.into_iter().zip(upsert(store, &batch, Existing::Replace, false)?)
+        {
+            outcomes[position] = outcome;
+        }
+    }
+    Ok(outcomes)
+}
+
+/// Stores one resource, and returns it as the store now holds it.
+pub fn put(store: &Store, resource: &Resource, existing: Existing) -> Result<(Outcome, Jsonb)> {
+    let (outcome, document) = upsert(store, &[resource], existing, true)?.remove(0);
+    let stored = || scope::with_new_snapshot(|| read::current(store, resource.type_code, &resource.id));
+    let document = document.map_or_else(stored, |document| Ok(Some(document)))?;
+    Ok((outcome, document.ok_or_else(head::concurrent_change)?))
+}
+
+/// Writes distinct resources in the order given, and returns the documents that changed if asked to.
+pub fn upsert(
+    store: &Store,
+    resources: &[&Resource],
+    existing: Existing,
+    wants_documents: bool,
+) -> Result<Vec<(Outcome, Option<Jsonb>)>> {
+    store.require_read()?;
+    let identities: Vec<Identity> = resources.iter().map(|r| (r.type_code, hash::key(&r.id))).collect();
+    let heads = head::latest(store, identities.iter().copied())?;
+    let foresee = |(identity, resource): (&Identity, &&Resource)| {
+        let deletion = heads.get(identity).filter(|head| head.is_deletion());
+        let first_version = deletion.map_or((1, 0), |head| (head.number + 1, head.last_updated + 1));
+        (
+            *identity,
+            Foreseen { first_version: Cell::new(Some(first_version)), origin: resource.origin.clone() },
+        )
+    };
+    let rows = identities.iter().zip(resources).map(foresee).collect();
+    let statement = Rc::new(Statement {
+        store: store.oid,
+        rows,
+        correcting: Cell::new(None),
+        was_corrected: Cell::new(false),
+    });
+    let _running = Running(RUNNING.replace(Some(statement.clone())));
+
+    let on_conflict = match existing {
+        Existing::Replace => {
+            "UPDATE SET resource = excluded.resource WHERE NOT fhir_internal.same_content(r.resource, excluded.resource)"
+        }
+        Existing::Keep => "NOTHING",
+    };
+    // An inserted row has no xmax, and one that ON CONFLICT updated has that of its lock.
+    let text = store.sql(&format!(
+        "INSERT INTO @store@.resource AS r (resource) SELECT pg_catalog.unnest($1) ON CONFLICT (resource_type, id) DO {on_conflict}
+         RETURNING r.resource_type, r.key, r.xmax OPERATOR(pg_catalog.=) 0{}",
+        if wants_documents { ", r.resource" } else { "" }
+    ));
+    let documents: Vec<&[u8]> = resources.iter().map(|resource| resource.document.as_bytes()).collect();
+    let mut written = HashMap::new();
+    sql::run(&text, Access::Indexed, false, &[Value::Jsonbs(&documents)], &mut |row| {
+        let code = fhir_core::resource::known_type(store.definitions(), row.get(0)?)?;
+        let outcome = if row.get(2)? { Outcome::Created } else { Outcome::Updated };
+        let document = wants_documents.then(|| row.get::<StoredJsonb>(3)).transpose()?;
+        written.insert(
+            (code, row.get(1)?),
+            (outcome, document.map(|stored| Jsonb::from_bytes(stored.bytes().to_vec()))),
+        );
+        Ok(Flow::Continue)
+    })?;
+    let outcomes =
+        identities.iter().map(|identity| written.remove(identity).unwrap_or((Outcome::Unchanged, None)));
+    Ok(outcomes
+        .map(|(outcome, document)| (outcome, document.filter(|_| !statement.was_corrected.get())))
+        .collect())
+}
+
+/// Deletes in the order given, and returns how many there were.
+pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64> {
+    const DELETE: &str = "
+        DELETE FROM @store@.resource r USING ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) gone (resource_type, id)
+        WHERE r.resource_type OPERATOR(pg_catalog.=) gone.resource_type AND r.id OPERATOR(pg_catalog.=) gone.id";
+    store.require_write()?;
+    let (types, ids): (Vec<&str>, Vec<&str>) =
+        resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
+    sql::run(
+        &store.sql(DELETE),
+        Access::Indexed,
+        false,
+        &[Value::Texts(&types), Value::Texts(&ids)],
+        &mut |_| Ok(Flow::Continue),
+    )
+}
+
+/// Ends a load, so that the searches after it do not pay for it.
+pub fn finish_bulk(store: &Store) -> Result<()> {
+    head::merge_pending(store)
+}

@@ -1,0 +1,117 @@
+//! Which transactions a reader sees: now, at a past `t`, or at the first page of a result.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use fhir_core::query::page::Moment;
+use fhir_core::{Error, Result, SqlState};
+
+use super::pending;
+use crate::pg::datum::Value;
+use crate::pg::{self, scope};
+use crate::store::Store;
+
+/// Up to this many later transactions are listed; with more, each row's is looked up.
+const MAX_LISTED: usize = 2000;
+const MAX_REMEMBERED: usize = 1 << 20;
+
+/// The state that the active snapshot sees.
+pub fn current(store: &Store) -> Result<Moment> {
+    const NEWEST: &str = "SELECT t, horizon FROM @store@.log ORDER BY t DESC LIMIT 1";
+    const ABOVE: &str = "SELECT t FROM @store@.log WHERE t > $1 ORDER BY t";
+    let newest = store.collect(NEWEST, &[], |row| Ok((row.get::<i64>(0)?, row.get::<i64>(1)?)))?.pop();
+    let (t, horizon) = newest.unwrap_or((0, 0));
+    let mut undecided = Vec::new();
+    if horizon < t {
+        let mut expected = horizon + 1;
+        for seen in store.collect(ABOVE, &[Value::Int8(horizon)], |row| row.get::<i64>(0))? {
+            undecided.extend(expected..seen);
+            expected = seen + 1;
+        }
+    }
+    Ok(Moment { t, undecided, own: pending::own_key(store) })
+}
+
+/// The greatest `t` at which the store can no longer change, under the active snapshot.
+pub fn horizon(store: &Store) -> Result<i64> {
+    let moment = current(store)?;
+    for t in &moment.undecided {
+        // A standby has no such locks. It learns of an abort from the horizon of the next commit.
+        let is_over = !pg::is_standby() && pending::undecided_lock(store, *t).is_free();
+        let logged = || store.collect("SELECT FROM @store@.log WHERE t = $1", &[Value::Int8(*t)], |_| Ok(()));
+        if !is_over || !scope::with_latest_snapshot(logged)?.is_empty() {
+            return Ok(t - 1);
+        }
+    }
+    Ok(moment.t)
+}
+
+pub fn as_of(store: &Store, t: i64) -> Result<Moment> {
+    let horizon = horizon(store)?;
+    if (0..=horizon).contains(&t) {
+        return Ok(Moment::at(t));
+    }
+    let hint = format!("fhir_t() is {horizon}.");
+    if t < 0 || t > current(store)?.t {
+        return Err(Error::invalid(format!("as_of: the store has no t {t}")).with_hint(hint));
+    }
+    Err(Error::new(
+        SqlState::NOT_READY,
+        format!("as_of: a transaction before t {t} is still committing or prepared"),
+    )
+    .with_hint(hint))
+}
+
+/// The transactions that the active snapshot sees and a moment does not hold.
+pub enum Later {
+    /// Their keys, sorted.
+    Few(Vec<i64>),
+    Many {
+        moment: Moment,
+        known: RefCell<HashMap<i64, bool>>,
+    },
+}
+
+impl Later {
+    pub const NONE: Self = Self::Few(Vec::new());
+
+    pub fn than(store: &Store, moment: &Moment) -> Result<Self> {
+        const SELECT: &str = "
+            (SELECT tx FROM @store@.log WHERE t > $1 ORDER BY t LIMIT $3)
+            UNION ALL SELECT tx FROM @store@.log WHERE t = ANY ($2)";
+        let values = [Value::Int8(moment.t), Value::Int8s(&moment.undecided), Value::Int8(MAX_LISTED as i64)];
+        let mut keys = store.collect(SELECT, &values, |row| row.get::<i64>(0))?;
+        if keys.len() >= MAX_LISTED {
+            return Ok(Self::Many { moment: moment.clone(), known: RefCell::default() });
+        }
+        keys.extend(pending::own_key(store));
+        keys.retain(|tx| Some(*tx) != moment.own);
+        keys.sort_unstable();
+        Ok(Self::Few(keys))
+    }
+
+    pub fn is_none(&self) -> bool {
+        matches!(self, Self::Few(keys) if keys.is_empty())
+    }
+
+    pub fn holds(&self, store: &Store, tx: i64) -> Result<bool> {
+        let (moment, known) = match self {
+            Self::Few(keys) => return Ok(keys.binary_search(&tx).is_ok()),
+            Self::Many { moment, known } => (moment, known),
+        };
+        if let Some(is_later) = known.borrow().get(&tx) {
+            return Ok(*is_later);
+        }
+        let t = store
+            .collect("SELECT t FROM @store@.log WHERE tx = $1", &[Value::Int8(tx)], |row| row.get::<i64>(0))?
+            .pop();
+        let is_later =
+            Some(tx) != moment.own && t.is_none_or(|t| t > moment.t || moment.undecided.contains(&t));
+        let mut known = known.borrow_mut();
+        if known.len() == MAX_REMEMBERED {
+            known.clear();
+        }
+        known.insert(tx, is_later);
+        Ok(is_later)
+    }
+}
