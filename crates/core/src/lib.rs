@@ -4,6 +4,7 @@
 
 pub mod definitions;
 pub mod error;
+pub mod import;
 pub mod index;
 pub mod interrupt;
 pub mod jsonb;

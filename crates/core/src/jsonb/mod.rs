@@ -9,6 +9,7 @@ mod numeric;
 mod parse;
 mod print;
 mod tree;
+mod verify;
 mod view;
 
 pub use parse::ParseFault;

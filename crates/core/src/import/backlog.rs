@@ -1,0 +1,297 @@
+//! Holds resources back until their links are resolved, and hands them out in the store's lock order.
+//!
+//! A conditional reference may match a resource of the same import, and only a search of the store can
+//! tell. Writing those resources first would take locks out of order, and in a cycle would store an
+//! unresolved version. So the import rehearses: it writes the possible targets in lock order, searches,
+//! and rolls back. Then it writes everything once, resolved, again in lock order.
+
+use std::collections::HashSet;
+
+use super::answers::Answers;
+use super::references::{self, Element, Link};
+use super::spool::Spool;
+use super::{Answer, NewScratch, Record, Report};
+use crate::Result;
+use crate::definitions::{Definitions, TypeCode};
+use crate::jsonb::{Jsonb, Tree};
+use crate::resource::Resource;
+
+const MEMORY_LIMIT: usize = 32 << 20;
+const RECENT_LINKS: usize = 10_000;
+const LINKS_AT_ONCE: usize = 500;
+/// How deep searches may depend on each other's results, as `Encounter?patient=…` on a Patient's link.
+const MAX_REHEARSALS: usize = 8;
+
+/// The store, as the host reaches it.
+pub trait Destination {
+    /// One answer for each link, in order, from what the store holds now.
+    fn resolve(&mut self, links: &[String]) -> Result<Vec<Answer>>;
+
+    /// Runs `work`, then undoes its writes and releases their locks.
+    fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T>;
+
+    /// Writes during a rehearsal.
+    fn try_out(&mut self, resources: Vec<Resource>) -> Result<()>;
+}
+
+/// As many resources as suit one write.
+#[derive(Default)]
+pub struct Batch {
+    resources: Vec<Resource>,
+    bytes: usize,
+}
+
+impl Batch {
+    const MAX_RESOURCES: usize = 2000;
+    const MAX_BYTES: usize = 8 << 20;
+
+    /// Returns the resources once there are enough.
+    pub fn add(&mut self, resource: Resource) -> Option<Vec<Resource>> {
+        self.bytes += resource.document.as_bytes().len();
+        self.resources.push(resource);
+        if self.resources.len() < Self::MAX_RESOURCES && self.bytes < Self::MAX_BYTES {
+            None
+        } else {
+            self.take()
+        }
+    }
+
+    pub fn take(&mut self) -> Option<Vec<Resource>> {
+        Some(std::mem::take(self).resources).filter(|resources| !resources.is_empty())
+    }
+}
+
+pub struct Backlog {
+    definitions: &'static Definitions,
+    new_scratch: NewScratch,
+    memory_limit: usize,
+    resources: Spool,
+    count: u64,
+    types: HashSet<TypeCode>,
+    links: Spool,
+    /// Keeps most repeats out of `links`.
+    recent_links: HashSet<String>,
+}
+
+impl Backlog {
+    pub fn new(definitions: &'static Definitions, new_scratch: NewScratch) -> Self {
+        Self::with_memory_limit(definitions, new_scratch, MEMORY_LIMIT)
+    }
+
+    pub fn with_memory_limit(
+        definitions: &'static Definitions,
+        new_scratch: NewScratch,
+        limit: usize,
+    ) -> Self {
+        Self {
+            definitions,
+            new_scratch,
+            memory_limit: limit,
+            resources: Spool::new(new_scratch, limit),
+            count: 0,
+            types: HashSet::new(),
+            links: Spool::new(new_scratch, limit / 4),
+            recent_links: HashSet::new(),
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub fn add(&mut self, Record { resource, links }: Record) -> Result<()> {
+        let key = [&resource.type_code.0.to_be_bytes(), resource.id.as_bytes()].concat();
+        let (has_links, origin) = (u8::from(!links.is_empty()), resource.origin.unwrap_or_default());
+        self.resources.put(&key, &[&[has_links], origin.as_bytes(), &[0], resource.document.as_bytes()])?;
+        self.count += 1;
+        self.types.insert(resource.type_code);
+        for link in links {
+            if self.recent_links.len() == RECENT_LINKS {
+                self.recent_links.clear();
+            }
+            if !self.recent_links.contains(&link) {
+                self.links.put(link.as_bytes(), &[])?;
+                self.recent_links.insert(link);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn resolve(mut self, store: &mut impl Destination) -> Result<Resolved> {
+        self.resources.finish()?;
+        self.links.finish()?;
+        let mut links = Links(self.links);
+        let survey = links.survey(self.definitions, &self.types)?;
+        let answers = Answers::new(survey.count, self.new_scratch, self.memory_limit)?;
+        let mut resolved = Resolved { definitions: self.definitions, resources: self.resources, answers };
+
+        if survey.has_ids {
+            links.ask(store, &mut resolved.answers, |link| matches!(link, Link::Id(_)))?;
+            resolved.match_own_ids()?;
+        }
+        let is_search = |link: Link| matches!(link, Link::Search { .. });
+        if survey.candidate_types.is_empty() {
+            links.ask(store, &mut resolved.answers, is_search)?;
+            return Ok(resolved);
+        }
+        for _ in 0..MAX_REHEARSALS {
+            let is_unsettled = store.rehearse(|store| {
+                let candidates_have_links = resolved.try_out(store, &survey.candidate_types)?;
+                Ok(links.ask(store, &mut resolved.answers, is_search)? && candidates_have_links)
+            })?;
+            if !(is_unsettled && survey.may_read_references) {
+                break;
+            }
+        }
+        Ok(resolved)
+    }
+}
+
+#[derive(Default)]
+struct Survey {
+    count: u64,
+    has_ids: bool,
+    may_read_references: bool,
+    /// The types in the backlog that some search reads.
+    candidate_types: HashSet<TypeCode>,
+}
+
+struct Links(Spool);
+
+impl Links {
+    fn for_each_distinct(&mut self, mut visit: impl FnMut(&str, Link) -> Result<()>) -> Result<()> {
+        let mut previous = String::new();
+        self.0.for_each(|key, _| {
+            if key == previous.as_bytes() {
+                return Ok(());
+            }
+            previous = String::from_utf8_lossy(key).into_owned();
+            Link::parse(&previous).map_or(Ok(()), |link| visit(&previous, link))
+        })
+    }
+
+    fn survey(&mut self, definitions: &Definitions, held_types: &HashSet<TypeCode>) -> Result<Survey> {
+        let mut survey = Survey::default();
+        self.for_each_distinct(|_, link| {
+            survey.count += 1;
+            survey.may_read_references |= link.may_read_references();
+            match link {
+                Link::Id(_) => survey.has_ids = true,
+                Link::Search { .. } if link.reads_other_types() => survey.candidate_types.extend(held_types),
+                Link::Search { resource_type, .. } => {
+                    let code = definitions.resource_type(resource_type);
+                    survey.candidate_types.extend(code.filter(|code| held_types.contains(code)));
+                }
+            }
+            Ok(())
+        })?;
+        Ok(survey)
+    }
+
+    /// Says whether an answer changed.
+    fn ask(
+        &mut self,
+        store: &mut impl Destination,
+        answers: &mut Answers,
+        wanted: fn(Link) -> bool,
+    ) -> Result<bool> {
+        let (mut waiting, mut has_changed) = (Vec::new(), false);
+        let mut flush = |waiting: &mut Vec<String>| {
+            for (link, answer) in waiting.iter().zip(store.resolve(waiting)?) {
+                has_changed |= answers.set(link, &answer)?;
+            }
+            waiting.clear();
+            Ok(())
+        };
+        self.for_each_distinct(|text, link| {
+            if wanted(link) {
+                waiting.push(text.to_owned());
+            }
+            if waiting.len() == LINKS_AT_ONCE { flush(&mut waiting) } else { Ok(()) }
+        })?;
+        if !waiting.is_empty() {
+            flush(&mut waiting)?;
+        }
+        Ok(has_changed)
+    }
+}
+
+/// A backlog whose links have their answers.
+pub struct Resolved {
+    definitions: &'static Definitions,
+    resources: Spool,
+    answers: Answers,
+}
+
+impl Resolved {
+    /// Visits the resources by type and id, and repeats in input order. `report` learns what is unresolved.
+    pub fn for_each(
+        &mut self,
+        report: &mut Report,
+        mut visit: impl FnMut(Resource, &mut Report) -> Result<()>,
+    ) -> Result<()> {
+        self.resources.for_each(|_, value| {
+            visit(restore(self.definitions, value, &mut self.answers, Some(report))?, report)
+        })
+    }
+
+    fn match_own_ids(&mut self) -> Result<()> {
+        self.resources.for_each(|key, _| {
+            let id = String::from_utf8_lossy(&key[2..]);
+            let link = format!("urn:uuid:{id}");
+            if let Some(answer) = self.answers.get(&link)? {
+                let target = format!("{}/{id}", self.definitions.type_name(type_of(key)));
+                self.answers.set(&link, &answer.with_match(target))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Says whether any of the resources has links.
+    fn try_out(&mut self, store: &mut impl Destination, types: &HashSet<TypeCode>) -> Result<bool> {
+        let (mut batch, mut has_links) = (Batch::default(), false);
+        self.resources.for_each(|key, value| {
+            if !types.contains(&type_of(key)) {
+                return Ok(());
+            }
+            has_links |= value[0] != 0;
+            let resource = restore(self.definitions, value, &mut self.answers, None)?;
+            batch.add(resource).map_or(Ok(()), |full| store.try_out(full))
+        })?;
+        batch.take().map_or(Ok(()), |rest| store.try_out(rest))?;
+        Ok(has_links)
+    }
+}
+
+fn type_of(key: &[u8]) -> TypeCode {
+    TypeCode(u16::from_be_bytes([key[0], key[1]]))
+}
+
+/// Reads back what [`Backlog::add`] wrote, and puts in the answers known so far.
+fn restore(
+    definitions: &'static Definitions,
+    value: &[u8],
+    answers: &mut Answers,
+    mut report: Option<&mut Report>,
+) -> Result<Resource> {
+    let (has_links, rest) = (value[0] != 0, &value[1..]);
+    let origin_length = memchr::memchr(0, rest).expect("a zero byte follows the origin");
+    let origin = String::from_utf8_lossy(&rest[..origin_length]).into_owned();
+    let mut document = Jsonb::from_bytes(rest[origin_length + 1..].to_vec());
+    if has_links {
+        let (mut tree, mut outcome) = (Tree::from(document.root()), Ok(()));
+        references::rewrite(&mut tree, &mut |element, text| {
+            Link::parse(text).filter(|_| element == Element::Reference)?;
+            match answers.get(text).map_err(|error| outcome = Err(error)).ok()?? {
+                Answer::One(target) => return Some(target),
+                other => report.as_mut()?.add_unresolved(text, other, &origin),
+            }
+            None
+        });
+        outcome?;
+        document = tree.to_jsonb().map_err(|error| error.at(&origin))?;
+    }
+    let mut resource = Resource::new(definitions, document).map_err(|error| error.at(&origin))?;
+    resource.origin = Some(origin);
+    Ok(resource)
+}
