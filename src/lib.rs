@@ -1,6 +1,7 @@
 //! FHIR search inside PostgreSQL. `docs/architecture.md` has the map.
 
 mod api;
+mod import;
 mod pg;
 mod search;
 mod settings;

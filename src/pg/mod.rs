@@ -10,9 +10,11 @@ pub mod datum;
 pub mod error;
 pub mod lock;
 pub mod memory;
+pub mod rehearsal;
 pub mod scope;
 pub mod sorter;
 pub mod sql;
+pub mod temporary_file;
 pub mod transaction;
 pub mod trigger;
 

@@ -1,3 +1,4 @@
 //! Every test that needs a server, in one program so that they share a cluster and link once.
 
 mod harness;
+mod import;
