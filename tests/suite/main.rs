@@ -1,4 +1,6 @@
 //! Every test that needs a server, in one program so that they share a cluster and link once.
 
+mod cli_connection;
+mod cli_import;
 mod harness;
 mod import;
