@@ -13,3 +13,6 @@ COMMENT ON FUNCTION fhir_revoke IS 'Takes from a role all that fhir_grant gave i
 
 CREATE FUNCTION fhir_set_index(kind text, enabled boolean DEFAULT true) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
 COMMENT ON FUNCTION fhir_set_index IS 'Builds or drops an optional index: ''contains'' or ''text''.';
+
+CREATE FUNCTION fhir_set_history_tablespace(name text) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION fhir_set_history_tablespace IS 'Keeps the old versions of the store in that tablespace.';

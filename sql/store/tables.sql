@@ -70,15 +70,34 @@ CREATE SEQUENCE @store@.next_t;
 CREATE TABLE @store@.log (
     t bigint NOT NULL,
     tx bigint NOT NULL,
-    horizon bigint NOT NULL,
     instant timestamptz NOT NULL,
     was_prepared boolean NOT NULL,
+    undecided bytea NOT NULL,
     tally bytea NOT NULL,
     PRIMARY KEY (t) INCLUDE (tx)
 );
 CREATE INDEX log_tx ON @store@.log (tx);
-CREATE INDEX log_instant ON @store@.log (instant);
+CREATE INDEX log_instant ON @store@.log (instant, t);
 COMMENT ON TABLE @store@.log IS 'Private. One row for each committed transaction that changed a resource.';
+
+CREATE TABLE @store@.correction (
+    tx bigint NOT NULL,
+    tally bytea NOT NULL
+);
+CREATE INDEX correction_tx ON @store@.correction (tx);
+COMMENT ON TABLE @store@.correction IS 'Private. What erasures have taken from the tally of a transaction.';
+
+CREATE TABLE @store@.erasure (
+    erased_at timestamptz NOT NULL,
+    erased_by text NOT NULL,
+    session_role text NOT NULL,
+    action text NOT NULL,
+    resource_type text NOT NULL,
+    id text NOT NULL,
+    versions integer NOT NULL
+);
+CREATE INDEX erasure_instant ON @store@.erasure (erased_at);
+COMMENT ON TABLE @store@.erasure IS 'Private. Who removed how many versions of which resource for good, and when.';
 
 CREATE TABLE @store@.claim (
     key bigint PRIMARY KEY

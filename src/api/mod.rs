@@ -4,4 +4,5 @@ mod import;
 mod internal;
 mod search;
 mod store;
+mod time;
 mod write;

@@ -23,6 +23,11 @@ export! { fn fhir_revoke(call) {
     call.returns_nothing()
 }}
 
+export! { fn fhir_set_history_tablespace(call) {
+    create::set_history_tablespace(&*Store::current()?, call.argument(0)?)?;
+    call.returns_nothing()
+}}
+
 export! { fn fhir_set_index(call) {
     create::set_index(&*Store::current()?, call.argument(0)?, call.argument(1)?)?;
     call.returns_nothing()

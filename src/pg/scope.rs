@@ -15,6 +15,12 @@ pub fn current_role() -> Oid {
     unsafe { pg_sys::GetUserId() }
 }
 
+/// The role that logged in, whatever `SET ROLE` has done since.
+pub fn session_role() -> Oid {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::GetSessionUserId() }
+}
+
 /// Works as a security definer function of that role would, with a safe `search_path`, and past policies
 /// that are forced on an owner.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {

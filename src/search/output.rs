@@ -17,8 +17,8 @@ use super::page::Best;
 use super::view::{BATCH_ROWS, View, each_batch, hits};
 use crate::pg::sorter::Sorter;
 use crate::settings;
-use crate::store::Store;
 use crate::store::read::{self, Body, Document};
+use crate::store::{Store, policy};
 use crate::time::moment;
 
 /// A longer page goes through the server's sort, which can spill to disk.
@@ -147,7 +147,7 @@ impl<'a> Run<'a> {
             let mut records = Vec::from_iter(best.records);
             after = records.last().map_or(after, |last| Hit::read(last).sort_key.to_vec());
             if self.view.has_policies {
-                let mut permitted = read::permitted(self.view.store, &hits(&records))?.into_iter();
+                let mut permitted = policy::permitted(self.view.store, &hits(&records))?.into_iter();
                 records.retain(|_| permitted.next() == Some(true));
             }
             page.append(&mut records);

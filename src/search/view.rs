@@ -23,7 +23,7 @@ use super::sample;
 use crate::pg::sql::{Flow, OnRow};
 use crate::pg::{catalog, datum, sorter::Sorter};
 use crate::store::create::{CONTAINS_INDEX, TEXT_INDEX};
-use crate::store::{Store, history, read};
+use crate::store::{Store, history, policy, read};
 use crate::time::moment::{self, Later};
 
 /// Documents are read, and policies checked, this many at a time.
@@ -175,7 +175,7 @@ impl<'s> View<'s> {
                 is_past: *past != 0,
             });
             let records: Vec<_> = rows.clone().map(Hit::unsorted).collect();
-            let permitted = read::permitted(self.store, &hits(&records))?;
+            let permitted = policy::permitted(self.store, &hits(&records))?;
             rows.zip(permitted).filter(|(_, is_permitted)| *is_permitted).try_for_each(|(row, _)| visit(row))
         })
     }

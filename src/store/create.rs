@@ -12,7 +12,8 @@ use crate::pg::sql::{self, Flow};
 use crate::pg::{catalog, scope};
 
 const DEFINITION: &str = include_str!("../../sql/store/tables.sql");
-const TABLES: [&str; 7] = ["store", "resource", "head", "ordered", "history", "log", "claim"];
+const TABLES: &[&str] =
+    &["store", "resource", "head", "ordered", "history", "log", "correction", "erasure", "claim"];
 const SEQUENCES: [&str; 2] = ["next_tx", "next_t"];
 
 pub const CONTAINS_INDEX: &CStr = c"head_trigrams";
@@ -62,7 +63,7 @@ fn close(name: &str, owns_schema: bool) -> Result<()> {
         )
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM object, aclexplode(acl) WHERE grantee <> owner";
-    let relations = [&TABLES[..], &SEQUENCES].concat();
+    let relations = [TABLES, &SEQUENCES].concat();
     let statements = texts(query, &[Value::Text(name), Value::Texts(&relations), Value::Bool(owns_schema)])?;
     statements.iter().try_for_each(|statement| sql::run_script(statement))
 }
@@ -76,7 +77,7 @@ pub fn drop(store: &Store) -> Result<()> {
         names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")
     };
     scope::with_safe_path(|| {
-        sql::run_script(&format!("DROP TABLE {}; DROP SEQUENCE {}", listed(&TABLES), listed(&SEQUENCES)))?;
+        sql::run_script(&format!("DROP TABLE {}; DROP SEQUENCE {}", listed(TABLES), listed(&SEQUENCES)))?;
         let others = "SELECT 'x'::text FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1::oid AND deptype = 'n'";
         if owns_schema && texts(others, &[Value::Int8(store.schema.to_u32().into())])?.is_empty() {
             sql::run_script(&store.sql("DROP SCHEMA @store@"))?;
@@ -101,6 +102,19 @@ pub fn set_index(store: &Store, kind: &str, enabled: bool) -> Result<()> {
         _ => return Ok(()),
     };
     scope::with_safe_path(|| sql::run_script(&store.sql(&statement)))
+}
+
+/// Moves the old versions and their indexes, which holds up writers until the transaction ends.
+pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
+    const MOVES: &str = "
+        SELECT format('ALTER TABLE %s SET TABLESPACE %I', $1::oid::regclass, $2)
+        UNION ALL
+        SELECT format('ALTER INDEX %s SET TABLESPACE %I', indexrelid::regclass, $2) FROM pg_index WHERE indrelid = $1::oid";
+    store.require_owner()?;
+    let values = [Value::Int8(store.relation(c"history")?.to_u32().into()), Value::Text(tablespace)];
+    scope::with_safe_path(|| {
+        texts(MOVES, &values)?.iter().try_for_each(|statement| sql::run_script(statement))
+    })
 }
 
 fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {

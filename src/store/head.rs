@@ -25,6 +25,14 @@ pub enum Operation {
 }
 
 impl Operation {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Update => "update",
+            Self::Delete => "delete",
+        }
+    }
+
     pub fn from_code(code: i16) -> Self {
         match code {
             1 => Self::Create,

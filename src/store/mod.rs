@@ -1,9 +1,12 @@
 //! A store: its tables, who may use them, and the path of a write through them.
 
+pub mod compartment;
 pub mod conditions;
 pub mod create;
+pub mod erase;
 pub mod head;
 pub mod history;
+pub mod policy;
 pub mod read;
 pub mod record;
 pub mod references;

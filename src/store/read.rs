@@ -123,23 +123,3 @@ pub fn each_document(
     }
     Ok(())
 }
-
-/// Which of these versions the caller's policies let through.
-pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
-    if hits.iter().any(|hit| hit.is_past) {
-        return Err(Error::unsupported("old versions cannot be read under row-level security"));
-    }
-    let ids: Vec<_> = hits.iter().map(|hit| hit.id()).collect();
-    let types: Vec<_> = hits.iter().map(|hit| store.type_name(hit.resource_type)).collect();
-    let mut permitted = vec![false; hits.len()];
-    each_current(
-        store,
-        &types,
-        &ids.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-        &mut |position, _, _| {
-            permitted[position] = true;
-            Ok(())
-        },
-    )?;
-    Ok(permitted)
-}

@@ -20,6 +20,7 @@ use crate::pg::datum::{Instant, Row, StoredJsonb};
 use crate::pg::trigger::Trigger;
 use crate::pg::{self, scope};
 use crate::time::pending;
+use crate::time::tally::Tally;
 
 const BATCH_ROWS: usize = 2000;
 const BATCH_BYTES: usize = 16 << 20;
@@ -120,7 +121,7 @@ fn check_stamp(
 fn apply(store: &Store, changes: Vec<Change>) -> Result<()> {
     let heads = head::latest(store, changes.iter().map(|change| change.identity))?;
     let tx = pending::transaction_key(store)?;
-    let mut tally: HashMap<TypeCode, pending::Tally> = HashMap::new();
+    let mut tally: HashMap<TypeCode, Tally> = HashMap::new();
     let (mut retired, mut installed) = (Vec::new(), Vec::new());
     for Change { identity, old, mut new } in changes {
         new.tx = tx;
@@ -135,6 +136,10 @@ fn apply(store: &Store, changes: Vec<Change>) -> Result<()> {
         {
             new = renumbered(store, new, head)?;
             is_superseded = false;
+        }
+        if head.is_none() && new.operation == Operation::Create && new.number > 1 {
+            // The deletion that it was numbered after has been erased since.
+            return Err(head::concurrent_change());
         }
         let replaces_head = head.zip(old.as_ref()).is_some_and(|(head, (number, _))| head.number == *number);
         if let Some(head) = head.filter(|_| !replaces_head && !is_superseded) {

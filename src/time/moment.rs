@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use fhir_core::query::page::Moment;
 use fhir_core::{Error, Result, SqlState};
 
-use super::pending;
+use super::{log, pending};
 use crate::pg::datum::Value;
 use crate::pg::{self, scope};
 use crate::store::Store;
@@ -17,17 +17,10 @@ const MAX_REMEMBERED: usize = 1 << 20;
 
 /// The state that the active snapshot sees.
 pub fn current(store: &Store) -> Result<Moment> {
-    const NEWEST: &str = "SELECT t, horizon FROM @store@.log ORDER BY t DESC LIMIT 1";
-    const ABOVE: &str = "SELECT t FROM @store@.log WHERE t > $1 ORDER BY t";
-    let newest = store.collect(NEWEST, &[], |row| Ok((row.get::<i64>(0)?, row.get::<i64>(1)?)))?.pop();
-    let (t, horizon) = newest.unwrap_or((0, 0));
-    let mut undecided = Vec::new();
-    if horizon < t {
-        let mut expected = horizon + 1;
-        for seen in store.collect(ABOVE, &[Value::Int8(horizon)], |row| row.get::<i64>(0))? {
-            undecided.extend(expected..seen);
-            expected = seen + 1;
-        }
+    let (t, mut undecided) = log::newest(store)?.map_or_else(Default::default, |row| (row.t, row.undecided));
+    if !undecided.is_empty() {
+        let seen = log::with_t(store, &undecided)?;
+        undecided.retain(|t| seen.iter().all(|row| row.t != *t));
     }
     Ok(Moment { t, undecided, own: pending::own_key(store) })
 }
@@ -36,10 +29,9 @@ pub fn current(store: &Store) -> Result<Moment> {
 pub fn horizon(store: &Store) -> Result<i64> {
     let moment = current(store)?;
     for t in &moment.undecided {
-        // A standby has no such locks. It learns of an abort from the horizon of the next commit.
+        // A standby has no such locks. It learns of an abort from the next commit.
         let is_over = !pg::is_standby() && pending::undecided_lock(store, *t).is_free();
-        let logged = || store.collect("SELECT FROM @store@.log WHERE t = $1", &[Value::Int8(*t)], |_| Ok(()));
-        if !is_over || !scope::with_latest_snapshot(logged)?.is_empty() {
+        if !is_over || !scope::with_latest_snapshot(|| log::with_t(store, &[*t]))?.is_empty() {
             return Ok(t - 1);
         }
     }

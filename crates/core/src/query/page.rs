@@ -34,6 +34,10 @@ pub struct Page {
 }
 
 impl Page {
+    pub fn new(moment: Moment, after: Vec<u8>) -> Self {
+        Self { moment, after }
+    }
+
     pub fn encode(&self) -> String {
         let Moment { t, undecided, own } = &self.moment;
         let mut out = Writer::default();
