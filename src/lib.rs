@@ -7,6 +7,7 @@ mod search;
 mod settings;
 mod store;
 mod time;
+mod workers;
 
 use pgrx::pg_guard;
 
@@ -17,4 +18,5 @@ pub extern "C-unwind" fn _PG_init() {
     fhir_core::interrupt::set_hook(pg::check_for_interrupts);
     settings::define();
     pg::transaction::listen();
+    workers::install();
 }

@@ -1,6 +1,7 @@
 //! The `fhir.*` settings.
 
 use std::ffi::CString;
+use std::time::Duration;
 
 use fhir_core::query::Handling;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
@@ -19,6 +20,8 @@ static HANDLING: GucSetting<HandlingSetting> = GucSetting::<HandlingSetting>::ne
 static DEFAULT_COUNT: GucSetting<i32> = GucSetting::<i32>::new(10);
 static MAX_COUNT: GucSetting<i32> = GucSetting::<i32>::new(1000);
 static CHECK_REFERENCES: GucSetting<bool> = GucSetting::<bool>::new(false);
+static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(0);
+static WORKER_IDLE_TIME: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 
 pub fn define() {
     GucRegistry::define_string_guc(
@@ -71,6 +74,26 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::default(),
     );
+    GucRegistry::define_int_guc(
+        c"fhir.max_workers",
+        c"The most background workers that fhir_ext runs at once, besides its launcher.",
+        c"0 stands for half of max_worker_processes.",
+        &MAX_WORKERS,
+        0,
+        64,
+        GucContext::Sighup,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"fhir.worker_idle_time",
+        c"How long a background worker waits for more work before it exits.",
+        c"",
+        &WORKER_IDLE_TIME,
+        0,
+        i32::MAX,
+        GucContext::Sighup,
+        GucFlags::UNIT_MS,
+    );
     crate::pg::reserve_setting_prefix(c"fhir");
 }
 
@@ -100,4 +123,13 @@ pub fn page_size(asked: Option<usize>) -> usize {
 
 pub fn checks_references() -> bool {
     CHECK_REFERENCES.get()
+}
+
+/// `None` leaves it to the launcher.
+pub fn max_workers() -> Option<usize> {
+    Some(MAX_WORKERS.get() as usize).filter(|count| *count > 0)
+}
+
+pub fn worker_idle_time() -> Duration {
+    Duration::from_millis(WORKER_IDLE_TIME.get() as u64)
 }

@@ -5,4 +5,5 @@ mod internal;
 mod search;
 mod store;
 mod time;
+mod workers;
 mod write;

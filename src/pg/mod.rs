@@ -6,12 +6,15 @@
 
 pub mod call;
 pub mod catalog;
+pub mod commit;
 pub mod datum;
 pub mod error;
 pub mod lock;
 pub mod memory;
+pub mod process;
 pub mod rehearsal;
 pub mod scope;
+pub mod shared;
 pub mod sorter;
 pub mod sql;
 pub mod temporary_file;

@@ -32,7 +32,8 @@ extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_vo
                 .unwrap_or_else(|e| super::error::raise(e));
         }
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE | XactEvent::XACT_EVENT_ABORT => {
-            pending::forget()
+            pending::forget();
+            crate::workers::after_transaction(event == XactEvent::XACT_EVENT_COMMIT);
         }
         _ => {}
     }
