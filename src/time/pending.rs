@@ -95,9 +95,8 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
         }
         scope::with_latest_snapshot(|| match Store::in_schema(written.schema)? {
             Some(store) if store.oid.to_u32() == oid => {
-                store.as_owner(|| draw_and_log(&store, written.tx, tallies, is_preparing))
                 crate::workers::note_write(&store);
-                store.as_owner(|| log(&store, written.tx, &tallies, is_preparing))
+                store.as_owner(|| draw_and_log(&store, written.tx, tallies, is_preparing))
             }
             // This transaction has dropped the store.
             _ => Ok(()),
