@@ -2,5 +2,8 @@
 
 mod cli_connection;
 mod cli_import;
+mod erase;
 mod harness;
 mod import;
+mod time;
+mod time_model;
