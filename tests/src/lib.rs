@@ -6,6 +6,7 @@
 mod cluster;
 mod database;
 mod error;
+mod examples;
 mod paths;
 
 pub use cluster::Cluster;

@@ -5,5 +5,6 @@ mod cli_import;
 mod erase;
 mod harness;
 mod import;
+mod manual;
 mod time;
 mod time_model;
