@@ -5,6 +5,7 @@
 //! unresolved version. So the import rehearses: it writes the possible targets in lock order, searches,
 //! and rolls back. Then it writes everything once, resolved, again in lock order.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::answers::Answers;
@@ -102,7 +103,7 @@ impl Backlog {
     pub fn add(&mut self, Record { resource, links }: Record) -> Result<()> {
         let key = [&resource.type_code.0.to_be_bytes(), resource.id.as_bytes()].concat();
         let (has_links, origin) = (u8::from(!links.is_empty()), resource.origin.unwrap_or_default());
-        self.resources.put(&key, &[&[has_links], origin.as_bytes(), &[0], resource.document.as_bytes()])?;
+        self.resources.put(&key, &[resource.document.as_bytes(), &[0], origin.as_bytes(), &[has_links]])?;
         self.count += 1;
         self.types.insert(resource.type_code);
         for link in links {
@@ -254,7 +255,7 @@ impl Resolved {
             if !types.contains(&type_of(key)) {
                 return Ok(());
             }
-            has_links |= value[0] != 0;
+            has_links |= value.ends_with(&[1]);
             let resource = restore(self.definitions, value, &mut self.answers, None)?;
             batch.add(resource).map_or(Ok(()), |full| store.try_out(full))
         })?;
@@ -270,14 +271,17 @@ fn type_of(key: &[u8]) -> TypeCode {
 /// Reads back what [`Backlog::add`] wrote, and puts in the answers known so far.
 fn restore(
     definitions: &'static Definitions,
-    value: &[u8],
+    value: Cow<[u8]>,
     answers: &mut Answers,
     mut report: Option<&mut Report>,
 ) -> Result<Resource> {
-    let (has_links, rest) = (value[0] != 0, &value[1..]);
-    let origin_length = memchr::memchr(0, rest).expect("a zero byte follows the origin");
-    let origin = String::from_utf8_lossy(&rest[..origin_length]).into_owned();
-    let mut document = Jsonb::from_bytes(rest[origin_length + 1..].to_vec());
+    // The document comes first, so that it need not be copied again.
+    let mut bytes = value.into_owned();
+    let has_links = bytes.pop() == Some(1);
+    let length = memchr::memrchr(0, &bytes).expect("a zero byte precedes the origin");
+    let origin = String::from_utf8_lossy(&bytes[length + 1..]).into_owned();
+    bytes.truncate(length);
+    let mut document = Jsonb::from_bytes(bytes);
     if has_links {
         let (mut tree, mut outcome) = (Tree::from(document.root()), Ok(()));
         references::rewrite(&mut tree, &mut |element, text| {

@@ -1,5 +1,6 @@
 //! An external sort whose result can be read many times.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
@@ -31,6 +32,7 @@ impl Scratch for Vec<u8> {
 /// An entry is the lengths of its key and its value, then both.
 const HEADER: usize = 8;
 const READ_AHEAD: usize = 16 * 1024;
+const WRITE_BEHIND: usize = 128 * 1024;
 
 /// Entries come back in the bytewise order of their keys, and equal keys in the order they were put.
 pub struct Spool {
@@ -68,13 +70,13 @@ impl Spool {
         Ok(())
     }
 
-    pub fn for_each(&mut self, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+    pub fn for_each(&mut self, mut visit: impl FnMut(&[u8], Cow<[u8]>) -> Result<()>) -> Result<()> {
         let Some(file) = self.file.as_deref_mut() else {
             return self.starts.iter().try_for_each(|&start| {
                 interrupt::check();
                 let (key, value) =
                     entry_at(&self.held, start)[HEADER..].split_at(lengths(&self.held[start..]).0);
-                visit(key, value)
+                visit(key, value.into())
             });
         };
         let mut runs: Vec<_> = self.runs.iter().map(|range| Run::new(range.clone())).collect();
@@ -82,12 +84,11 @@ impl Spool {
         for (index, run) in runs.iter_mut().enumerate() {
             heads.extend(run.next_key(file)?.map(|(key, length)| Reverse((key, index, length))));
         }
-        let mut value = Vec::new();
         while let Some(Reverse((key, index, length))) = heads.pop() {
             interrupt::check();
-            value.resize(length, 0);
+            let mut value = vec![0; length];
             runs[index].read(file, &mut value)?;
-            visit(&key, &value)?;
+            visit(&key, value.into())?;
             heads.extend(runs[index].next_key(file)?.map(|(key, length)| Reverse((key, index, length))));
         }
         Ok(())
@@ -106,13 +107,22 @@ impl Spool {
         };
         let run_start = self.runs.last().map_or(0, |run| run.end);
         let (mut offset, mut chunk) = (run_start, Vec::new());
-        for starts in self.starts.chunks(64) {
+        let mut write = |bytes: &[u8]| {
             interrupt::check();
-            chunk.clear();
-            starts.iter().for_each(|&start| chunk.extend_from_slice(entry_at(&self.held, start)));
-            file.write_at(offset, &chunk)?;
-            offset += chunk.len() as u64;
+            file.write_at(offset, bytes).map(|()| offset += bytes.len() as u64)
+        };
+        for entry in self.starts.iter().map(|&start| entry_at(&self.held, start)) {
+            if chunk.len() + entry.len() > WRITE_BEHIND {
+                write(&chunk)?;
+                chunk.clear();
+            }
+            if entry.len() > WRITE_BEHIND {
+                write(entry)?;
+            } else {
+                chunk.extend_from_slice(entry);
+            }
         }
+        write(&chunk)?;
         self.runs.push(run_start..offset);
         self.held.clear();
         self.starts.clear();
