@@ -120,6 +120,17 @@ fn a_folder_is_resolved_in_its_first_version_whatever_its_order() {
 }
 
 #[test]
+fn references_are_checked_at_the_end() {
+    let db = Database::new();
+    db.execute("SET fhir.check_references = on");
+    write_linked_export(&db);
+    db.query("SELECT fhir_import_file($1)", &[&db.scratch().join("export").to_str()]);
+    assert_export_is_linked(&db);
+    let dangling = encounter("x", "Patient/absent").to_string();
+    assert_eq!(db.error_with(IMPORT, &[&dangling.as_bytes()]).0, "23503");
+}
+
+#[test]
 fn links_resolve_to_what_is_stored_and_not_to_what_is_deleted() {
     let db = Database::new();
     import(&db, &ndjson([patient("p"), patient("gone")]));

@@ -96,18 +96,17 @@ impl Status {
     pub fn finish(&self, as_json: bool, stop: Option<&Cause>) -> io::Result<()> {
         self.bar.finish_and_clear();
         let Tally { report, read, last_read } = &*self.tally();
-        match stop {
-            Some(Cause::Failure(error)) => crate::print_error(error),
-            Some(Cause::Signal(_)) => self.say("Interrupted."),
-            None => {}
-        }
-        if stop.is_some() {
+        if let Some(cause) = stop {
             let place = last_read.as_ref().map(|origin| format!(", up to {origin}")).unwrap_or_default();
             self.say(&format!("Stopped after reading {}{place}.", resources(*read)));
             self.say(&format!(
                 "Committed: {}. It is safe to run the import again.",
                 resources(report.stored())
             ));
+            match cause {
+                Cause::Failure(error) => crate::print_error(error),
+                Cause::Signal(_) => self.say("Interrupted."),
+            }
         }
         if as_json {
             return writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?);

@@ -68,12 +68,14 @@ impl Source {
         mut framer: Framer,
         sink: &mut dyn Sink,
     ) -> Result<()> {
-        let (mut has_resources, mut has_log) = (false, false);
+        let (mut is_empty, mut has_resources, mut has_log) = (true, false, false);
         // The first line and the count of other JSON, which is harmless unless resources follow it.
         let mut strangers: Option<(usize, usize)> = None;
         loop {
             interrupt::check();
-            let value = match framer.next_frame() {
+            let frame = framer.next_frame();
+            is_empty &= matches!(frame, Frame::End);
+            let value = match frame {
                 Frame::End => break,
                 Frame::Value(value) => value,
                 Frame::Broken(error) => {
@@ -114,6 +116,8 @@ impl Source {
             sink.note(self.about_all(&format!("passed over: {what}")));
         } else if strangers.is_some() {
             sink.note(self.about_all("passed over: it is JSON without a resource"));
+        } else if is_empty {
+            sink.note(self.about_all("it is empty"));
         }
         Ok(())
     }

@@ -24,10 +24,19 @@ pub fn value(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let origin = format!("{prefix}line {}", value.line);
-    let is_carrier = text(&tree, "resourceType") == Some("Bundle")
-        && matches!(text(&tree, "type"), Some("transaction" | "batch" | "collection" | "searchset"));
-    if !is_carrier {
-        return deliver(definitions, tree, origin, &Targets::new(), sink);
+    let bundle_type =
+        (text(&tree, "resourceType") == Some("Bundle")).then(|| text(&tree, "type").unwrap_or_default());
+    match bundle_type {
+        Some("transaction" | "batch" | "collection" | "searchset") => {}
+        whole => {
+            if let Some(other) = whole.filter(|name| !matches!(*name, "document" | "message")) {
+                sink.note(format!(
+                    "{origin}: a Bundle of type {} is stored whole, not unpacked",
+                    quoted(other)
+                ));
+            }
+            return deliver(definitions, tree, origin, &Targets::new(), sink);
+        }
     }
     let entries = match tree.remove("entry") {
         None => return Ok(()),

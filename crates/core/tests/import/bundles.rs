@@ -23,10 +23,11 @@ fn only_bundles_that_carry_resources_are_unpacked() {
         assert_eq!(got.ids(), ["o", "p"]);
         assert_eq!(got.documents()[0], about("Patient/p"));
     }
-    for kind in ["document", "message", "history", "transaction-response"] {
+    for kind in ["document", "message", "history", "Transaction"] {
         let got = bundle(kind, entries.clone());
         assert_eq!(got.documents()[0]["entry"], entries);
         assert!(got.ids() == ["whole"] && got.records[0].links.is_empty());
+        assert_eq!(got.notes.is_empty(), matches!(kind, "document" | "message"), "{kind}");
     }
 }
 

@@ -9,6 +9,7 @@ fn nothing_is_an_empty_import() {
     for input in [&b""[..], b"\n\r\n", b"[]", b"\xef\xbb\xbf", b"\xff\xfe", &gzip("")] {
         let got = read(input);
         assert!(got.records.is_empty() && got.errors.is_empty(), "{input:?}: {:?}", got.errors);
+        assert_eq!(got.notes, ["the input: it is empty"]);
     }
 }
 
