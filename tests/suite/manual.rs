@@ -27,3 +27,13 @@ fn a_wrong_example_fails() {
     }
     assert!(catch_unwind(AssertUnwindSafe(|| db.check_searches("Patient → a"))).is_err());
 }
+
+#[test]
+fn readme() {
+    Database::empty().check_page("README.md");
+}
+
+#[test]
+fn time() {
+    Database::new().check_page("docs/time.md");
+}
