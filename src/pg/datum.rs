@@ -150,7 +150,17 @@ fn varlena_array<'a>(element_type: Oid, values: impl ExactSizeIterator<Item = &'
 /// `datum` must be a varlena. It and the current context must outlive `'a`.
 pub(super) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: as the caller promises.
-    unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+    unsafe {
+        let stored = datum.cast_mut_ptr::<pg_sys::varlena>();
+        // Most values are plain, and a call into the server costs more than reading one.
+        let first = *stored.cast::<u8>();
+        let is_external_or_compressed = first == 0x01 || first & 0x03 == 0x02;
+        pgrx::varlena_to_byte_slice(if is_external_or_compressed {
+            pg_sys::pg_detoast_datum_packed(stored)
+        } else {
+            stored
+        })
+    }
 }
 
 /// A jsonb of the server's, which can be passed on without being unpacked.

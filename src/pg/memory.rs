@@ -26,7 +26,9 @@ impl Scratch {
             let outer = pg_sys::MemoryContextSwitchTo(self.0);
             let result = work();
             pg_sys::MemoryContextSwitchTo(outer);
-            pg_sys::MemoryContextReset(self.0);
+            if !(*self.0).isReset || !(*self.0).firstchild.is_null() {
+                pg_sys::MemoryContextReset(self.0);
+            }
             result
         }
     }

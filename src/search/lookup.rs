@@ -107,6 +107,29 @@ impl View<'_> {
         )
     }
 
+    /// The rows of one type in the order of their ids, which follow the other columns.
+    pub(super) fn walk_ids(
+        &self,
+        code: TypeCode,
+        from: Option<&str>,
+        descending: bool,
+        on_row: OnRow,
+    ) -> Result<()> {
+        let (comparison, direction, outermost) =
+            if descending { ("<=", "DESC", "~") } else { (">=", "ASC", "") };
+        let text = format!(
+            "SELECT h.*, r.id FROM @store@.resource r, LATERAL (
+                SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = r.key OFFSET 0) h
+            WHERE r.resource_type = $2 AND r.id {comparison} $3 ORDER BY r.id {direction}"
+        );
+        let values = [
+            Value::Int2(code.0 as i16),
+            Value::Text(self.store.type_name(code)),
+            Value::Text(from.unwrap_or(outermost)),
+        ];
+        self.read("resource_pkey", &text, Access::InOrder, &values, on_row)
+    }
+
     /// A row for each entry of the range, in order. For `_lastUpdated` the entry is not among the columns.
     pub(super) fn walk_range(&self, range: &Range, descending: bool, on_row: OnRow) -> Result<()> {
         let of_type = Value::Int2(range.place.resource_type.0 as i16);

@@ -9,15 +9,19 @@ use std::collections::BTreeSet;
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::entries::{self, Range};
-use fhir_core::index::hash::Place;
+use fhir_core::index::hash::{Place, TermKind};
 use fhir_core::index::{Packed, Slot};
-use fhir_core::search::plan::{LOOKUP_ROW_COST, Plan};
+use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, limits_on};
 use fhir_core::search::sort::{self, Hit, Leading, Order};
 use fhir_core::search::{Predicate, Row};
 
 use super::lookup::{EXTRA, PACKED};
 use super::view::View;
+use crate::pg::datum;
 use crate::pg::sql::Flow;
+
+/// With more spread resources than this, reading them all costs more than a bound saves.
+const MAX_SPREAD_SHARE: f64 = 0.1;
 
 /// The least records after a sort key.
 pub struct Best<'a> {
@@ -148,34 +152,67 @@ impl View<'_> {
             return Ok(false);
         }
         let mut start = Vec::new();
-        for source in leading.sources.iter() {
-            let mut range =
-                Range { place: Place::new(code, source.slot), from: Vec::new(), to: Range::END.to_vec() };
-            if let Some(value) = &resumed {
-                *(if leading.descending { &mut range.to } else { &mut range.from }) =
-                    entries::bounded(value).to_vec();
+        let mut step = |best: &mut Best, entry: &[u8], found: datum::Row| {
+            start.clear();
+            sort::write_start(entry, leading.descending, &mut start);
+            if best.is_closed_to(&start) || budget == 0 {
+                return Ok(Flow::Stop);
             }
-            self.walk_range(&range, leading.descending, &mut |found| {
-                let entry = match source.slot {
-                    Slot::LAST_UPDATED => Packed::new(found.get(PACKED)?)
-                        .values(source.slot)
-                        .find_map(entries::points)
-                        .unwrap_or_default()[0],
-                    _ => found.get(EXTRA)?,
-                };
-                start.clear();
-                sort::write_start(entry, leading.descending, &mut start);
-                if best.is_closed_to(&start) || budget == 0 {
-                    return Ok(Flow::Stop);
+            budget -= 1;
+            if let Some(row) = self.matching(found, false, code, predicate)? {
+                best.offer(row, order);
+            }
+            Ok(Flow::Continue)
+        };
+        let mut every_match_has_a_value = leading.sources.is_empty();
+        if leading.sources.is_empty() {
+            let from = resumed.as_deref().map(String::from_utf8_lossy);
+            self.walk_ids(code, from.as_deref(), leading.descending, &mut |found| {
+                step(best, found.get::<&str>(EXTRA)?.as_bytes(), found)
+            })?;
+        }
+        for source in leading.sources {
+            let place = Place::new(code, source.slot);
+            let limits = self.limits(best, predicate, order, place)?;
+            every_match_has_a_value |= limits.is_some();
+            let mut range = limits.unwrap_or(Range { place, from: Vec::new(), to: Range::END.to_vec() });
+            match resumed.as_deref().map(|value| entries::bounded(value).to_vec()) {
+                Some(value) if leading.descending => range.to = range.to.min(value),
+                Some(value) => range.from = range.from.max(value),
+                None => {}
+            }
+            self.walk_range(&range, leading.descending, &mut |found| match source.slot {
+                Slot::LAST_UPDATED => {
+                    let instant =
+                        Packed::new(found.get(PACKED)?).values(source.slot).find_map(entries::points);
+                    step(best, instant.unwrap_or_default()[0], found)
                 }
-                budget -= 1;
-                if let Some(row) = self.matching(found, false, code, predicate)? {
-                    best.offer(row, order);
-                }
-                Ok(Flow::Continue)
+                _ => step(best, found.get(EXTRA)?, found),
             })?;
         }
         // Resources without a value have no entry, and come last.
-        Ok(budget > 0 && best.is_closed_to(&[sort::MISSING]))
+        Ok(budget > 0 && (every_match_has_a_value || best.is_closed_to(&[sort::MISSING])))
+    }
+
+    /// The range that a walk can keep to, when the search bounds what it sorts by. The few matches that
+    /// can sort outside it, since their points are spread, are offered here.
+    fn limits(
+        &self,
+        best: &mut Best,
+        predicate: &Predicate,
+        order: &Order,
+        place: Place,
+    ) -> Result<Option<Range>> {
+        let (code, spread) = (place.resource_type, vec![place.term(TermKind::Spread, &[])]);
+        let Some(range) = limits_on(predicate, place) else { return Ok(None) };
+        let sample = self.sample(code)?;
+        if sample.term_rows(&spread) > sample.population() * MAX_SPREAD_SHARE {
+            return Ok(None);
+        }
+        self.look_up(code, &Lookup::Terms { any: spread, all: Vec::new() }, &mut |found| {
+            self.matching(found, false, code, predicate)?.into_iter().for_each(|row| best.offer(row, order));
+            Ok(Flow::Continue)
+        })?;
+        Ok(Some(range))
     }
 }

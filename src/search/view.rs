@@ -66,10 +66,17 @@ impl<'s> View<'s> {
     }
 
     pub(super) fn run(&self, statement: &Statement, on_row: OnRow) -> Result<()> {
-        if let Some(trace) = &self.trace {
-            trace.borrow_mut().note(self.store, statement, self.has_policies)?;
-        }
-        self.store.select(statement.text, statement.access, statement.values, on_row)
+        let Statement { text, access, values, .. } = *statement;
+        let Some(trace) = &self.trace else { return self.store.select(text, access, values, on_row) };
+        let (mut rows, mut flow) = (0, Flow::Continue);
+        self.store.select(text, access, values, &mut |row| {
+            (rows, flow) = (rows + 1, on_row(row)?);
+            Ok(flow)
+        })?;
+        // A walk is measured as far as it went.
+        let text =
+            if flow == Flow::Stop && !self.has_policies { &format!("{text} LIMIT {rows}") } else { text };
+        trace.borrow_mut().note(self.store, &Statement { text, ..*statement }, self.has_policies)
     }
 
     pub(super) fn sample(&self, code: TypeCode) -> Result<Rc<Sample>> {

@@ -6,5 +6,6 @@ mod erase;
 mod harness;
 mod import;
 mod manual;
+mod search_plans;
 mod time;
 mod time_model;

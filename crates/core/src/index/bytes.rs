@@ -26,21 +26,25 @@ impl Writer {
         self.0.truncate(position);
     }
 
+    #[inline]
     pub fn byte(&mut self, byte: u8) -> &mut Self {
         self.0.push(byte);
         self
     }
 
+    #[inline]
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
         self
     }
 
+    #[inline]
     pub fn word(&mut self, word: i64) -> &mut Self {
         self.raw(&word.to_le_bytes())
     }
 
     /// Seven bits a byte, lowest first.
+    #[inline]
     pub fn number(&mut self, mut number: usize) -> &mut Self {
         while number >= 0x80 {
             self.0.push(number as u8 | 0x80);
@@ -49,6 +53,7 @@ impl Writer {
         self.byte(number as u8)
     }
 
+    #[inline]
     pub fn sized(&mut self, bytes: &[u8]) -> &mut Self {
         self.number(bytes.len()).raw(bytes)
     }
@@ -75,20 +80,24 @@ impl Writer {
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub fn raw(&mut self, size: usize) -> &'a [u8] {
         let (taken, rest) = self.0.split_at(size.min(self.0.len()));
         self.0 = rest;
         taken
     }
 
+    #[inline]
     pub fn byte(&mut self) -> u8 {
         self.raw(1).first().copied().unwrap_or(0)
     }
 
+    #[inline]
     pub fn word(&mut self) -> i64 {
         self.raw(8).try_into().map_or(0, i64::from_le_bytes)
     }
 
+    #[inline]
     pub fn number(&mut self) -> usize {
         let mut number = 0;
         for shift in [0, 7, 14, 21, 28] {
@@ -101,6 +110,7 @@ impl<'a> Reader<'a> {
         number
     }
 
+    #[inline]
     pub fn sized(&mut self) -> &'a [u8] {
         let size = self.number();
         self.raw(size)

@@ -56,6 +56,7 @@ pub struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    #[inline]
     pub fn read(self, tag: Tag) -> Option<Reader<'a>> {
         (self.tag == tag).then_some(Reader(self.body))
     }
@@ -79,6 +80,7 @@ pub struct Values<'a>(pub Reader<'a>);
 impl<'a> Iterator for Values<'a> {
     type Item = Value<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Value<'a>> {
         (!self.0.0.is_empty()).then(|| Value { tag: Tag(self.0.byte()), body: self.0.sized() })
     }
@@ -92,6 +94,7 @@ pub struct Packed<'a> {
 }
 
 impl<'a> Packed<'a> {
+    #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         let mut reader = Reader(bytes);
         Self { resource_type: TypeCode(reader.number() as u16), compact_id: reader.sized(), slots: reader }
@@ -119,6 +122,7 @@ impl<'a> Packed<'a> {
         })
     }
 
+    #[inline]
     pub fn values(self, slot: Slot) -> Values<'a> {
         self.slots().find(|(found, _)| *found == slot).map_or(Values(Reader(&[])), |(_, values)| values)
     }

@@ -42,6 +42,7 @@ const TRUE_ENTRY: u32 = 0x3000_0000;
 const NULL_ENTRY: u32 = 0x4000_0000;
 const CONTAINER_ENTRY: u32 = 0x5000_0000;
 
+#[inline]
 fn key_order(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
     a.len().cmp(&b.len()).then_with(|| a.cmp(b))
 }

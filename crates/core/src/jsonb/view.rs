@@ -20,6 +20,7 @@ pub struct Json<'a> {
     pub(super) bytes: &'a [u8],
 }
 
+#[inline]
 fn word(bytes: &[u8], index: usize) -> u32 {
     let at = index * 4;
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
@@ -47,6 +48,7 @@ impl<'a> Json<'a> {
         Self { entry_type: STRING_ENTRY, bytes: text.as_bytes() }
     }
 
+    #[inline]
     pub fn kind(self) -> Kind {
         match self.entry_type {
             STRING_ENTRY => Kind::String,
@@ -58,6 +60,7 @@ impl<'a> Json<'a> {
         }
     }
 
+    #[inline]
     pub fn as_str(self) -> Option<&'a str> {
         (self.entry_type == STRING_ENTRY).then(|| std::str::from_utf8(self.bytes).ok())?
     }
@@ -72,10 +75,12 @@ impl<'a> Json<'a> {
     }
 
     /// The number of an array's elements or an object's keys.
+    #[inline]
     pub fn len(self) -> usize {
         if self.entry_type == CONTAINER_ENTRY { (word(self.bytes, 0) & COUNT_MASK) as usize } else { 0 }
     }
 
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.len() == 0
     }
@@ -95,6 +100,7 @@ impl<'a> Json<'a> {
     }
 
     /// An object's member, if it is a string.
+    #[inline]
     pub fn text(self, key: &str) -> Option<&'a str> {
         self.get(key)?.as_str()
     }
@@ -105,6 +111,7 @@ impl<'a> Json<'a> {
     }
 
     /// An array's elements; none on anything but an array.
+    #[inline]
     pub fn elements(self) -> Children<'a> {
         self.children_of(Kind::Array)
     }
@@ -146,6 +153,7 @@ impl<'a> Json<'a> {
         }
     }
 
+    #[inline]
     fn children_of(self, kind: Kind) -> Children<'a> {
         if self.kind() != kind {
             return Children { entries: &[], data: &[], index: 0, end: 0, offset: 0 };
@@ -192,6 +200,7 @@ pub struct Children<'a> {
 }
 
 impl<'a> Children<'a> {
+    #[inline]
     fn starting_at(self, index: usize) -> Self {
         let mut offset = 0;
         for earlier in (0..index).rev() {
@@ -204,6 +213,7 @@ impl<'a> Children<'a> {
         Self { index, offset, ..self }
     }
 
+    #[inline]
     fn advance(&mut self) -> Json<'a> {
         let entry = word(self.entries, self.index);
         let length = (entry & LENGTH_MASK) as usize;
@@ -220,6 +230,7 @@ impl<'a> Children<'a> {
 impl<'a> Iterator for Children<'a> {
     type Item = Json<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Json<'a>> {
         (self.index < self.end).then(|| self.advance())
     }

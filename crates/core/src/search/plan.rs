@@ -76,7 +76,7 @@ impl Sample {
         accepted as f64 / self.rows.len().max(1) as f64
     }
 
-    fn term_rows(&self, terms: &[Term]) -> f64 {
+    pub fn term_rows(&self, terms: &[Term]) -> f64 {
         let seen: f64 =
             terms.iter().filter_map(|term| self.terms.get(term)).map(|count| f64::from(*count)).sum();
         (seen * self.weight()).max((RARE_TERM_ROWS * terms.len() as f64).min(self.weight() / 2.0))
@@ -267,8 +267,21 @@ impl Planner<'_> {
     }
 }
 
+/// A range that holds every point of every match that is not spread, if the predicate bounds the place.
+pub fn limits_on(predicate: &Predicate, place: Place) -> Option<Range> {
+    let parts = if let Predicate::All(parts) = predicate { parts } else { std::slice::from_ref(predicate) };
+    let bounds = parts.iter().filter_map(|part| bound_of(part, place.resource_type));
+    let widen = |(is_date, range): (bool, Range)| Range {
+        from: if range.from.is_empty() { Vec::new() } else { widened(&range.from, -1, is_date, place) },
+        to: if range.has_end() { widened(&range.to, 1, is_date, place) } else { range.to },
+        place,
+    };
+    let ranges = bounds.filter(|(_, range)| range.place == place).map(widen);
+    ranges.reduce(|a, b| Range { from: a.from.max(b.from), to: a.to.min(b.to), place })
+}
+
 /// The one range of a clause on dates or numbers, and whether it is of dates.
-pub fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool, Range)> {
+fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool, Range)> {
     let Predicate::Values {
         search_type: kind @ (SearchType::Date | SearchType::Number | SearchType::Quantity),
         sources,
@@ -284,7 +297,7 @@ pub fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool,
 }
 
 /// Moves a bound outwards as far as the points of a resource that is not spread can lie apart.
-pub fn widened(point: &[u8], direction: i128, is_date: bool, place: Place) -> Vec<u8> {
+fn widened(point: &[u8], direction: i128, is_date: bool, place: Place) -> Vec<u8> {
     match is_date && place.slot != Slot::LAST_UPDATED {
         true => date::to_point(date::from_point(point) + direction * date::SPREAD).to_vec(),
         false => point.to_vec(),

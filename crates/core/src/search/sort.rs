@@ -5,7 +5,6 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use super::links::{Named, url_slot};
 use super::predicate::{embedded_in, references_of, values_of};
@@ -167,7 +166,8 @@ pub struct Order<'a> {
 
 /// A first sort key whose values are in the ordered table, so that a page can be read off in order.
 pub struct Leading<'a> {
-    pub sources: &'a Arc<[Source]>,
+    /// None for `_id`, which the resource table's own index has in order.
+    pub sources: &'a [Source],
     pub descending: bool,
 }
 
@@ -195,6 +195,9 @@ impl<'a> Order<'a> {
     pub fn leading(&self) -> Option<Leading<'a>> {
         use SearchType::{Date, Number, Quantity, String};
         match self.parts.first()? {
+            Part { by: SortBy::Id, descending, .. } => {
+                Some(Leading { sources: &[], descending: *descending })
+            }
             Part { by: SortBy::Values(parameter), descending, .. }
                 if matches!(parameter.search_type(), Date | Number | Quantity | String) =>
             {

@@ -1,0 +1,52 @@
+//! The choice of the driving index on skewed data, before any ANALYZE, told by how many rows are read.
+
+use fhir_tests::Database;
+
+fn rows_read(db: &Database, query: &str) -> u64 {
+    let plan: String = db.value_with("SELECT fhir_explain($1, true)", &[&query]);
+    assert!(!plan.contains("Seq Scan"), "{plan}");
+    let tops = plan.split("\nStep ").skip(1).map(|step| step.split("actual rows=").nth(1).expect(&plan));
+    tops.map(|rest| rest.split([' ', '.']).next().unwrap().parse::<u64>().unwrap()).sum()
+}
+
+#[test]
+fn a_search_reads_about_as_many_rows_as_it_must() {
+    let db = Database::new();
+    db.execute(
+        "INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Patient', 'id', 'p' || n, 'gender', 'female', 'name', jsonb_build_array(jsonb_build_object('family', 'F' || n || 'x')))
+         FROM generate_series(0, 999) n;
+         INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Observation', 'id', 'o' || n, 'status', 'final',
+             'code', jsonb_build_object('coding', jsonb_build_array(jsonb_build_object('code', CASE WHEN n % 500 = 0 THEN 'rare' ELSE 'common' END))),
+             'subject', jsonb_build_object('reference', 'Patient/p' || CASE WHEN n % 2 = 0 THEN 0 ELSE n % 1000 END),
+             'effectiveDateTime', (date '2000-01-01' + n)::text || 'T10:00:00Z')
+         FROM generate_series(1, 10000) n;
+         SELECT fhir_put('{\"resourceType\":\"Observation\",\"id\":\"long\",\"effectivePeriod\":{\"start\":\"1990\",\"end\":\"2040\"}}')",
+    );
+    for (query, most) in [
+        ("patient=p7&code=common&status=final", 20),
+        ("code=rare&date=gt2001", 30),
+        ("status=final&date=ge2010-01-01&date=lt2010-01-10", 60),
+        ("code=common&_count=20", 40),
+        ("code=common&_sort=-date&_count=20", 40),
+        ("code=rare&_sort=-date&_count=5", 30),
+        ("patient=p0&_sort=-date&_count=20", 60),
+        ("patient=p7&_sort=-date&_count=5", 20),
+        ("date=lt2020&_sort=-date&_count=20", 80),
+        ("_sort=-_id&_count=20", 30),
+        ("_sort=-_lastUpdated&_count=20", 30),
+        ("patient.family=f7x", 20),
+        ("_id=o7&patient.gender=female", 5),
+    ] {
+        let read = rows_read(&db, &format!("Observation?{query}"));
+        assert!((1..=most).contains(&read), "{query} read {read} rows");
+    }
+    assert!(rows_read(&db, "Patient/p7/Observation") <= 20);
+    assert!(rows_read(&db, "Patient?_id=p7&_has:Observation:patient:code=common") <= 20);
+    db.check_searches(
+        "Observation?date=lt2020&_sort=-date&_count=2 → long, o7304
+         Observation?date=ge2020&_sort=date&_count=2 → long, o7305
+         Observation?_sort=_id&_count=3 → long, o1, o10",
+    );
+}
