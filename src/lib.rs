@@ -2,9 +2,12 @@
 
 mod api;
 mod import;
+mod jobs;
 mod pg;
+mod registry;
 mod search;
 mod settings;
+mod stats;
 mod store;
 mod time;
 mod workers;
@@ -18,5 +21,7 @@ pub extern "C-unwind" fn _PG_init() {
     fhir_core::interrupt::set_hook(pg::check_for_interrupts);
     settings::define();
     pg::transaction::listen();
+    registry::shelf::install();
+    stats::counters::install();
     workers::install();
 }

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::time::Duration;
 
-use fhir_core::query::Handling;
+use fhir_core::query::{Handling, PartialIndex};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
 #[derive(Clone, Copy, PostgresGucEnum)]
@@ -14,6 +14,21 @@ enum HandlingSetting {
     Lenient,
 }
 
+#[derive(Clone, Copy, PostgresGucEnum)]
+enum PartialSetting {
+    #[name = c"refuse"]
+    Refuse,
+    #[name = c"allow"]
+    Allow,
+    #[name = c"evaluate"]
+    Evaluate,
+}
+
+static PARTIAL_INDEX: GucSetting<PartialSetting> = GucSetting::<PartialSetting>::new(PartialSetting::Refuse);
+static AUTO_REINDEX: GucSetting<bool> = GucSetting::<bool>::new(true);
+static CACHE_CAPACITY: GucSetting<i32> = GucSetting::<i32>::new(1000);
+static REGISTRY_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(8192);
+static REINDEX_MAX_FAILURES: GucSetting<i32> = GucSetting::<i32>::new(5);
 static STORE: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c"fhir"));
 static BASE_URL: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static HANDLING: GucSetting<HandlingSetting> = GucSetting::<HandlingSetting>::new(HandlingSetting::Strict);
@@ -94,7 +109,58 @@ pub fn define() {
         GucContext::Sighup,
         GucFlags::UNIT_MS,
     );
+    define_for_registry();
     crate::pg::reserve_setting_prefix(c"fhir");
+}
+
+fn define_for_registry() {
+    GucRegistry::define_enum_guc(
+        c"fhir.partial_index",
+        c"What a search does with a parameter that is not fully indexed.",
+        c"refuse raises an error; allow gives a partial result and a warning; evaluate gives an exact one, slowly.",
+        &PARTIAL_INDEX,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"fhir.auto_reindex",
+        c"Queues a reindex job when a search parameter changes.",
+        c"",
+        &AUTO_REINDEX,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"fhir.cache_capacity",
+        c"How many parsed queries each connection keeps.",
+        c"0 turns the cache off.",
+        &CACHE_CAPACITY,
+        0,
+        100_000,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"fhir.reindex_max_failures",
+        c"How many batches in a row must fail for a reindex job to fail.",
+        c"",
+        &REINDEX_MAX_FAILURES,
+        1,
+        1000,
+        GucContext::Sighup,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"fhir.registry_memory",
+        c"The shared memory for the custom search parameters of all stores.",
+        c"Beyond it, each connection reads a store's parameters from the tables.",
+        &REGISTRY_MEMORY,
+        0,
+        1 << 20,
+        // The server takes a setting that needs a restart only from a preloaded library.
+        if crate::pg::shared::is_preloading() { GucContext::Postmaster } else { GucContext::Sighup },
+        GucFlags::UNIT_KB,
+    );
 }
 
 fn text(setting: &GucSetting<Option<CString>>) -> String {
@@ -132,4 +198,29 @@ pub fn max_workers() -> Option<usize> {
 
 pub fn worker_idle_time() -> Duration {
     Duration::from_millis(WORKER_IDLE_TIME.get() as u64)
+}
+
+pub fn partial_index() -> PartialIndex {
+    match PARTIAL_INDEX.get() {
+        PartialSetting::Refuse => PartialIndex::Refuse,
+        PartialSetting::Allow => PartialIndex::Allow,
+        PartialSetting::Evaluate => PartialIndex::Evaluate,
+    }
+}
+
+pub fn auto_reindex() -> bool {
+    AUTO_REINDEX.get()
+}
+
+pub fn cache_capacity() -> usize {
+    CACHE_CAPACITY.get() as usize
+}
+
+/// In bytes.
+pub fn registry_memory() -> usize {
+    REGISTRY_MEMORY.get() as usize * 1024
+}
+
+pub fn reindex_max_failures() -> i32 {
+    REINDEX_MAX_FAILURES.get()
 }

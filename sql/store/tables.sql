@@ -29,6 +29,7 @@ CREATE TABLE @store@.head (
     type smallint NOT NULL,
     operation smallint NOT NULL,
     packed bytea @compression@ NOT NULL,
+    indexed_with bigint,
     PRIMARY KEY (type, key)
 );
 CREATE INDEX head_terms ON @store@.head USING gin (fhir_internal.terms(packed));
@@ -36,6 +37,7 @@ CREATE INDEX head_updated ON @store@.head (type, last_updated);
 CREATE INDEX head_tx ON @store@.head (tx);
 ALTER INDEX @store@.head_terms ALTER COLUMN 1 SET STATISTICS 0;
 COMMENT ON TABLE @store@.head IS 'Private. The newest version of every resource, deleted or not, with its search values.';
+COMMENT ON COLUMN @store@.head.indexed_with IS 'A hash of the parameters that it was indexed with; NULL for the built-in ones.';
 
 CREATE TABLE @store@.ordered (
     key bigint NOT NULL,
@@ -55,6 +57,7 @@ CREATE TABLE @store@.history (
     operation smallint NOT NULL,
     packed bytea @compression@ NOT NULL,
     payload bytea NOT NULL,
+    indexed_with bigint,
     PRIMARY KEY (type, key, version_id)
 );
 ALTER TABLE @store@.history ALTER COLUMN payload SET STORAGE EXTERNAL;

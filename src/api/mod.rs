@@ -2,6 +2,7 @@
 
 mod import;
 mod internal;
+mod registry;
 mod search;
 mod store;
 mod time;

@@ -59,8 +59,8 @@ export! { fn fhir_everything(call) {
         let (store, base_url) = (Store::current()?, settings::base_url());
         let view = View::current(&store)?;
         let options = call.argument::<Option<&str>>(1)?.unwrap_or_default();
-        let search = parse_everything(patient, options, store.environment(&base_url, settings::handling()))?;
-        push_results(&view, &search, &base_url, rows)
+        let search = store.parse_with(&base_url, settings::handling(), |environment| parse_everything(patient, options, environment))?;
+        push_results(&view.serve(&search), &search, &base_url, rows)
     })
 }}
 

@@ -32,6 +32,11 @@ pub fn schema_name(schema: Oid) -> Option<String> {
     taken(unsafe { pg_sys::get_namespace_name(schema) })
 }
 
+pub fn database_exists(database: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    taken(unsafe { pg_sys::get_database_name(database) }).is_some()
+}
+
 pub fn role_name(role: Oid) -> String {
     // SAFETY: a cache lookup.
     taken(unsafe { pg_sys::GetUserNameFromId(role, true) }).unwrap_or_default()

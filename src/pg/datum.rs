@@ -16,6 +16,7 @@ pub enum Value<'a> {
     Int2(i16),
     Int4(i32),
     Int8(i64),
+    Float8(f64),
     Instant(i64),
     Text(&'a str),
     JsonText(&'a str),
@@ -32,10 +33,15 @@ pub enum Value<'a> {
     Jsonbs(&'a [&'a [u8]]),
 }
 
-impl Value<'_> {
+impl<'a> Value<'a> {
+    pub const NO_INT4: Self = Self::Null(pg_sys::INT4OID);
     pub const NO_JSONB: Self = Self::Null(pg_sys::JSONBOID);
     pub const NO_INT8: Self = Self::Null(pg_sys::INT8OID);
     pub const NO_INSTANT: Self = Self::Null(pg_sys::TIMESTAMPTZOID);
+
+    pub fn text_or_null(text: Option<&'a str>) -> Self {
+        text.map_or(Self::Null(pg_sys::TEXTOID), Self::Text)
+    }
 
     pub(super) fn type_oid(&self) -> Oid {
         match self {
@@ -44,6 +50,7 @@ impl Value<'_> {
             Self::Int2(_) => pg_sys::INT2OID,
             Self::Int4(_) => pg_sys::INT4OID,
             Self::Int8(_) => pg_sys::INT8OID,
+            Self::Float8(_) => pg_sys::FLOAT8OID,
             Self::Instant(_) => pg_sys::TIMESTAMPTZOID,
             Self::Text(_) => pg_sys::TEXTOID,
             Self::JsonText(_) => pg_sys::JSONOID,
@@ -67,6 +74,7 @@ impl Value<'_> {
             Self::Int2(value) => value.into(),
             Self::Int4(value) => value.into(),
             Self::Int8(value) => value.into(),
+            Self::Float8(value) => value.to_bits().into(),
             Self::Instant(value) => server_instant(value).into(),
             Self::Text(text) | Self::JsonText(text) => varlena(text.as_bytes()),
             Self::Bytes(bytes) | Self::Jsonb(bytes) => varlena(bytes),

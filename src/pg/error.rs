@@ -27,3 +27,9 @@ pub fn warn(message: &str) {
     ErrorReport::new(PgSqlErrorCode::ERRCODE_WARNING, message.to_owned(), "fhir_ext")
         .report(PgLogLevel::WARNING);
 }
+
+/// Writes to the server's log, and not to the client.
+pub fn log(message: &str) {
+    ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message.to_owned(), "fhir_ext")
+        .report(PgLogLevel::LOG_SERVER_ONLY);
+}

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 pub enum Purpose {
     Drawing = 0x4601,
     Undecided = 0x4602,
+    Indexing = 0x4610,
 }
 
 pub struct Lock(pg_sys::LOCKTAG);
@@ -34,6 +35,31 @@ impl Lock {
         unsafe { pg_sys::LockAcquire(&self.0, EXCLUSIVE, false, false) };
     }
 
+    /// As [`Lock::take`], unless it would have to wait.
+    pub fn try_take(&self) -> bool {
+        // SAFETY: as above.
+        unsafe {
+            pg_sys::LockAcquire(&self.0, EXCLUSIVE, false, true)
+                != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+        }
+    }
+
+    /// As [`Lock::take`], together with others.
+    pub fn share(&self) {
+        // SAFETY: as above.
+        unsafe { pg_sys::LockAcquire(&self.0, SHARED, false, false) };
+    }
+
+    /// The other transactions that hold it now, prepared ones included.
+    pub fn holders(&self) -> Vec<Holder> {
+        let mut count = 0;
+        // SAFETY: the server returns an array of that many, in the current memory context.
+        unsafe {
+            let holders = pg_sys::GetLockConflicts(&self.0, EXCLUSIVE, &mut count);
+            std::slice::from_raw_parts(holders, count as usize).iter().copied().map(Holder).collect()
+        }
+    }
+
     pub fn while_held<T>(&self, work: impl FnOnce() -> T) -> T {
         self.take();
         let result = work();
@@ -50,5 +76,14 @@ impl Lock {
                 != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
                 && pg_sys::LockRelease(&self.0, SHARED, false)
         }
+    }
+}
+
+pub struct Holder(pg_sys::VirtualTransactionId);
+
+impl Holder {
+    pub fn has_ended(&self) -> bool {
+        // SAFETY: any identifier may be asked about, and this does not wait.
+        unsafe { pg_sys::VirtualXactLock(self.0, false) }
     }
 }

@@ -15,6 +15,7 @@ pub mod process;
 pub mod rehearsal;
 pub mod scope;
 pub mod shared;
+pub mod single_row;
 pub mod sorter;
 pub mod sql;
 pub mod temporary_file;

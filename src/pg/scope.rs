@@ -100,6 +100,11 @@ fn with_snapshot<T>(take: unsafe fn() -> pg_sys::Snapshot, work: impl FnOnce() -
     result
 }
 
+pub fn has_snapshot() -> bool {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::ActiveSnapshotSet() }
+}
+
 /// Whether the transaction keeps one snapshot, as it does above READ COMMITTED.
 pub fn snapshot_is_fixed() -> bool {
     // SAFETY: it only reads process state.

@@ -28,11 +28,14 @@ pub fn depth() -> i32 {
 extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_void) {
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
-            pending::before_commit(event == XactEvent::XACT_EVENT_PRE_PREPARE)
+            let is_preparing = event == XactEvent::XACT_EVENT_PRE_PREPARE;
+            crate::registry::changes::before_commit(is_preparing)
+                .and_then(|()| pending::before_commit(is_preparing))
                 .unwrap_or_else(|e| super::error::raise(e));
         }
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE | XactEvent::XACT_EVENT_ABORT => {
             pending::forget();
+            crate::registry::changes::after_transaction();
             crate::workers::after_transaction(event == XactEvent::XACT_EVENT_COMMIT);
         }
         _ => {}

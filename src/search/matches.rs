@@ -8,7 +8,7 @@ use fhir_core::Result;
 use fhir_core::index::Packed;
 use fhir_core::index::extract::extract_slots;
 use fhir_core::jsonb::Json;
-use fhir_core::query::{Clause, Handling, Search};
+use fhir_core::query::{Clause, Handling, PartialIndex, Search};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use pgrx::pg_sys::Oid;
 
@@ -21,7 +21,7 @@ const REMEMBERED_QUERIES: usize = 8;
 
 /// A query as one statement has parsed it, since a `WHERE` clause asks again for every row.
 struct Prepared {
-    key: (Option<scope::Sight>, Oid, String, Handling),
+    key: (Option<scope::Sight>, Oid, String, Handling, i64, PartialIndex),
     query: String,
     search: Arc<Search>,
     expansions: Expansions,
@@ -32,13 +32,20 @@ thread_local! {
 }
 
 fn prepare(store: &Store, query: &str) -> Result<Rc<Prepared>> {
-    let key = (scope::sight(), store.oid, settings::base_url(), settings::handling());
+    let key = (
+        scope::sight(),
+        store.oid,
+        settings::base_url(),
+        settings::handling(),
+        store.registry.generation,
+        settings::partial_index(),
+    );
     let known = PREPARED
         .with_borrow(|list| list.iter().find(|known| known.key == key && known.query == query).cloned());
     if let Some(prepared) = known.filter(|_| key.0.is_some()) {
         return Ok(prepared);
     }
-    let search = Search::parse(query, store.environment(&key.2, key.3))?;
+    let search = store.parse(query, &key.2, key.3)?;
     search.warnings.iter().for_each(|warning| pg::error::warn(warning));
     let prepared =
         Rc::new(Prepared { key, query: query.to_owned(), search, expansions: Expansions::default() });
@@ -83,7 +90,7 @@ pub fn search_matches(
     if let Some(verdicts) = selection.clauses.iter().map(decide).collect::<Option<Vec<_>>>() {
         return Ok(!verdicts.contains(&false));
     }
-    let view = View::current(store)?;
+    let view = View::current(store)?.serve(search);
     let resolver = Resolver::new(&view, &store.registry, base_url, expansions);
     Ok(resolver
         .all(selection.resource_type, &selection.clauses, Scope::Given(packed, document))?

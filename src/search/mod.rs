@@ -6,11 +6,12 @@ pub mod matches;
 pub mod output;
 mod page;
 mod sample;
+mod unindexed;
 pub mod view;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
-use fhir_core::query::{Handling, Search};
+use fhir_core::query::Handling;
 use fhir_core::search::sort::Hit;
 use fhir_core::search::{Data, Predicate};
 use fhir_core::{Error, Result};
@@ -32,9 +33,10 @@ pub fn find_latest(store: &Store, query: &str, limit: usize) -> Result<Vec<(Type
 }
 
 fn find_visible(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
+    let (store, base_url) = (&store.refreshed()?, settings::base_url());
     let view = View::current(store)?;
-    let base_url = settings::base_url();
-    let search = Search::parse(query, store.environment(&base_url, Handling::Conditional))?;
+    let search = store.parse(query, &base_url, Handling::Conditional)?;
+    let view = view.serve(&search);
     if !search.has_criteria || search.page.is_some() {
         return Err(Error::invalid("a condition needs at least one search parameter, and no page"));
     }

@@ -10,13 +10,14 @@ use fhir_core::search::bundle::BundleWriter;
 use fhir_core::search::include::{self, Matches};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::sort::{Hit, Order};
-use fhir_core::search::{Data, Predicate, check_step_size, subset};
+use fhir_core::search::{Data, Predicate, Visitor, check_step_size, subset};
 use fhir_core::{Error, Result};
 
 use super::page::Best;
 use super::view::{BATCH_ROWS, View, each_batch, hits};
 use crate::pg::sorter::Sorter;
 use crate::settings;
+use crate::stats::counters::SearchTimer;
 use crate::store::read::{self, Body, Document};
 use crate::store::{Store, policy};
 use crate::time::moment;
@@ -47,8 +48,10 @@ pub fn open<'s>(
     handling: Handling,
 ) -> Result<(Arc<Search>, View<'s>)> {
     store.require_read()?;
-    let search = Search::parse(query, store.environment(base_url, handling))?;
-    let view = page_view(store, search.page.as_ref(), as_of)?;
+    let timer = SearchTimer::start(store);
+    let search = store.parse(query, base_url, handling)?;
+    let mut view = page_view(store, search.page.as_ref(), as_of)?.serve(&search);
+    view.timer = Some(timer);
     Ok((search, view))
 }
 
@@ -115,6 +118,14 @@ impl<'a> Run<'a> {
 
     fn after(&self) -> &[u8] {
         self.search.page.as_ref().map_or(&[], |page| &page.after)
+    }
+
+    /// In no order.
+    pub fn each_match(&self, visit: Visitor) -> Result<()> {
+        let mut selections = self.search.selections.iter().enumerate();
+        selections.try_for_each(|(at, selection)| {
+            self.view.scan(selection.resource_type, self.predicate(at)?, visit)
+        })
     }
 
     pub fn count(&self) -> Result<u64> {

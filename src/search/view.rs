@@ -20,8 +20,10 @@ use fhir_core::search::{Data, Predicate, Row, Visitor};
 use super::explain::Trace;
 use super::lookup::{EXTRA, PACKED, Statement, TX, VERSION};
 use super::sample;
+use super::unindexed::Unindexed;
 use crate::pg::sql::{Flow, OnRow};
 use crate::pg::{catalog, datum, sorter::Sorter};
+use crate::stats::counters::SearchTimer;
 use crate::store::create::{CONTAINS_INDEX, TEXT_INDEX};
 use crate::store::{Store, history, policy, read};
 use crate::time::moment::{self, Later};
@@ -40,6 +42,9 @@ pub struct View<'s> {
     pub has_policies: bool,
     head_blocks: OnceCell<u32>,
     pub trace: Option<RefCell<Trace>>,
+    pub timer: Option<SearchTimer>,
+    /// While it is set, the index alone cannot answer: every path must end in [`View::scan_past`].
+    pub(super) unindexed: Option<Unindexed>,
 }
 
 impl<'s> View<'s> {
@@ -62,6 +67,8 @@ impl<'s> View<'s> {
             has_policies: store.has_policies()?,
             head_blocks: OnceCell::new(),
             trace: None,
+            timer: None,
+            unindexed: None,
         })
     }
 
@@ -117,6 +124,7 @@ impl<'s> View<'s> {
         let packed = row.packed();
         let is_match = packed.resource_type == code
             && predicate.accepts(packed)
+            && !self.is_unindexed(row)?
             && (self.later.is_none()
                 || self.holds(found.get(TX)?)? && !(is_past && self.holds(found.get(EXTRA)?)?));
         Ok(is_match.then_some(row))
@@ -137,8 +145,10 @@ impl<'s> View<'s> {
             .as_owner(|| plan.lookups.iter().try_for_each(|lookup| self.look_up(code, lookup, &mut on_row)))
     }
 
-    /// The matches among the versions that have been replaced since the moment, without regard to policies.
+    /// The matches among the versions that have been replaced since the moment, and among those that are
+    /// evaluated for want of an index, without regard to policies.
     pub(super) fn scan_past(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
+        self.scan_unindexed(code, predicate, visit)?;
         if self.later.is_none() {
             return Ok(());
         }
@@ -256,10 +266,11 @@ impl Data for View<'_> {
 
     fn past_version(&self, code: TypeCode, key: Key, number: i32, visit: Visitor) -> Result<()> {
         match history::version(self.store, (code, key), number)? {
-            Some((version, _)) if !version.is_deletion() && self.holds(version.tx)? => self
-                .permitted(visit, |visit| {
-                    visit(Row { values: &version.packed, version: number, is_past: true })
-                }),
+            Some((version, replaced_by)) if !version.is_deletion() && self.holds(version.tx)? => {
+                let fresh = self.evaluated_past(&version, replaced_by)?;
+                let values = fresh.as_ref().unwrap_or(&version.packed);
+                self.permitted(visit, |visit| visit(Row { values, version: number, is_past: true }))
+            }
             _ => Ok(()),
         }
     }

@@ -11,9 +11,24 @@ use crate::pg::datum::Value;
 use crate::pg::sql::{self, Flow};
 use crate::pg::{catalog, scope};
 
-const DEFINITION: &str = include_str!("../../sql/store/tables.sql");
-const TABLES: &[&str] =
-    &["store", "resource", "head", "ordered", "history", "log", "correction", "erasure", "claim"];
+const DEFINITION: &str =
+    concat!(include_str!("../../sql/store/tables.sql"), include_str!("../../sql/store/registry.sql"));
+const TABLES: &[&str] = &[
+    "store",
+    "resource",
+    "head",
+    "ordered",
+    "history",
+    "log",
+    "correction",
+    "erasure",
+    "claim",
+    "registry",
+    "parameter",
+    "job",
+    "job_task",
+    "job_audit",
+];
 const SEQUENCES: [&str; 2] = ["next_tx", "next_t"];
 
 pub const CONTAINS_INDEX: &CStr = c"head_trigrams";
@@ -73,6 +88,7 @@ pub fn drop(store: &Store) -> Result<()> {
     store.require_owner()?;
     let owns_schema =
         store.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true];
+    crate::registry::forget(store);
     let listed = |names: &[&str]| {
         names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")
     };

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash::Key;
 use fhir_core::index::{Packed, entries};
+use fhir_core::registry::Stamp;
 use fhir_core::{Error, Result, SqlState};
 
 use super::Store;
@@ -50,6 +51,8 @@ pub struct Version {
     pub number: i32,
     pub operation: Operation,
     pub packed: Vec<u8>,
+    /// Only [`visible`] reads it, for a head that may be about to move to the history.
+    pub stamp: Stamp,
 }
 
 impl Version {
@@ -61,6 +64,7 @@ impl Version {
             number: row.get(2)?,
             operation: Operation::from_code(row.get(3)?),
             packed: row.get::<&[u8]>(4)?.to_vec(),
+            stamp: 0,
         })
     }
 
@@ -77,7 +81,7 @@ impl Version {
     }
 }
 
-/// Passes versions to a statement as seven arrays in the order of the table's columns, then `more`.
+/// Passes versions to a statement as eight arrays in the order of the table's columns, then `more`.
 pub fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &[Value]) -> Result<u64> {
     fn column<'a, T>(versions: &[&'a Version], read: impl Fn(&'a Version) -> T) -> Vec<T> {
         versions.iter().map(|version| read(version)).collect()
@@ -93,6 +97,7 @@ pub fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &
         Value::Int2s(&column(versions, |version| version.values().resource_type.0 as i16)),
         Value::Int2s(&column(versions, |version| version.operation as i16)),
         Value::ByteStrings(&column(versions, |version| &version.packed[..])),
+        Value::Int8s(&column(versions, |version| version.stamp)),
     ];
     store.modify(template, &[&columns, more].concat())
 }
@@ -111,10 +116,12 @@ pub fn visible(
 ) -> Result<HashMap<Identity, Version>> {
     const SELECT: &str = "
         SELECT h.* FROM (SELECT unnest($1) AS type, unnest($2) AS key) wanted, LATERAL (
-            SELECT tx, last_updated, version_id, operation, packed FROM @store@.head
+            SELECT tx, last_updated, version_id, operation, packed, coalesce(indexed_with, 0) FROM @store@.head
             WHERE type = wanted.type AND key = wanted.key OFFSET 0) h";
     let (types, keys): (Vec<i16>, Vec<Key>) = identities.map(|(code, key)| (code.0 as i16, key)).unzip();
-    let heads = store.collect(SELECT, &[Value::Int2s(&types), Value::Int8s(&keys)], Version::read)?;
+    let heads = store.collect(SELECT, &[Value::Int2s(&types), Value::Int8s(&keys)], |row| {
+        Ok(Version { stamp: row.get(5)?, ..Version::read(row)? })
+    })?;
     Ok(heads.into_iter().map(|head| (head.identity(), head)).collect())
 }
 
@@ -122,11 +129,12 @@ pub fn visible(
 pub fn replace(store: &Store, changes: &[(Option<&Version>, Version)]) -> Result<()> {
     const INSERT: &str = "
         INSERT INTO @store@.head
-        SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7)";
+        SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), nullif(unnest($8), 0)";
     const UPDATE: &str = "
         UPDATE @store@.head h
-        SET tx = n.tx, last_updated = n.last_updated, version_id = n.version_id, operation = n.operation, packed = n.packed
-        FROM unnest($1, $2, $3, $4, $5, $6, $7) n (key, tx, last_updated, version_id, type, operation, packed)
+        SET tx = n.tx, last_updated = n.last_updated, version_id = n.version_id, operation = n.operation, packed = n.packed,
+            indexed_with = nullif(n.stamp, 0)
+        FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) n (key, tx, last_updated, version_id, type, operation, packed, stamp)
         WHERE h.ctid = (SELECT ctid FROM @store@.head WHERE type = n.type AND key = n.key)";
     let versions = |has_head| -> Vec<_> {
         changes.iter().filter(|(old, _)| old.is_some() == has_head).map(|(_, new)| new).collect()

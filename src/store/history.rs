@@ -30,8 +30,9 @@ pub fn decompress(payload: &[u8]) -> Result<Jsonb> {
 pub fn add(store: &Store, versions: &[(Version, Vec<u8>)], replaced_by: i64) -> Result<()> {
     // The row exists when a user's trigger replaced the version again before we saw its document.
     const INSERT: &str = "
-        INSERT INTO @store@.history (key, tx, last_updated, version_id, type, operation, packed, payload, replaced_by)
-        SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8), $9
+        INSERT INTO @store@.history (key, tx, last_updated, version_id, type, operation, packed, indexed_with, payload, replaced_by)
+        SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), nullif(unnest($8), 0),
+            unnest($9), $10
         ON CONFLICT (type, key, version_id) DO UPDATE SET payload = excluded.payload";
     let (versions, payloads): (Vec<&Version>, Vec<&[u8]>) =
         versions.iter().map(|(v, payload)| (v, &payload[..])).unzip();

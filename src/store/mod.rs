@@ -18,6 +18,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::CStr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use fhir_core::definitions::{Definitions, TypeCode};
 use fhir_core::error::quoted;
@@ -29,13 +30,15 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
 use crate::pg::datum::{Row, Value};
+use crate::pg::single_row::SingleRow;
 use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::trigger::Trigger;
 use crate::pg::{self, catalog, scope};
-use crate::settings;
+use crate::{registry, settings};
 
 pub const FORMAT_VERSION: i32 = 1;
 
+#[derive(Clone)]
 pub struct Store {
     /// The `store` table, which a store that is dropped and made again does not share.
     pub oid: Oid,
@@ -43,7 +46,9 @@ pub struct Store {
     pub name: String,
     quoted_name: String,
     pub owner: Oid,
-    pub registry: Registry,
+    /// As the snapshot saw it that was active when the store was looked up.
+    pub registry: Arc<Registry>,
+    pub generation: Rc<SingleRow>,
 }
 
 thread_local! {
@@ -76,6 +81,21 @@ impl Store {
     }
 
     pub fn in_schema(schema: Oid) -> Result<Option<Rc<Self>>> {
+        let Some(mut store) = Self::with_any_registry(schema)? else { return Ok(None) };
+        let registry = registry::visible(&store)?;
+        if !Arc::ptr_eq(&registry, &store.registry) {
+            store = Rc::new(Self { registry, ..Self::clone(&store) });
+            STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
+        }
+        Ok(Some(store))
+    }
+
+    /// This store with the parameters that the active snapshot sees. A search under a new snapshot needs it.
+    pub fn refreshed(&self) -> Result<Self> {
+        Ok(Self { registry: registry::visible(self)?, ..self.clone() })
+    }
+
+    fn with_any_registry(schema: Oid) -> Result<Option<Rc<Self>>> {
         let table = |name| {
             catalog::relation_named(name, schema).and_then(|oid| Some((oid, catalog::table_owner(oid)?)))
         };
@@ -100,7 +120,11 @@ impl Store {
         let quoted_name = catalog::quoted_name(&name);
         let registry = load_registry(&quoted_name, owner)
             .map_err(|error| error.at(format_args!("store {}", quoted(&name))))?;
-        let store = Rc::new(Self { oid, schema, name, quoted_name, owner, registry });
+        let (generation, _) = table(c"registry").ok_or_else(|| {
+            Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
+        })?;
+        let (registry, generation) = (Arc::new(registry), Rc::new(SingleRow::of(generation)));
+        let store = Rc::new(Self { oid, schema, name, quoted_name, owner, registry, generation });
         STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
         Ok(Some(store))
     }
@@ -114,12 +138,15 @@ impl Store {
     }
 
     pub fn environment<'a>(&'a self, base_url: &'a str, handling: Handling) -> Environment<'a> {
-        Environment { registry: &self.registry, base_url, handling, now: pg::now() }
+        Environment { registry: &self.registry, base_url, handling, now: pg::now(), lookups: None }
     }
 
     /// Raises what writing the resource would, without writing it.
     pub fn check(&self, resource: &Resource) -> Result<()> {
         let stamped = fhir_core::resource::stamped(resource.document.root(), &resource.id, 1, 0)?;
+        if self.type_name(resource.type_code) == registry::changes::SOURCE_TYPE {
+            registry::changes::check(self, stamped.root())?;
+        }
         extract(&self.registry, resource.type_code, stamped.root()).map(drop)
     }
 

@@ -7,9 +7,9 @@ use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
-use fhir_core::index::extract::extract;
 use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
+use fhir_core::registry::Stamp;
 use fhir_core::resource::known_type;
 use fhir_core::{Error, Result, SqlState};
 
@@ -19,6 +19,8 @@ use super::{Store, history, references, write};
 use crate::pg::datum::{Instant, Row, StoredJsonb};
 use crate::pg::trigger::Trigger;
 use crate::pg::{self, scope};
+use crate::registry::changes;
+use crate::registry::indexer::Indexer;
 use crate::time::pending;
 use crate::time::tally::Tally;
 
@@ -38,14 +40,18 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
     let store = Store::of_trigger(trigger, &[c"fhir_inserted", c"fhir_updated", c"fhir_deleted"])?;
     let mut rows = trigger.changes()?;
     let (mut batch, mut bytes, mut total) = (Vec::new(), 0, 0);
+    let (mut indexer, mut parameters) = (Indexer::new(&store), Vec::new());
     references::deferring(&store, || {
         loop {
             pg::check_for_interrupts();
-            let next = rows.next(|old, new| read_change(&store, old, new)).transpose()?;
+            let next = rows.next(|old, new| read_change(&store, &mut indexer, old, new)).transpose()?;
             let is_last = next.is_none();
             if let Some(change) = next.flatten() {
                 bytes +=
                     change.new.packed.len() + change.old.as_ref().map_or(0, |(_, payload)| payload.len());
+                if store.type_name(change.identity.0) == changes::SOURCE_TYPE {
+                    parameters.push(change.new.values().id().into_owned());
+                }
                 batch.push(change);
             }
             if !batch.is_empty() && (is_last || batch.len() >= BATCH_ROWS || bytes >= BATCH_BYTES) {
@@ -57,11 +63,17 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
             }
         }
     })?;
+    changes::declare(&store, &parameters)?;
     if total > LOAD_ROWS && !write::is_running(&store) { head::merge_pending(&store) } else { Ok(()) }
 }
 
 /// `None` for an update that changed nothing.
-fn read_change(store: &Store, old: Option<Row>, new: Option<Row>) -> Result<Option<Change>> {
+fn read_change(
+    store: &Store,
+    indexer: &mut Indexer,
+    old: Option<Row>,
+    new: Option<Row>,
+) -> Result<Option<Change>> {
     let Some(row) = new.or(old) else { return Ok(None) };
     let (code, id) = (known_type(store.definitions(), row.get(TYPE)?)?, row.get::<&str>(ID)?);
     let identity = (code, hash::key(id));
@@ -74,6 +86,7 @@ fn read_change(store: &Store, old: Option<Row>, new: Option<Row>) -> Result<Opti
             number: number + 1,
             operation: Operation::Delete,
             packed: Packed::deleted(code, id),
+            stamp: 0,
         },
         Some(_) if old.is_some() && write::correction(store, identity).is_some() => return Ok(None),
         Some(new) => {
@@ -83,7 +96,8 @@ fn read_change(store: &Store, old: Option<Row>, new: Option<Row>) -> Result<Opti
                 return Ok(None);
             }
             let operation = if old.is_some() { Operation::Update } else { Operation::Create };
-            Version { tx: 0, last_updated, number, operation, packed: pack(store, code, id, document)? }
+            let (packed, stamp) = pack(store, indexer, code, id, document)?;
+            Version { tx: 0, last_updated, number, operation, packed, stamp }
         }
     };
     let payload =
@@ -91,8 +105,14 @@ fn read_change(store: &Store, old: Option<Row>, new: Option<Row>) -> Result<Opti
     Ok(Some(Change { identity, old: old_number.zip(payload.transpose()?), new }))
 }
 
-fn pack(store: &Store, code: TypeCode, id: &str, document: Json) -> Result<Vec<u8>> {
-    extract(&store.registry, code, document).map_err(|error| write::located(error, store, code, id))
+fn pack(
+    store: &Store,
+    indexer: &mut Indexer,
+    code: TypeCode,
+    id: &str,
+    document: Json,
+) -> Result<(Vec<u8>, Stamp)> {
+    indexer.pack(code, document).map_err(|error| write::located(error, store, code, id))
 }
 
 /// A user's trigger that fires after ours could have changed what ours stamped.
@@ -192,7 +212,8 @@ fn renumbered(store: &Store, stale: Version, head: &Version) -> Result<Version> 
     }
     let (code, id, number) = (stale.values().resource_type, stale.values().id(), head.number + 1);
     let (last_updated, document) = write::correct(store, code, &id, number, head.last_updated + 1)?;
-    Ok(Version { number, last_updated, packed: pack(store, code, &id, document.root())?, ..stale.clone() })
+    let (packed, stamp) = pack(store, &mut Indexer::new(store), code, &id, document.root())?;
+    Ok(Version { number, last_updated, packed, stamp, ..stale.clone() })
 }
 
 /// A version that this transaction wrote and replaced before its own statement was recorded.
@@ -205,7 +226,7 @@ fn unrecorded(
     tx: i64,
 ) -> Result<Version> {
     let document = history::decompress(payload)?;
-    let packed = extract(&store.registry, code, document.root())?;
+    let (packed, stamp) = Indexer::new(store).pack(code, document.root())?;
     let is_first = head.map_or(number == 1, |head| head.is_deletion() && head.number + 1 == number);
     let operation = if is_first { Operation::Create } else { Operation::Update };
     Ok(Version {
@@ -214,5 +235,6 @@ fn unrecorded(
         number,
         operation,
         packed,
+        stamp,
     })
 }

@@ -69,7 +69,7 @@ pub(super) fn correction(store: &Store, identity: Identity) -> Option<(i32, i64)
 }
 
 /// Names the resource in an error, and where it came from if that is known.
-pub(super) fn located(error: Error, store: &Store, code: TypeCode, id: &str) -> Error {
+pub fn located(error: Error, store: &Store, code: TypeCode, id: &str) -> Error {
     let error = error.at(format_args!("{}/{id}", store.type_name(code)));
     match running(store).and_then(|statement| statement.rows.get(&(code, hash::key(id)))?.origin.clone()) {
         Some(origin) => error.at(origin),

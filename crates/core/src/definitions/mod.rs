@@ -17,7 +17,7 @@ pub use stored::TypeKind;
 use stored::{Content, Index};
 
 /// A concrete resource type of one FHIR version. Stores keep it on disk: alphabetical, from 1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct TypeCode(pub u16);
 
 static R4: Lazy<Definitions> = Lazy::new(|| {

@@ -1,10 +1,10 @@
-//! A built-in search parameter, as it applies to one resource type.
+//! A search parameter, as it applies to one resource type.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::TypeCode;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SearchType {
     Number,
@@ -35,7 +35,7 @@ impl SearchType {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ParameterDefinition {
     pub code: String,
     pub url: String,
@@ -47,7 +47,7 @@ pub struct ParameterDefinition {
     pub components: Vec<ComponentDefinition>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ComponentDefinition {
     pub search_type: SearchType,
     /// Relative to each element that the composite's expression selects.

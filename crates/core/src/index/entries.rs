@@ -31,6 +31,7 @@ pub fn terms(packed: Packed) -> Vec<Term> {
             terms.push(place.term(TermKind::Spread, &[]));
         }
     }
+    terms.extend(packed.types().skip(1).map(hash::container_term));
     for reference in packed.references() {
         if let (Some(target), Form::Literal { compact_id, .. }) = (reference.target, reference.form) {
             terms.push(hash::referrer_term(target, hash::of(compact_id)));

@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use super::bytes::Writer;
 use super::{Slot, Tag};
 use crate::definitions::{Definitions, SearchType, TypeCode};
+use crate::error::quoted;
 use crate::jsonb::{Json, Kind};
 use crate::params::{composite, date, number, position, quantity, reference, string, token, uri};
-use crate::path::Found;
-use crate::registry::{Registry, SlotPlan};
+use crate::path::{self, Found};
+use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
 use crate::{Error, Result, interrupt};
 
 /// Packs a resource. A malformed searchable value is an error that names its element.
@@ -23,6 +24,21 @@ pub fn extract_slots(
     resource: Json,
     only: Option<&[Slot]>,
 ) -> Result<Vec<u8>> {
+    pack(registry, resource_type, resource, only, false)
+}
+
+/// For a version that is stored and cannot be mended: a malformed value counts as present, and matches nothing.
+pub fn extract_leniently(registry: &Registry, resource_type: TypeCode, resource: Json) -> Result<Vec<u8>> {
+    pack(registry, resource_type, resource, None, true)
+}
+
+fn pack(
+    registry: &Registry,
+    resource_type: TypeCode,
+    resource: Json,
+    only: Option<&[Slot]>,
+    is_lenient: bool,
+) -> Result<Vec<u8>> {
     let root = Subject { resource_type, resource, container: 0 };
     let mut extraction = Extraction {
         registry,
@@ -31,6 +47,7 @@ pub fn extract_slots(
         current: 0,
         ordinals: HashMap::new(),
         entries: None,
+        is_lenient,
     };
     extraction.pack_current(only)?;
     if only.is_none() {
@@ -68,6 +85,7 @@ pub struct Extraction<'r, 'a> {
     ordinals: HashMap<usize, usize>,
     /// A Bundle's entries by `fullUrl` and by `Type/id`, listed when first needed.
     entries: Option<HashMap<String, Json<'a>>>,
+    is_lenient: bool,
 }
 
 impl<'a> Extraction<'_, 'a> {
@@ -87,39 +105,87 @@ impl<'a> Extraction<'_, 'a> {
             .slots_for(resource)
             .filter(|p| p.is_own_url || only.is_none_or(|only| only.contains(&p.slot)))
         {
-            let before = self.out.position();
-            let start = self.out.number(plan.slot.0.into()).open();
-            plan.branch.walk(resource, resource, &mut |found| match plan.search_type {
-                SearchType::Composite => composite::extract(found, plan, self),
-                search_type => self.element(search_type, found, plan),
+            self.slot(plan.slot, |this| {
+                plan.branch.walk(resource, resource, &mut |found| {
+                    let start = this.out.position();
+                    let outcome = match plan.search_type {
+                        SearchType::Composite => composite::extract(found, plan, this),
+                        search_type => this.element(search_type, found, plan),
+                    };
+                    this.excuse(outcome, start)
+                })
             })?;
-            if self.out.position() == start {
-                self.out.rewind(before);
-            } else {
-                self.out.close(start);
-            }
+        }
+        for plan in index.evaluated.iter().filter(|plan| only.is_none_or(|only| only.contains(&plan.slot))) {
+            self.slot(plan.slot, |this| {
+                this.evaluate(plan).map_err(|error| error.at(quoted(&plan.expression)))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn slot(&mut self, slot: Slot, fill: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let before = self.out.position();
+        let start = self.out.number(slot.0.into()).open();
+        let outcome = fill(self);
+        self.excuse(outcome, self.out.position())?;
+        if self.out.position() == start {
+            self.out.rewind(before);
+        } else {
+            self.out.close(start);
+        }
+        Ok(())
+    }
+
+    /// Where that is allowed, marks a malformed element as present, in the place of what it wrote from `start`.
+    fn excuse(&mut self, outcome: Result<()>, start: usize) -> Result<()> {
+        if outcome.is_err() && self.is_lenient {
+            self.out.rewind(start);
+            self.out.value(Tag::PRESENT, |_| {});
+            return Ok(());
+        }
+        outcome
+    }
+
+    fn evaluate(&mut self, plan: &EvaluatedPlan) -> Result<()> {
+        for (value, type_name) in path::evaluate_typed(self.definitions(), self.resource(), &plan.expression)?
+        {
+            let (value, type_name) = match type_name {
+                "Extension" => match extension_value(self.definitions(), value.root()) {
+                    Some(typed) => typed,
+                    None => continue,
+                },
+                _ => (value.root(), type_name),
+            };
+            let start = self.out.position();
+            let outcome = self.value(plan.search_type, Found { value, type_name, element: None }, None);
+            self.excuse(outcome, start)?;
         }
         Ok(())
     }
 
     /// Packs the values of one element. An element of a type that the search type cannot use has none.
     pub fn element(&mut self, search_type: SearchType, found: Found<'a>, plan: &SlotPlan) -> Result<()> {
-        let zone = &self.registry.time_zone;
-        let outcome = match search_type {
+        if search_type == SearchType::Reference && found.type_name == "Resource" {
+            reference::extract_resource(found.value, plan, self);
+            return Ok(());
+        }
+        let version = plan.is_own_url.then(|| self.resource().text("version")).flatten();
+        self.value(search_type, found, version).map_err(|error| error.at(&plan.branch.text))
+    }
+
+    fn value(&mut self, search_type: SearchType, found: Found, own_version: Option<&str>) -> Result<()> {
+        match search_type {
             SearchType::Token => token::extract(found, &mut self.out),
             SearchType::String => string::extract(found, &mut self.out),
-            SearchType::Date => date::extract(found, zone, &mut self.out),
+            SearchType::Date => date::extract(found, &self.registry.time_zone, &mut self.out),
             SearchType::Number => number::extract(found, &mut self.out),
             SearchType::Quantity => quantity::extract(found, &mut self.out),
-            SearchType::Uri => {
-                let version = plan.is_own_url.then(|| self.resource().text("version")).flatten();
-                uri::extract(found, version, &mut self.out)
-            }
-            SearchType::Reference => reference::extract(found, plan, self),
+            SearchType::Uri => uri::extract(found, own_version, &mut self.out),
+            SearchType::Reference => reference::extract(found, self),
             SearchType::Special => position::extract(found, &mut self.out),
             SearchType::Composite => Ok(()),
-        };
-        outcome.map_err(|error| error.at(&plan.branch.text))
+        }
     }
 
     /// The type and ordinal of the contained resource that `#id` names; `#` alone is the container.
@@ -155,6 +221,14 @@ impl<'a> Extraction<'_, 'a> {
         }
         Some((resource_type, ordinal))
     }
+}
+
+fn extension_value<'a>(
+    definitions: &'static Definitions,
+    extension: Json<'a>,
+) -> Option<(Json<'a>, &'static str)> {
+    let value = definitions.elements("Extension")?.iter().find(|element| element.name == "value")?;
+    value.types.iter().find_map(|held| Some((extension.get(&held.json_key)?, held.name.as_str())))
 }
 
 fn entries_by_name(bundle: Json<'_>) -> HashMap<String, Json<'_>> {

@@ -18,6 +18,11 @@ pub fn of(bytes: &[u8]) -> i64 {
     seeded(bytes, 0)
 }
 
+/// Adds a number to the hash of those before it.
+pub fn combine(earlier: i64, number: i64) -> i64 {
+    of([earlier.to_le_bytes(), number.to_le_bytes()].as_flattened())
+}
+
 pub fn key(id: &str) -> Key {
     of(&Compact::new(id))
 }
@@ -41,6 +46,11 @@ pub enum TermKind {
 /// The term of every resource, of whatever type, that refers to this one.
 pub fn referrer_term(target: TypeCode, key: Key) -> Term {
     Place::new(target, Slot::OTHER_REFERENCES).hashed_term(TermKind::Referrer, key)
+}
+
+/// The term of every resource, of whatever type, that has one of this type packed inside it.
+pub fn container_term(embedded: TypeCode) -> Term {
+    Place::new(embedded, Slot::EMBEDDED).term(TermKind::Embedded, &[])
 }
 
 /// The values that a term speaks of: one slot of one type, or one component of that slot.

@@ -27,6 +27,7 @@ impl Slot {
     /// The literal references that no parameter selects, so that a delete can find every referrer.
     pub const OTHER_REFERENCES: Self = Self(2);
     pub const FIRST_BUILT_IN: Self = Self(3);
+    pub const FIRST_CUSTOM: Self = Self(1024);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,6 +131,12 @@ impl<'a> Packed<'a> {
     /// Every reference in the resource that is literal or searchable.
     pub fn references(self) -> impl Iterator<Item = Reference<'a>> {
         self.slots().flat_map(|(_, values)| values).filter_map(Reference::of)
+    }
+
+    /// Its own type, then that of each resource that is packed inside it.
+    pub fn types(self) -> impl Iterator<Item = TypeCode> {
+        let embedded = self.values(Slot::EMBEDDED).map(|value| Packed::new(value.body).resource_type);
+        std::iter::once(self.resource_type).chain(embedded)
     }
 
     /// The resource that an embedded reference points to; 0 is this one.

@@ -114,7 +114,7 @@ fn pack_embedded(embedded: Option<(TypeCode, usize)>, out: &mut Writer) {
     }
 }
 
-pub fn extract<'a>(found: Found<'a>, plan: &SlotPlan, extraction: &mut Extraction<'_, 'a>) -> Result<()> {
+pub fn extract(found: Found, extraction: &mut Extraction) -> Result<()> {
     match found.type_name {
         "Reference" => extract_reference(found.value, extraction)?,
         "canonical" | "uri" | "url" => {
@@ -128,29 +128,25 @@ pub fn extract<'a>(found: Found<'a>, plan: &SlotPlan, extraction: &mut Extractio
                 pack_literal(literal, &mut extraction.out);
             }
         }
-        "Resource" => {
-            let type_code = found
-                .value
-                .text("resourceType")
-                .and_then(|name| extraction.definitions().resource_type(name));
-            let Some(type_code) = type_code.filter(|code| plan.targets.contains(code)) else { return Ok(()) };
-            pack_embedded(extraction.embed(found.value, None), &mut extraction.out);
-            if let Some(id) = found.value.text("id") {
-                pack_url(
-                    Some(type_code),
-                    &format!("{}/{id}", extraction.definitions().type_name(type_code)),
-                    "",
-                    &mut extraction.out,
-                );
-                pack_url(Some(type_code), id, "", &mut extraction.out);
-            }
-        }
         _ => {}
     }
     Ok(())
 }
 
-fn extract_reference<'a>(element: Json<'a>, extraction: &mut Extraction<'_, 'a>) -> Result<()> {
+/// Packs a whole resource that a parameter selects, as a Bundle's first entry is.
+pub fn extract_resource<'a>(resource: Json<'a>, plan: &SlotPlan, extraction: &mut Extraction<'_, 'a>) {
+    let type_code =
+        resource.text("resourceType").and_then(|name| extraction.definitions().resource_type(name));
+    let Some(type_code) = type_code.filter(|code| plan.targets.contains(code)) else { return };
+    pack_embedded(extraction.embed(resource, None), &mut extraction.out);
+    if let Some(id) = resource.text("id") {
+        let relative = format!("{}/{id}", extraction.definitions().type_name(type_code));
+        pack_url(Some(type_code), &relative, "", &mut extraction.out);
+        pack_url(Some(type_code), id, "", &mut extraction.out);
+    }
+}
+
+fn extract_reference(element: Json, extraction: &mut Extraction) -> Result<()> {
     let definitions = extraction.definitions();
     let start = extraction.out.position();
     let mut target =

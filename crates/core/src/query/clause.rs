@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::criterion::{Criterion, Link};
 use super::filter::Expression;
+pub(super) use super::lookups::lookup;
 use super::words::Words;
 use super::{Environment, Fault, Parsed, Selection, leaf};
 use crate::definitions::{SearchType, TypeCode};
@@ -119,22 +120,6 @@ pub(super) fn build(
         }
     }
     clauses
-}
-
-pub(super) fn lookup(
-    code: &str,
-    resource_type: TypeCode,
-    environment: Environment,
-) -> Parsed<Arc<Parameter>> {
-    let index = environment.registry.type_index(resource_type)?;
-    index.parameter(code).cloned().ok_or_else(|| {
-        let type_name = environment.registry.definitions.type_name(resource_type);
-        let special =
-            super::results::CONTROLS.iter().chain(&["_sort", "_include", "_revinclude", "_filter", "_type"]);
-        let known = index.parameters.iter().map(|parameter| parameter.code()).chain(special.copied());
-        let error = Error::invalid(format!("{type_name} has no search parameter {}", quoted(code)));
-        Fault::Unknown(error.suggesting(code, known.filter(|name| *name != code)))
-    })
 }
 
 pub(super) fn lookup_reference(

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::clause::lookup;
 use super::criterion::Criterion;
 use super::results::Include;
 use super::text::{MAX_QUERY_BYTES, parse_parameters};
-use super::{Clause, Environment, Fault, Parsed, Search, Shown, leaf};
+use super::{Clause, Environment, Fault, Handling, Parsed, Search, Shown, leaf};
 use crate::definitions::{SearchType, TypeCode};
 use crate::params::date::Interval;
 use crate::resource::{Literal, check_id, known_type};
@@ -38,6 +37,9 @@ pub fn parse_everything(patient: &str, options: &str, environment: Environment) 
         }
     }
     search.shown = Some(shown);
+    // A record is not refused for a parameter that its caller never named.
+    search.check_wildcards(Environment { handling: Handling::Lenient, ..environment })?;
+    search.take_lookups(environment);
     Ok(Arc::new(search))
 }
 
@@ -73,9 +75,8 @@ fn apply(
             let outside = format!("{}{value}", if name == "start" { "eb" } else { "sa" });
             for selection in &mut search.selections {
                 // Only a care date outside the period leaves a resource out; one without a date stays.
-                if lookup("date", selection.resource_type, environment)
-                    .is_ok_and(|p| p.search_type() == SearchType::Date)
-                {
+                let index = environment.registry.type_index(selection.resource_type)?;
+                if index.built_in("date").is_some_and(|p| p.search_type() == SearchType::Date) {
                     selection.clauses.push(clause("date", &outside, selection.resource_type)?.negated());
                 }
             }

@@ -244,10 +244,13 @@ impl Leaf<'_> {
         for target_type in types {
             let index = registry.type_index(target_type)?;
             let own = (target_type == self.resource_type).then_some(&self.parameter);
-            let usual = ["partof", "part-of", "parent"].into_iter().filter_map(|code| index.parameter(code));
+            let usual = ["partof", "part-of", "parent"].into_iter().filter_map(|code| index.built_in(code));
             match own.into_iter().chain(usual).find(|parent| parent.targets().contains(&target_type)) {
                 Some(parent) => {
-                    let (parameter, parent, id) = (self.parameter.clone(), parent.clone(), id.to_owned());
+                    // The store may have replaced it, or turned it off.
+                    let parent = lookup(parent.code(), target_type, self.environment)
+                        .map_err(|(Fault::Unknown(error) | Fault::Bad(error))| error)?;
+                    let (parameter, parent, id) = (self.parameter.clone(), parent, id.to_owned());
                     trees.push(Clause::Hierarchy(Arc::new(Hierarchy {
                         parameter,
                         target_type,

@@ -1,10 +1,12 @@
 //! Query text to a [`Search`]: names resolved against the registry, values parsed into tests.
 
+pub mod cache;
 pub mod clause;
 mod criterion;
 mod everything;
 mod filter;
 mod leaf;
+mod lookups;
 pub mod page;
 pub mod results;
 mod scope;
@@ -16,6 +18,7 @@ use std::sync::Arc;
 pub use clause::Clause;
 use criterion::Criterion;
 pub use everything::{parse_everything, patient_id};
+pub use lookups::{Lookups, PartialIndex, Use};
 use page::Page;
 use results::{Include, SortKey, Subset};
 use text::QueryText;
@@ -25,14 +28,14 @@ use crate::error::quoted;
 use crate::params::Context;
 use crate::registry::Registry;
 use crate::search::Predicate;
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, SqlState, interrupt};
 
 /// The most parameters in a query, and the most comparisons in a `_filter`.
 pub const MAX_CLAUSES: usize = 500;
 /// The most links in one chain, `_has` included.
 pub const MAX_CHAIN_DEPTH: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Handling {
     Strict,
     /// Unknown names are left out, with a warning.
@@ -49,6 +52,8 @@ pub struct Environment<'a> {
     pub handling: Handling,
     /// Unix microseconds.
     pub now: i64,
+    /// Where the names that are looked up are noted. Without it, a parameter that is not ready is refused.
+    pub lookups: Option<&'a Lookups<'a>>,
 }
 
 impl<'a> Environment<'a> {
@@ -82,6 +87,10 @@ pub struct Search {
     /// Leaves resources out of the result after they have led to their includes.
     pub shown: Option<Shown>,
     pub warnings: Vec<String>,
+    /// Every name that was looked up, found or not.
+    pub uses: Vec<Use>,
+    /// Whether versions that are not indexed yet must be evaluated.
+    pub evaluates: bool,
 }
 
 pub struct Shown {
@@ -125,16 +134,24 @@ impl Search {
         // A sort by distance reads the query's `near`, wherever that stands.
         others.sort_by_key(|(name, _)| name == "_sort");
         let is_open = search.select_types(&types, environment)?;
+        let paged_by =
+            others.iter().find(|(name, _)| name == "_page").and_then(|(_, token)| definitions_in(token));
         for (name, value) in others {
             interrupt::check();
             match search.apply(&name, &value, is_open, environment) {
                 Ok(Some(kept)) => search.applied.push((name, kept)),
                 Ok(None) => {}
+                Err(Fault::Unknown(_)) if paged_by.is_some() => return Err(retired()),
                 Err(fault) => search.pass_over(fault, &name, environment)?,
             }
         }
         if search.subset == Subset::Text && !search.includes.is_empty() {
             return Err(Error::invalid("parameter \"_summary\": text cannot be combined with includes"));
+        }
+        search.check_wildcards(environment)?;
+        search.take_lookups(environment);
+        if search.page.is_some() && paged_by.unwrap_or(0) != search.definitions() {
+            return Err(retired());
         }
         Ok(Arc::new(search))
     }
@@ -146,6 +163,11 @@ impl Search {
             Fault::Unknown(error) if environment.handling == Handling::Lenient => {
                 self.warnings.push(format!("{place} is ignored: {error}"));
                 Ok(())
+            }
+            Fault::Bad(error)
+                if environment.handling == Handling::Lenient && error.state == SqlState::NOT_READY =>
+            {
+                self.pass_over(Fault::Unknown(error), name, environment)
             }
             Fault::Unknown(error) | Fault::Bad(error) => Err(error.at(place)),
         }
@@ -163,7 +185,12 @@ impl Search {
             "_include" | "_revinclude" => self.includes.extend(Include::parse(name, value, environment)?),
             _ if name == "_sort" => return self.sort_by(value, environment),
             _ if name == "_page" => {
-                self.page = Some(Page::decode(value)?);
+                self.page = Some(Page::decode(
+                    value
+                        .split_once('.')
+                        .filter(|_| definitions_in(value).is_some())
+                        .map_or(value, |(token, _)| token),
+                )?);
                 return Ok(None);
             }
             _ if results::CONTROLS.contains(&name) => self.control(name, value, environment)?,
@@ -195,8 +222,23 @@ impl Search {
     pub fn link(&self, base_url: &str, count: Option<usize>, page: Option<&Page>) -> String {
         let kept = self.applied.iter().filter(|(name, _)| name != "_count").cloned();
         let count = count.map(|count| ("_count".to_owned(), count.to_string()));
-        let page = page.map(|page| ("_page".to_owned(), page.encode()));
+        let token = |page: &Page| match self.definitions() {
+            0 => page.encode(),
+            definitions => format!("{}.{definitions:016x}", page.encode()),
+        };
+        let page = page.map(|page| ("_page".to_owned(), token(page)));
         QueryText { path: self.path.clone(), parameters: kept.chain(count).chain(page).collect() }
             .to_url(base_url)
     }
+}
+
+/// The hash of the custom definitions that a result's first page used, which ends its page tokens.
+fn definitions_in(token: &str) -> Option<i64> {
+    let (_, hash) = token.split_once('.').filter(|(_, hash)| hash.len() == 16)?;
+    u64::from_str_radix(hash, 16).ok().map(|hash| hash as i64)
+}
+
+fn retired() -> Error {
+    Error::new(SqlState::NOT_READY, "a search parameter of this page link has changed since the first page")
+        .with_hint("Start the search again.")
 }

@@ -91,7 +91,7 @@ fn membership(owner: TypeCode, id: &str, member: TypeCode, environment: Environm
     if !codes.is_empty() {
         let index = environment.registry.type_index(member)?;
         let mut sources = Vec::new();
-        for source in codes.iter().filter_map(|code| index.parameter(code)).flat_map(|p| p.sources.iter()) {
+        for source in codes.iter().filter_map(|code| index.built_in(code)).flat_map(|p| p.sources.iter()) {
             if !sources.contains(source) {
                 sources.push(*source);
             }

@@ -144,6 +144,21 @@ pub fn fhir_type(item: &Value) -> Option<&str> {
     (info.namespace.as_deref() == Some("FHIR")).then(|| info.type_name.trim_start_matches("FHIR."))
 }
 
+/// The FHIR type of an item, or for a computed value the one that FHIR's JSON would give it.
+pub fn type_name(defs: &Definitions, item: &Value) -> &'static str {
+    let declared = fhir_type(item).and_then(|name| defs.all_type_names().find(|known| *known == name));
+    declared.unwrap_or(match item {
+        Value::Boolean(..) => "boolean",
+        Value::Integer(..) => "integer",
+        Value::Decimal(..) => "decimal",
+        Value::String(..) => "string",
+        Value::Date(..) => "date",
+        Value::DateTime(..) => "dateTime",
+        Value::Quantity { .. } => "Quantity",
+        _ => "",
+    })
+}
+
 /// `[value, companion]` as they were written.
 fn carried_source(item: &Value) -> Option<FhirNode> {
     let text = item.wrapped_primitive_element()?.id.as_ref()?;

@@ -31,6 +31,15 @@ use crate::{Error, Result, interrupt};
 /// Evaluates an expression on a resource, or on any other JSON. Values from the document come back
 /// as they were written. `resolve()` reaches contained resources and the entries of a Bundle.
 pub fn evaluate(defs: &'static Definitions, resource: Json, expression: &str) -> Result<Vec<Jsonb>> {
+    Ok(evaluate_typed(defs, resource, expression)?.into_iter().map(|(value, _)| value).collect())
+}
+
+/// As [`evaluate`], with the FHIR type of each value, which is empty when there is none.
+pub fn evaluate_typed(
+    defs: &'static Definitions,
+    resource: Json,
+    expression: &str,
+) -> Result<Vec<(Jsonb, &'static str)>> {
     resource.check_limits()?;
     let tree = rewrite::rewrite(defs, syntax::parse(expression)?)?;
     let mut document_bytes = 0;
@@ -39,7 +48,12 @@ pub fn evaluate(defs: &'static Definitions, resource: Json, expression: &str) ->
     let outcome = catch_unwind(AssertUnwindSafe(|| run(defs, &document, &tree)));
     let failure = match outcome {
         Ok(_) if budget::is_spent() => return Err(budget::exceeded()),
-        Ok(Ok(values)) => return values.iter().map(|item| items::to_jsonb(defs, item)).collect(),
+        Ok(Ok(values)) => {
+            return values
+                .iter()
+                .map(|item| Ok((items::to_jsonb(defs, item)?, items::type_name(defs, item))))
+                .collect();
+        }
         Ok(Err(
             FhirPathError::EvaluationError { message, .. } | FhirPathError::TypeError { message, .. },
         )) => message,

@@ -1,0 +1,313 @@
+//! Reading a SearchParameter resource, and refusing an active one that cannot work.
+
+use super::type_index::{Selector, indexable_types};
+use crate::definitions::{ComponentDefinition, Definitions, ParameterDefinition, SearchType, TypeCode};
+use crate::error::quoted;
+use crate::jsonb::{Json, Jsonb, Kind};
+use crate::path::{self, Branch};
+use crate::resource::known_type;
+use crate::{Error, Result, SqlState, interrupt};
+
+const MAX_COMPONENTS: usize = 16;
+const MAX_CODE_BYTES: usize = 64;
+
+/// Names to which a query gives a meaning of its own.
+const RESERVED: &str = "_id _lastUpdated _text _content _list _has _type _filter _sort _include _revinclude _page \
+    _count _total _summary _elements _contained _containedType _query _format _pretty";
+
+/// The search type and targets of the parameter that a composite's component names.
+pub type Component = (SearchType, Vec<TypeCode>);
+
+/// What a SearchParameter adds to the built-in ones.
+#[derive(Default)]
+pub struct Declaration {
+    pub code: String,
+    pub status: String,
+    /// For each base type on which it is active and differs from the built-in one.
+    pub definitions: Vec<(TypeCode, ParameterDefinition)>,
+    /// The base types on which a search by its code is to be told of its status.
+    pub inactive_on: Vec<TypeCode>,
+}
+
+impl Declaration {
+    /// `component` finds a parameter by its canonical URL.
+    pub fn read(
+        definitions: &'static Definitions,
+        resource: Json,
+        component: &mut dyn FnMut(&str) -> Result<Option<Component>>,
+    ) -> Result<Self> {
+        let [code, status] = ["code", "status"].map(|key| resource.text(key).unwrap_or_default());
+        if status != "active" {
+            return Ok(Self::inactive(definitions, resource, code, status));
+        }
+        let mut declaration = Self { code: code.to_owned(), status: status.to_owned(), ..Self::default() };
+        let url = resource.text("url").unwrap_or_default();
+        if RESERVED.split(' ').any(|name| name == code)
+            && url.starts_with("http://hl7.org/fhir/SearchParameter/")
+        {
+            return Ok(declaration);
+        }
+        check_code(code).map_err(|error| error.at("code"))?;
+        let bases = types_in(definitions, resource, "base")?;
+        if bases.is_empty() {
+            return Err(Error::invalid("base: an active parameter needs at least one resource type"));
+        }
+        let (search_type, targets) = kind_of(definitions, resource)?;
+        let expression = required(resource, "expression")?.to_owned();
+        let components = components_of(resource, search_type, component)?;
+        let written = ParameterDefinition {
+            code: code.to_owned(),
+            url: url.to_owned(),
+            search_type,
+            expression,
+            targets,
+            components,
+        };
+        for base in bases {
+            interrupt::check();
+            let built_in = definitions.parameters(base).iter().find(|known| known.code == code);
+            // Published restatements often leave the targets out, or list those of all their bases.
+            let restates = |known: &ParameterDefinition| {
+                known.targets.iter().all(|target| written.targets.contains(target))
+                    && (resource.get("target").is_none()
+                        || known.url == url
+                        || known.targets == written.targets)
+                    && selects_the_same(definitions, base, known, &written)
+            };
+            if !built_in.is_some_and(restates) {
+                declaration.definitions.push((base, checked(definitions, base, written.clone())?));
+            }
+        }
+        Ok(declaration)
+    }
+
+    /// Nothing is refused in a parameter that is not in use.
+    fn inactive(definitions: &'static Definitions, resource: Json, code: &str, status: &str) -> Self {
+        let mut bases =
+            check_code(code).and_then(|()| types_in(definitions, resource, "base")).unwrap_or_default();
+        bases.retain(|base| definitions.parameters(*base).iter().all(|known| known.code != code));
+        let status = status.chars().take(MAX_CODE_BYTES).collect();
+        Self { code: code.to_owned(), status, definitions: Vec::new(), inactive_on: bases }
+    }
+
+    /// A stored SearchParameter as a composite's component.
+    pub fn component(definitions: &'static Definitions, resource: Json) -> Result<Component> {
+        kind_of(definitions, resource)
+    }
+}
+
+/// Looks among the parameters of `likely` first, since reading all the types takes milliseconds.
+pub fn built_in_component(definitions: &'static Definitions, likely: Json, url: &str) -> Option<Component> {
+    let likely = likely.list("base").filter_map(|name| definitions.resource_type(name.as_str()?));
+    let is_official = url.starts_with("http://hl7.org/fhir/");
+    let mut all = likely
+        .chain(definitions.resource_types())
+        .take_while(|_| is_official)
+        .flat_map(|code| definitions.parameters(code));
+    all.find(|known| known.url == url).map(|known| (known.search_type, known.targets.clone()))
+}
+
+fn required<'a>(parent: Json<'a>, key: &str) -> Result<&'a str> {
+    let text = parent.text(key).filter(|text| !text.trim().is_empty());
+    text.ok_or_else(|| Error::invalid(format!("{key}: an active parameter needs one, as a string")))
+}
+
+fn check_code(code: &str) -> Result<()> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
+    if code.len() > MAX_CODE_BYTES
+        || !code.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
+        || !code.bytes().all(is_plain)
+    {
+        return Err(Error::invalid(format!("{} cannot be the name of a parameter", quoted(code)))
+            .with_hint("Use up to 64 letters, digits, hyphens and underscores, and start with a letter."));
+    }
+    if RESERVED.split(' ').any(|name| name == code) {
+        return Err(Error::invalid(format!("{code} is reserved")));
+    }
+    Ok(())
+}
+
+/// The concrete types that a list of names covers, sorted.
+fn types_in(definitions: &'static Definitions, resource: Json, key: &str) -> Result<Vec<TypeCode>> {
+    if resource.get(key).is_some_and(|list| list.kind() != Kind::Array) {
+        return Err(Error::invalid("expected an array").at(key));
+    }
+    let mut types = Vec::new();
+    for (position, name) in resource.list(key).enumerate() {
+        let at = |error: Error| error.at(format_args!("{key}[{position}]"));
+        match name.as_str().ok_or_else(|| at(Error::invalid("expected a string")))? {
+            name @ ("Resource" | "DomainResource") => types.extend(
+                definitions
+                    .resource_types()
+                    .filter(|code| definitions.is_a(definitions.type_name(*code), name)),
+            ),
+            name => types.push(known_type(definitions, name).map_err(at)?),
+        }
+        types.sort_unstable();
+        types.dedup();
+    }
+    Ok(types)
+}
+
+fn kind_of(definitions: &'static Definitions, resource: Json) -> Result<Component> {
+    use SearchType::{Composite, Date, Number, Quantity, Reference, Special, String, Token, Uri};
+    const ALL: [SearchType; 9] = [Number, Date, String, Token, Reference, Composite, Quantity, Uri, Special];
+    let name = required(resource, "type")?;
+    let search_type = ALL.into_iter().find(|known| known.name() == name).ok_or_else(|| {
+        Error::invalid(format!("type: unknown search type {}", quoted(name)))
+            .suggesting(name, ALL.map(SearchType::name))
+    })?;
+    let mut targets = types_in(definitions, resource, "target")?;
+    if search_type != Reference && !targets.is_empty() {
+        return Err(Error::invalid(format!("target: only a reference has targets, and this is a {name}")));
+    }
+    if search_type == Reference && targets.is_empty() {
+        targets.extend(definitions.resource_types());
+    }
+    Ok((search_type, targets))
+}
+
+fn components_of(
+    resource: Json,
+    search_type: SearchType,
+    find: &mut dyn FnMut(&str) -> Result<Option<Component>>,
+) -> Result<Vec<ComponentDefinition>> {
+    match (search_type == SearchType::Composite, resource.list("component").count()) {
+        (false, 0) | (true, 2..=MAX_COMPONENTS) => {}
+        (false, _) => return Err(Error::invalid("component: only a composite has components")),
+        (true, _) => {
+            return Err(Error::invalid(format!("component: a composite needs 2 to {MAX_COMPONENTS}")));
+        }
+    }
+    let mut read = |component: Json| {
+        let canonical = required(component, "definition")?;
+        let (search_type, targets) =
+            find(canonical.split('|').next().unwrap_or(canonical))?.ok_or_else(|| {
+                Error::invalid(format!("definition: no parameter has the URL {}", quoted(canonical)))
+                    .with_hint("Store that SearchParameter first, or in the same statement.")
+            })?;
+        if matches!(search_type, SearchType::Composite | SearchType::Special) {
+            return Err(Error::invalid(format!(
+                "definition: a {} cannot be a component",
+                search_type.name()
+            )));
+        }
+        Ok(ComponentDefinition {
+            search_type,
+            expression: required(component, "expression")?.to_owned(),
+            targets,
+        })
+    };
+    let components = resource.list("component").enumerate();
+    components
+        .map(|(at, component)| read(component).map_err(|error| error.at(format_args!("component[{at}]"))))
+        .collect()
+}
+
+/// The definition as it is to be indexed on one base type.
+fn checked(
+    definitions: &'static Definitions,
+    base: TypeCode,
+    mut definition: ParameterDefinition,
+) -> Result<ParameterDefinition> {
+    let type_name = definitions.type_name(base);
+    let search_type = definition.search_type;
+    if search_type == SearchType::Special {
+        return Err(Error::unsupported("type: a custom parameter cannot be special"));
+    }
+    let at_expression = |error: Error| error.at("expression");
+    let branches = match Selector::compile(definitions, base, &definition).map_err(at_expression)? {
+        Selector::Branches(branches) => branches,
+        Selector::Evaluator => {
+            check_evaluated(definitions, type_name, &definition.expression).map_err(at_expression)?;
+            return Ok(definition);
+        }
+    };
+    if branches.is_empty() {
+        return Err(Error::invalid(format!("expression: no part of it starts at the base {type_name}")));
+    }
+    if search_type != SearchType::Composite {
+        check_results(search_type, &branches, &mut definition.expression).map_err(at_expression)?;
+    }
+    for (position, component) in definition.components.iter_mut().enumerate() {
+        let parts: Result<Vec<_>> =
+            branches.iter().map(|branch| branch.relative(&component.expression)).collect();
+        parts
+            .and_then(|parts| {
+                check_results(component.search_type, &parts.concat(), &mut component.expression)
+            })
+            .map_err(|error| error.at(format_args!("component[{position}]: expression")))?;
+    }
+    Ok(definition)
+}
+
+/// An expression that selects extensions is made to select their values, as published parameters expect.
+fn check_results(search_type: SearchType, branches: &[Branch], expression: &mut String) -> Result<()> {
+    if branches.is_empty() {
+        return Err(Error::invalid("it selects nothing"));
+    }
+    if branches.iter().all(|branch| branch.result_types() == ["Extension"]) {
+        *expression = format!("({expression}\n).value");
+        return Ok(());
+    }
+    let indexable = indexable_types(search_type);
+    let Some(unfit) = branches.iter().find(|b| !b.result_types().iter().any(|name| indexable.contains(name)))
+    else {
+        return Ok(());
+    };
+    let message = format!(
+        "{} is of the type {}, which a {} parameter cannot index",
+        quoted(&unfit.text),
+        unfit.result_types().join(" or "),
+        search_type.name()
+    );
+    Err(Error::invalid(message).with_hint(format!("It can index {}.", indexable.join(", "))))
+}
+
+/// What is indexed must follow from the resource alone.
+fn check_evaluated(definitions: &'static Definitions, type_name: &str, expression: &str) -> Result<()> {
+    let compact: String = expression.chars().filter(|c| !c.is_whitespace()).collect();
+    let compact = compact.replace("resolve()is", "").replace("resolve().is(", "");
+    if let Some(call) =
+        ["now()", "today()", "timeOfDay()", "resolve()"].iter().find(|call| compact.contains(**call))
+    {
+        return Err(Error::new(
+            SqlState::UNSUPPORTED,
+            format!("{call} cannot be indexed: its value is not in the resource"),
+        ));
+    }
+    let empty = Jsonb::parse(format!(r#"{{"resourceType":"{type_name}"}}"#).as_bytes())?;
+    path::evaluate(definitions, empty.root(), expression).map(drop)
+}
+
+/// Whether two definitions give the same answers, however they are spelled.
+pub(super) fn means_the_same(
+    definitions: &'static Definitions,
+    base: TypeCode,
+    a: &ParameterDefinition,
+    b: &ParameterDefinition,
+) -> bool {
+    a.targets == b.targets && selects_the_same(definitions, base, a, b)
+}
+
+fn selects_the_same(
+    definitions: &'static Definitions,
+    base: TypeCode,
+    a: &ParameterDefinition,
+    b: &ParameterDefinition,
+) -> bool {
+    // The order of the arms counts, since a custom definition's slots follow it.
+    let shape = |definition: &ParameterDefinition| -> Result<Vec<_>> {
+        let mut shape = Vec::new();
+        for branch in path::compile(definitions, base, &definition.expression)? {
+            shape.push((definition.search_type, branch.text.clone(), branch.target));
+            for component in &definition.components {
+                let parts = branch.relative(&component.expression)?;
+                shape.extend(parts.into_iter().map(|part| (component.search_type, part.text, part.target)));
+            }
+        }
+        Ok(shape)
+    };
+    (a.search_type, &a.expression, &a.components) == (b.search_type, &b.expression, &b.components)
+        || matches!((shape(a), shape(b)), (Ok(a), Ok(b)) if a == b)
+}

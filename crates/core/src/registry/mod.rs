@@ -1,0 +1,116 @@
+//! A store's search parameters: the built-in ones, changed by the [`Entry`]s of one generation, and
+//! compiled for each resource type on first use.
+
+mod declaration;
+mod entry;
+mod selected;
+mod type_index;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use jiff::tz::TimeZone;
+
+pub use declaration::{Component, Declaration, built_in_component};
+pub use entry::{Entries, Entry, State};
+pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, Source, TypeIndex};
+
+use crate::definitions::{Definitions, TypeCode};
+use crate::error::quoted;
+use crate::index::{Packed, hash};
+use crate::{Error, Result};
+
+/// The hash of the parameters that a version was indexed with; 0 for just the built-in ones.
+pub type Stamp = i64;
+
+pub struct Registry {
+    pub definitions: &'static Definitions,
+    pub time_zone: TimeZone,
+    /// Names these entries, and is never given to others. It is 0 before the first change.
+    pub generation: i64,
+    entries: BTreeMap<TypeCode, Vec<Entry>>,
+    types: DashMap<TypeCode, Arc<TypeIndex>>,
+}
+
+impl Registry {
+    pub fn new(fhir_version: &str, time_zone: &str) -> Result<Self> {
+        let definitions = Definitions::get(fhir_version).ok_or_else(|| {
+            let message = format!("FHIR version {} is not supported", quoted(fhir_version));
+            let is_fhir = ["DSTU2", "STU3", "R4B", "R5", "R6"].contains(&fhir_version);
+            if is_fhir { Error::unsupported(message) } else { Error::invalid(message) }.with_hint("Use 'R4'.")
+        })?;
+        let time_zone = TimeZone::get(time_zone).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
+            Error::invalid(format!("unknown time zone {}", quoted(time_zone)))
+                .with_hint("Use a name from the IANA database, such as 'Europe/Berlin'.")
+        })?;
+        let types = DashMap::with_shard_amount(2);
+        Ok(Self { definitions, time_zone, generation: 0, entries: BTreeMap::new(), types })
+    }
+
+    /// Another generation of the same store. Types whose entries are the same stay compiled.
+    pub fn with_entries(&self, generation: i64, list: Vec<Entry>) -> Self {
+        let mut entries: BTreeMap<_, Vec<Entry>> = BTreeMap::new();
+        list.into_iter().for_each(|entry| entries.entry(entry.resource_type).or_default().push(entry));
+        entries.values_mut().for_each(|of_type| of_type.sort_by_key(|entry| entry.id));
+        let types = DashMap::with_shard_amount(2);
+        for known in
+            self.types.iter().filter(|known| entries.get(known.key()) == self.entries.get(known.key()))
+        {
+            types.insert(*known.key(), known.value().clone());
+        }
+        Self { definitions: self.definitions, time_zone: self.time_zone.clone(), generation, entries, types }
+    }
+
+    pub fn type_index(&self, resource_type: TypeCode) -> Result<Arc<TypeIndex>> {
+        if let Some(index) = self.types.get(&resource_type) {
+            return Ok(Arc::clone(&index));
+        }
+        let index =
+            Arc::new(TypeIndex::compile(self.definitions, resource_type, self.entries_of(resource_type))?);
+        self.types.insert(resource_type, Arc::clone(&index));
+        Ok(index)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values().flatten()
+    }
+
+    pub fn entries_of(&self, resource_type: TypeCode) -> &[Entry] {
+        self.entries.get(&resource_type).map_or(&[], Vec::as_slice)
+    }
+
+    /// The custom definitions in use that have this canonical URL, one for each base type.
+    pub fn by_url(&self, url: &str) -> impl Iterator<Item = &Entry> {
+        self.entries().filter(move |entry| {
+            entry.is_indexed() && entry.definition.as_ref().is_some_and(|d| d.url == url)
+        })
+    }
+
+    /// The types of which some versions may lack values, or hold values that nothing uses any more.
+    pub fn unsettled_types(&self) -> Vec<TypeCode> {
+        let unsettled = self.entries.iter().filter(|(_, entries)| entries.iter().any(Entry::is_unsettled));
+        unsettled.map(|(resource_type, _)| *resource_type).collect()
+    }
+
+    /// Changes whenever looking up this code could give something else.
+    pub fn fingerprint(&self, resource_type: TypeCode, code: &str) -> i64 {
+        let entries = self.entries_of(resource_type).iter().filter(|entry| entry.code == code);
+        entries.fold(0, |sum, entry| hash::combine(hash::combine(sum, entry.id), entry.state as i64))
+    }
+
+    /// The stamp of a version that is indexed by this generation. The resources inside it count too.
+    pub fn stamp(&self, packed: Packed) -> Result<Stamp> {
+        if self.entries.is_empty() {
+            return Ok(0);
+        }
+        let mut stamp = 0;
+        for resource_type in packed.types().filter(|code| self.entries.contains_key(code)) {
+            match self.type_index(resource_type)?.stamp {
+                0 => {}
+                own => stamp = hash::combine(stamp, own),
+            }
+        }
+        Ok(stamp)
+    }
+}

@@ -1,0 +1,92 @@
+//! Packing versions that are about to be stored, by the latest registry.
+
+use std::sync::Arc;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::Packed;
+use fhir_core::index::extract::{extract, extract_leniently};
+use fhir_core::jsonb::Json;
+use fhir_core::registry::{Registry, Stamp, State};
+use fhir_core::{Error, Result, SqlState};
+
+use crate::pg::lock::{Lock, Purpose};
+use crate::pg::scope;
+use crate::store::Store;
+
+/// Writers share it until their transaction ends.
+pub fn type_lock(store: &Store, code: TypeCode) -> Lock {
+    Lock::new(store.oid, Purpose::Indexing, code.0.into())
+}
+
+/// It must not outlive the subtransaction in which it was first used, since its locks do not.
+pub struct Indexer<'s> {
+    store: &'s Store,
+    pub registry: Arc<Registry>,
+    locked: Vec<TypeCode>,
+}
+
+impl<'s> Indexer<'s> {
+    pub fn new(store: &'s Store) -> Self {
+        Self { store, registry: store.registry.clone(), locked: Vec::new() }
+    }
+
+    pub fn pack(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, Stamp)> {
+        self.pack_with(extract, code, document)
+    }
+
+    /// An old version cannot be mended, so a malformed value in it is no error.
+    pub fn pack_past(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, Stamp)> {
+        self.pack_with(extract_leniently, code, document)
+    }
+
+    fn pack_with(
+        &mut self,
+        extract: fn(&Registry, TypeCode, Json) -> Result<Vec<u8>>,
+        code: TypeCode,
+        document: Json,
+    ) -> Result<(Vec<u8>, Stamp)> {
+        self.lock([code].into_iter())?;
+        loop {
+            let packed = extract(&self.registry, code, document)?;
+            // Only now is it known which types lie inside.
+            if !self.lock(Packed::new(&packed).types())? {
+                return self.registry.stamp(Packed::new(&packed)).map(|stamp| (packed, stamp));
+            }
+        }
+    }
+
+    /// Returns whether the registry has changed.
+    fn lock(&mut self, types: impl Iterator<Item = TypeCode>) -> Result<bool> {
+        let known = self.locked.len();
+        for code in types {
+            if !self.locked.contains(&code) {
+                type_lock(self.store, code).share();
+                self.locked.push(code);
+            }
+        }
+        if self.locked.len() == known {
+            return Ok(false);
+        }
+        let earlier = std::mem::replace(&mut self.registry, super::latest(self.store)?);
+        if self.registry.generation != self.store.registry.generation && scope::snapshot_is_fixed() {
+            self.locked.iter().try_for_each(|code| self.check_own_reads(*code))?;
+        }
+        Ok(earlier.generation != self.registry.generation)
+    }
+
+    /// A transaction that keeps its snapshot searches by an older registry, and must still find what it writes.
+    fn check_own_reads(&self, code: TypeCode) -> Result<()> {
+        let [seen, latest] = [&self.store.registry, &self.registry].map(|registry| registry.entries_of(code));
+        let is_dropped = seen
+            .iter()
+            .filter(|old| old.is_indexed() && old.source.is_some())
+            .any(|old| !latest.iter().any(|new| new.id == old.id && new.is_indexed()));
+        if is_dropped || latest.iter().any(|new| new.state == State::Off && !seen.contains(new)) {
+            let message = "could not serialize access due to a concurrent change of a search parameter";
+            return Err(
+                Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again.")
+            );
+        }
+        Ok(())
+    }
+}
