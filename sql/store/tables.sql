@@ -33,7 +33,8 @@ CREATE TABLE @store@.head (
     PRIMARY KEY (type, key)
 );
 CREATE INDEX head_terms ON @store@.head USING gin (fhir_internal.terms(packed));
-CREATE INDEX head_updated ON @store@.head (type, last_updated);
+-- The cast keeps a plan that was made while the table was tiny from using this index in place of the key's.
+CREATE INDEX head_updated ON @store@.head ((type::integer), last_updated);
 CREATE INDEX head_tx ON @store@.head (tx);
 ALTER INDEX @store@.head_terms ALTER COLUMN 1 SET STATISTICS 0;
 COMMENT ON TABLE @store@.head IS 'Private. The newest version of every resource, deleted or not, with its search values.';
@@ -64,7 +65,7 @@ ALTER TABLE @store@.history ALTER COLUMN payload SET STORAGE EXTERNAL;
 CREATE INDEX history_terms ON @store@.history USING gin (fhir_internal.terms(packed))
     WITH (gin_pending_list_limit = 64);
 CREATE INDEX history_tx ON @store@.history (tx);
-CREATE INDEX history_replaced_by ON @store@.history (replaced_by, type);
+CREATE INDEX history_replaced_by ON @store@.history (replaced_by, (type::integer));
 ALTER INDEX @store@.history_terms ALTER COLUMN 1 SET STATISTICS 0;
 COMMENT ON TABLE @store@.history IS 'Private. Every replaced version, gzipped, with its search values.';
 

@@ -144,8 +144,13 @@ impl View<'_> {
             return self.read("ordered_pkey", text, Access::InOrder, &values, on_row);
         }
         let text = match descending {
-            true => from!(head, "type = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated DESC"),
-            false => from!(head, "type = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated"),
+            true => from!(
+                head,
+                "type::integer = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated DESC"
+            ),
+            false => {
+                from!(head, "type::integer = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated")
+            }
         };
         // Within the years that the server can print, should the statement be explained or logged.
         let instant =
@@ -179,7 +184,7 @@ impl View<'_> {
         let text = "
             SELECT h.* FROM unnest($2) later (tx), LATERAL (
                 SELECT packed, version_id, tx, replaced_by FROM @store@.history
-                WHERE operation <> 3 AND replaced_by = later.tx AND type = $1 ORDER BY replaced_by OFFSET 0) h";
+                WHERE operation <> 3 AND replaced_by = later.tx AND type::integer = $1 OFFSET 0) h";
         self.read(
             "history_replaced_by",
             text,

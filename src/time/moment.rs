@@ -70,7 +70,7 @@ impl Later {
     pub fn than(store: &Store, moment: &Moment) -> Result<Self> {
         const SELECT: &str = "
             (SELECT tx FROM @store@.log WHERE t > $1 ORDER BY t LIMIT $3)
-            UNION ALL SELECT tx FROM @store@.log WHERE t = ANY ($2)";
+            UNION ALL (SELECT tx FROM @store@.log WHERE t = ANY ($2) ORDER BY t)";
         let values = [Value::Int8(moment.t), Value::Int8s(&moment.undecided), Value::Int8(MAX_LISTED as i64)];
         let mut keys = store.collect(SELECT, &values, |row| row.get::<i64>(0))?;
         if keys.len() >= MAX_LISTED {

@@ -50,3 +50,22 @@ fn a_search_reads_about_as_many_rows_as_it_must() {
          Observation?_sort=_id&_count=3 → long, o1, o10",
     );
 }
+
+#[test]
+fn plans_made_for_a_tiny_store_suit_a_large_one() {
+    let db = Database::new();
+    let load = |rows: &str| {
+        db.execute(&format!(
+            "SELECT fhir_put(jsonb_build_object('resourceType', 'Basic', 'id', 'b' || n % 300, 'language', n::text))
+             FROM generate_series({rows}) n"
+        ))
+    };
+    load("0, 0");
+    db.execute("VACUUM ANALYZE");
+    db.execute("BEGIN");
+    load("1, 600");
+    assert_eq!(db.search("Basic?_id=b7"), ["Basic/b7"]);
+    let read = "SELECT sum(pg_stat_get_xact_tuples_returned(oid))::bigint FROM pg_class WHERE relnamespace = 'fhir'::regnamespace";
+    let read: i64 = db.value(read);
+    assert!((600..10_000).contains(&read), "600 writes read {read} rows and index entries");
+}
