@@ -5,6 +5,7 @@ mod import;
 mod jobs;
 mod pg;
 mod registry;
+mod rest;
 mod search;
 mod settings;
 mod stats;

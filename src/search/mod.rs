@@ -27,11 +27,6 @@ pub fn find(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, S
     scope::with_new_snapshot(|| find_visible(store, query, limit))
 }
 
-/// As [`find`], among everything that has been committed by now.
-pub fn find_latest(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
-    scope::with_latest_snapshot(|| find_visible(store, query, limit))
-}
-
 fn find_visible(store: &Store, query: &str, limit: usize) -> Result<Vec<(TypeCode, String)>> {
     let (store, base_url) = (&store.refreshed()?, settings::base_url());
     let view = View::current(store)?;

@@ -6,10 +6,12 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use fhir_core::definitions::TypeCode;
 use fhir_core::index::bytes::Compact;
 use fhir_core::index::{Packed, hash};
+use fhir_core::jsonb::Json;
 use fhir_core::params::reference::{Form, OwnBase};
+use fhir_core::resource::{Literal, each_reference};
+use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
@@ -20,13 +22,13 @@ use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 use crate::settings;
 
-type Name = (TypeCode, String);
-
 #[derive(Default)]
 struct Open {
     /// Targets that were not there, each with one resource that refers to it.
     missing: BTreeMap<Name, Name>,
     deleted: BTreeSet<Name>,
+    /// The writer takes the locks on its targets itself, in order.
+    locks_in_order: bool,
 }
 
 thread_local! {
@@ -35,6 +37,17 @@ thread_local! {
 
 /// Lets the writes inside refer to each other in any order: what is still open is checked at the end.
 pub fn deferring<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    defer(store, Open::default(), &|error, _| error, work)
+}
+
+/// As [`deferring`], for a writer that calls [`hold`]. `locate` says where the resource at fault came from.
+pub fn deferring_held<T>(store: &Store, locate: Locate, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    defer(store, Open { locks_in_order: true, ..Open::default() }, locate, work)
+}
+
+type Locate<'a> = &'a dyn Fn(Error, &Name) -> Error;
+
+fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Result<T>) -> Result<T> {
     struct Deferral(Oid);
     impl Drop for Deferral {
         fn drop(&mut self) {
@@ -47,11 +60,11 @@ pub fn deferring<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T
     {
         return work();
     }
-    DEFERRED.with_borrow_mut(|deferred| deferred.insert(store.oid.to_u32(), Open::default()));
+    DEFERRED.with_borrow_mut(|deferred| deferred.insert(store.oid.to_u32(), open));
     let _deferral = Deferral(store.oid);
     let result = work()?;
     let open = DEFERRED.with_borrow_mut(|deferred| deferred.remove(&store.oid.to_u32())).unwrap_or_default();
-    settle(store, open).map(|()| result)
+    settle(store, open, locate).map(|()| result)
 }
 
 /// Checks versions that have just become heads.
@@ -66,7 +79,10 @@ pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> 
         open.deleted.extend(version.is_deletion().then(name));
         open.missing.extend(targets(version.values(), own_base).map(|target| (target, name())));
     }
-    lock_found(store, &mut open.missing)?;
+    // Only what is missing has to be remembered, which keeps a long load's memory small.
+    if DEFERRED.with_borrow(|deferred| deferred.get(&store.oid.to_u32()).is_some_and(|o| !o.locks_in_order)) {
+        lock_found(store, &mut open.missing)?;
+    }
     let undeferred = DEFERRED.with_borrow_mut(|deferred| match deferred.get_mut(&store.oid.to_u32()) {
         Some(later) => {
             later.missing.extend(open.missing);
@@ -75,7 +91,26 @@ pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> 
         }
         None => Some(open),
     });
-    undeferred.map_or(Ok(()), |open| settle(store, open))
+    undeferred.map_or(Ok(()), |open| settle(store, open, &|error, _| error))
+}
+
+/// The resources of this store that the documents refer to, if references are checked.
+pub fn targets_of<'a>(store: &Store, documents: impl Iterator<Item = Json<'a>>) -> BTreeSet<Name> {
+    let mut targets = BTreeSet::new();
+    if settings::checks_references() {
+        let base_url = settings::base_url();
+        let mut note = |text| {
+            let literal = Literal::parse(store.definitions(), text).filter(|l| l.is_local(&base_url));
+            targets.extend(literal.map(|literal| (literal.type_code, literal.id.to_owned())));
+        };
+        documents.for_each(|document| each_reference(document, &mut note));
+    }
+    targets
+}
+
+/// Keeps those of the targets that exist from being deleted.
+pub fn hold<'a>(store: &Store, targets: impl Iterator<Item = &'a Name>) -> Result<()> {
+    lock_found(store, &mut targets.map(|target| (target.clone(), ())).collect())
 }
 
 fn targets(resource: Packed<'_>, own_base: OwnBase) -> impl Iterator<Item = Name> {
@@ -90,7 +125,7 @@ fn targets(resource: Packed<'_>, own_base: OwnBase) -> impl Iterator<Item = Name
 }
 
 /// Locks the targets that exist, and takes them off the list.
-fn lock_found(store: &Store, missing: &mut BTreeMap<Name, Name>) -> Result<()> {
+fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>) -> Result<()> {
     const LOCK: &str = "
         SELECT wanted.position FROM unnest($1, $2) WITH ORDINALITY wanted (resource_type, id, position), LATERAL (
             SELECT FROM @store@.resource WHERE resource_type = wanted.resource_type AND id = wanted.id FOR KEY SHARE) r";
@@ -117,14 +152,14 @@ fn lock_found(store: &Store, missing: &mut BTreeMap<Name, Name>) -> Result<()> {
     Ok(())
 }
 
-fn settle(store: &Store, mut open: Open) -> Result<()> {
+fn settle(store: &Store, mut open: Open, locate: Locate) -> Result<()> {
     lock_found(store, &mut open.missing)?;
     let text = |(code, id): &Name| format!("{}/{id}", store.type_name(*code));
     // The referrer may have been replaced since, so what counts is who refers to the target now.
-    for target in open.missing.keys() {
-        if let Some(referrer) = referrer_of(store, target)? {
-            let source = if store.has_policies()? { &open.missing[target] } else { &referrer };
-            return Err(broken(format!("{} refers to {}, which does not exist", text(source), text(target))));
+    for (target, source) in &open.missing {
+        if referrer_of(store, target)?.is_some() {
+            let message = format!("{} refers to {}, which does not exist", text(source), text(target));
+            return Err(locate(broken(message), source));
         }
     }
     let identity = |(code, id): &Name| (*code, hash::key(id));
@@ -134,7 +169,8 @@ fn settle(store: &Store, mut open: Open) -> Result<()> {
     {
         if let Some(referrer) = referrer_of(store, target)? {
             let source = if store.has_policies()? { "another resource".to_owned() } else { text(&referrer) };
-            return Err(broken(format!("{} cannot be removed: {source} refers to it", text(target))));
+            let message = format!("{} cannot be removed: {source} refers to it", text(target));
+            return Err(locate(broken(message), target));
         }
     }
     Ok(())

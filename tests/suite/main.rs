@@ -9,3 +9,4 @@ mod manual;
 mod search_plans;
 mod time;
 mod time_model;
+mod writing;

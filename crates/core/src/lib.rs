@@ -13,6 +13,7 @@ pub mod path;
 pub mod query;
 pub mod registry;
 pub mod resource;
+pub mod rest;
 pub mod search;
 pub mod ucum;
 

@@ -1,0 +1,268 @@
+//! Writing a plan. Every row is locked in the order of its name, so two transactions cannot deadlock.
+//!
+//! A statement locks its rows in the order given, so neighbours of one kind make one statement. A row
+//! with a condition is locked by itself. Once locked it can be written at any time, as can a new id, and
+//! all those go together at the end.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use fhir_core::index::hash;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::resource::Resource;
+use fhir_core::rest::precondition::Preconditions;
+use fhir_core::rest::{Body, Name, Response, Revision};
+use fhir_core::search::resolve::Expansions;
+use fhir_core::{Error, Result, SqlState};
+
+use super::Return;
+use super::command::Action;
+use super::plan::{Basis, Plan, Step};
+use super::read::text_of;
+use crate::pg::{self, scope};
+use crate::search::matches::search_matches;
+use crate::settings;
+use crate::store::conditions::{self, Intent};
+use crate::store::write::{self, Existing, Outcome};
+use crate::store::{Store, head, read, references};
+
+/// Bounds the size of one statement's argument.
+const STATEMENT_ROWS: usize = 2000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Put,
+    /// A put that must find no resource.
+    Insert,
+    Delete,
+    /// The target of a reference, which is locked and not written.
+    Hold,
+}
+
+struct Row<'p> {
+    name: &'p Name,
+    resource: Option<Rc<Resource>>,
+}
+
+struct Applying<'p> {
+    store: &'p Store,
+    plan: &'p Plan<'p, 'p>,
+    wanted: Return,
+    /// Neighbours of one kind that are not locked yet.
+    run: (Kind, Vec<Row<'p>>),
+    free_puts: Vec<Row<'p>>,
+    free_deletes: Vec<Row<'p>>,
+    written: HashMap<&'p Name, (Outcome, Option<Jsonb>)>,
+    responses: Vec<Response>,
+}
+
+pub fn apply(store: &Store, plan: &Plan, wanted: Return) -> Result<Vec<Response>> {
+    let resources = plan.steps.values().filter_map(|step| step.resource.as_ref());
+    let targets = references::targets_of(store, resources.map(|resource| resource.document.root()));
+    let mut applying = Applying {
+        store,
+        plan,
+        wanted,
+        run: (Kind::Put, Vec::new()),
+        free_puts: Vec::new(),
+        free_deletes: Vec::new(),
+        written: HashMap::new(),
+        responses: vec![Response::new(204); plan.commands.len()],
+    };
+    references::deferring_held(store, &|error, name| locate(plan, error, name), || {
+        let mut targets = targets.iter().filter(|name| !plan.steps.contains_key(name)).peekable();
+        for (name, step) in &plan.steps {
+            pg::check_for_interrupts();
+            while let Some(target) = targets.next_if(|target| *target < name) {
+                applying.queue(Kind::Hold, Row { name: target, resource: None })?;
+            }
+            applying.take(name, step)?;
+        }
+        targets.try_for_each(|name| applying.queue(Kind::Hold, Row { name, resource: None }))?;
+        applying.finish()
+    })?;
+    scope::with_new_snapshot(|| applying.respond())
+}
+
+fn locate(plan: &Plan, error: Error, name: &Name) -> Error {
+    match plan.steps.get(name) {
+        Some(step) => plan.commands[step.command].locate(error).into(),
+        None => error,
+    }
+}
+
+impl<'p> Applying<'p> {
+    fn take(&mut self, name: &'p Name, step: &'p Step) -> Result<()> {
+        let preconditions = &self.plan.commands[step.command].preconditions;
+        let mut row = Row { name, resource: step.resource.clone() };
+        let is_put = row.resource.is_some();
+        match &step.basis {
+            Basis::NewId => self.free_puts.push(row),
+            Basis::Unmatched => self.queue(Kind::Insert, row)?,
+            Basis::Named if step.patched.is_none() && preconditions.is_empty() => {
+                self.queue(if is_put { Kind::Put } else { Kind::Delete }, row)?;
+            }
+            Basis::Named if is_put && step.patched.is_none() && *preconditions == Preconditions::ABSENT => {
+                self.queue(Kind::Insert, row)?;
+            }
+            Basis::Named | Basis::Matched { .. } => {
+                self.flush()?;
+                let version =
+                    conditions::lock(self.store, name, if is_put { Intent::Update } else { Intent::Delete })?;
+                let is_due =
+                    self.review(step, &mut row, version).map_err(|error| locate(self.plan, error, name))?;
+                match (is_due, is_put, version) {
+                    (true, true, None) => self.queue(Kind::Insert, row)?,
+                    (true, true, Some(_)) => self.free_puts.push(row),
+                    (true, false, Some(_)) => self.free_deletes.push(row),
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks a step against its locked row, which can have changed since the plan. Says whether to write.
+    fn review(&self, step: &Step, row: &mut Row, version: Option<i32>) -> Result<bool> {
+        let (store, command, (code, id)) = (self.store, self.plan.commands[step.command], row.name);
+        let current = || scope::with_new_snapshot(|| read::current(store, *code, id));
+        let mut is_lost = step.patched.is_some() && version.is_none();
+        if let Basis::Matched { version: matched, criteria } = &step.basis
+            && version != Some(*matched)
+        {
+            let still_matches = |document: Jsonb| {
+                let (base_url, expansions) = (settings::base_url(), Expansions::default());
+                scope::with_new_snapshot(|| {
+                    search_matches(store, document.root(), &criteria.search, &base_url, &expansions)
+                })
+            };
+            is_lost |= !current()?.map_or(Ok(false), still_matches)?;
+        }
+        if version.is_none() && is_lost && store.has_policies()? && current()?.is_some() {
+            let message = format!("a policy does not allow a change of {}", text_of(store, row.name));
+            return Err(Error::new(SqlState::MISSING_RIGHT, message));
+        }
+        if is_lost {
+            // As in a plain DELETE, a row that no longer matches is left alone.
+            let is_skipped = row.resource.is_none() && command.preconditions.is_empty();
+            return if is_skipped { Ok(false) } else { Err(head::concurrent_change()) };
+        }
+        command.preconditions.check(&text_of(store, row.name), version)?;
+        if let (Some((old, _)), Action::Patch(patch)) = (&step.patched, &command.action)
+            && version != Some(Revision::of(old.root()).version)
+        {
+            let patched = patch.apply(current()?.ok_or_else(head::concurrent_change)?.root())?;
+            row.resource = Some(self.plan.linked(row.name, command, patched.root())?);
+        }
+        Ok(true)
+    }
+
+    fn queue(&mut self, kind: Kind, row: Row<'p>) -> Result<()> {
+        if self.run.0 != kind {
+            self.flush()?;
+            self.run.0 = kind;
+        }
+        self.run.1.push(row);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let rows = std::mem::take(&mut self.run.1);
+        self.write(self.run.0, &rows)
+    }
+
+    /// Deletes go first where the locks allow, so that a user's unique index sees the specification's order.
+    fn finish(&mut self) -> Result<()> {
+        let (deletes, mut puts) =
+            (std::mem::take(&mut self.free_deletes), std::mem::take(&mut self.free_puts));
+        self.write(Kind::Delete, &deletes)?;
+        if self.run.0 == Kind::Put {
+            puts.splice(0..0, self.run.1.drain(..));
+        }
+        self.flush()?;
+        self.write(Kind::Put, &puts)
+    }
+
+    fn write(&mut self, kind: Kind, rows: &[Row<'p>]) -> Result<()> {
+        rows.chunks(STATEMENT_ROWS).try_for_each(|rows| match kind {
+            Kind::Hold => references::hold(self.store, rows.iter().map(|row| row.name)),
+            Kind::Delete => {
+                let names = Vec::from_iter(rows.iter().map(|row| row.name.clone()));
+                // Only a command that is alone is asked for its count.
+                self.responses[self.plan.steps[rows[0].name].command].deleted +=
+                    write::delete_all(self.store, &names)?;
+                Ok(())
+            }
+            Kind::Put | Kind::Insert => self.put(kind, rows),
+        })
+    }
+
+    fn put(&mut self, kind: Kind, rows: &[Row<'p>]) -> Result<()> {
+        let resources = Vec::from_iter(rows.iter().filter_map(|row| row.resource.as_deref()));
+        let existing = if kind == Kind::Put { Existing::Replace } else { Existing::Keep };
+        let outcomes =
+            write::upsert(self.store, &resources, existing, self.wanted == Return::Representation)?;
+        for (row, (outcome, document)) in rows.iter().zip(outcomes) {
+            if kind == Kind::Insert && outcome != Outcome::Created {
+                return Err(locate(self.plan, self.in_the_way(row.name)?, row.name));
+            }
+            self.written.insert(row.name, (outcome, document));
+        }
+        Ok(())
+    }
+
+    fn in_the_way(&self, name: &Name) -> Result<Error> {
+        let (step, text) = (&self.plan.steps[name], text_of(self.store, name));
+        let current = scope::with_new_snapshot(|| read::current(self.store, name.0, &name.1))?;
+        let version = current.map(|document| Revision::of(document.root()).version);
+        Ok(match self.plan.commands[step.command].preconditions.check(&text, version) {
+            Err(failed) => failed,
+            Ok(()) if matches!(step.basis, Basis::Unmatched) => {
+                Error::new(SqlState::CONFLICT, format!("{text} exists, and does not match the condition"))
+            }
+            Ok(()) if self.store.has_policies()? => {
+                Error::new(SqlState::CONFLICT, format!("{text} exists, and a policy hides it"))
+            }
+            Ok(()) => head::concurrent_change(),
+        })
+    }
+
+    fn respond(&mut self) -> Result<Vec<Response>> {
+        let identity = |(code, id): &Name| (*code, hash::key(id));
+        let heads = match self.wanted {
+            Return::Minimal => head::visible(self.store, self.written.keys().map(|name| identity(name)))?,
+            Return::Representation => HashMap::new(),
+        };
+        let answer = |status, name: &Name, document: Option<Jsonb>| {
+            let document = match document {
+                None if self.wanted == Return::Representation => read::current(self.store, name.0, &name.1)?,
+                known => known,
+            };
+            let of_head =
+                |head: &head::Version| Revision { version: head.number, last_updated: head.last_updated };
+            let revision = document.as_ref().map(|document| Revision::of(document.root()));
+            let revision = revision.or_else(|| heads.get(&identity(name)).map(of_head)).ok_or_else(|| {
+                let message =
+                    format!("a trigger or a policy has kept {} from being stored", text_of(self.store, name));
+                locate(self.plan, Error::new(SqlState::PRECONDITION_FAILED, message), name)
+            })?;
+            Ok::<_, Error>(Response {
+                location: Some(format!("{}/_history/{}", text_of(self.store, name), revision.version)),
+                revision: Some(revision),
+                body: document
+                    .filter(|_| self.wanted == Return::Representation)
+                    .map_or(Body::None, Body::Resource),
+                ..Response::new(status)
+            })
+        };
+        let mut responses = std::mem::take(&mut self.responses);
+        for (name, (outcome, document)) in self.written.drain() {
+            let status = if outcome == Outcome::Created { 201 } else { 200 };
+            responses[self.plan.steps[name].command] = answer(status, name, document)?;
+        }
+        for (command, name, document) in &self.plan.found {
+            responses[*command] = answer(200, name, document.clone())?;
+        }
+        Ok(responses)
+    }
+}
