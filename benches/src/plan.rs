@@ -22,17 +22,17 @@ fn index_names(plan: &str) -> BTreeSet<String> {
         .collect()
 }
 
-/// What searches did to `fhir.resource`. The server's counters see every statement that a search runs,
-/// where a plan shows only one.
-pub struct DocumentAccess {
-    pub sequential_scans: i64,
-    pub rows_read: i64,
+/// What searches read. The server's counters see every statement that a search runs, where a plan shows
+/// only one.
+pub struct Reads {
+    /// Sequential scans of `fhir.resource`.
+    pub document_scans: i64,
+    pub documents: i64,
+    /// Rows of the store's other tables.
+    pub other_rows: i64,
 }
 
-pub fn document_access<'a>(
-    client: &mut Client,
-    queries: impl Iterator<Item = &'a str>,
-) -> Result<DocumentAccess> {
+pub fn reads<'a>(client: &mut Client, queries: impl Iterator<Item = &'a str>) -> Result<Reads> {
     // The counters are flushed between transactions only.
     let mut transaction = client.transaction()?;
     let before = counters(&mut transaction)?;
@@ -40,21 +40,23 @@ pub fn document_access<'a>(
         transaction.execute("SELECT resource FROM fhir_search($1)", &[&query])?;
     }
     let after = counters(&mut transaction)?;
-    Ok(DocumentAccess {
-        sequential_scans: after.sequential_scans - before.sequential_scans,
-        rows_read: after.rows_read - before.rows_read,
+    Ok(Reads {
+        document_scans: after.document_scans - before.document_scans,
+        documents: after.documents - before.documents,
+        other_rows: after.other_rows - before.other_rows,
     })
 }
 
-fn counters(transaction: &mut Transaction) -> Result<DocumentAccess> {
+fn counters(transaction: &mut Transaction) -> Result<Reads> {
     let row = transaction.query_one(
-        "SELECT sum(seq_scan)::int8, sum(seq_tup_read + coalesce(idx_tup_fetch, 0))::int8
-         FROM pg_stat_xact_user_tables
-         WHERE relid = 'fhir.resource'::regclass
-            OR relid IN (SELECT relid FROM pg_partition_tree('fhir.resource'))",
+        "SELECT sum(seq_scan) FILTER (WHERE relname = 'resource')::int8,
+                sum(rows_read) FILTER (WHERE relname = 'resource')::int8,
+                sum(rows_read) FILTER (WHERE relname <> 'resource')::int8
+         FROM pg_stat_xact_user_tables, LATERAL (SELECT seq_tup_read + coalesce(idx_tup_fetch, 0)) AS r (rows_read)
+         WHERE schemaname = 'fhir'",
         &[],
     )?;
-    Ok(DocumentAccess { sequential_scans: row.get(0), rows_read: row.get(1) })
+    Ok(Reads { document_scans: row.get(0), documents: row.get(1), other_rows: row.get(2) })
 }
 
 #[cfg(test)]

@@ -82,7 +82,7 @@ fn compare_with_fetch(db: &Database, shape: &Shape, cases: &[Case], report: &mut
         check_same(case, &found, &fetcher.fetch(case)?)?;
         rows += found.len();
     }
-    let access = plan::document_access(&mut checker, cases.iter().map(|case| case.query.as_str()))?;
+    let reads = plan::reads(&mut checker, cases.iter().map(|case| case.query.as_str()))?;
 
     // A new session has seen none of the queries, so a cache of them cannot help.
     let mut client = db.connect();
@@ -102,17 +102,18 @@ fn compare_with_fetch(db: &Database, shape: &Shape, cases: &[Case], report: &mut
         indexes.extend(plan::indexes(&mut checker, &case.query)?);
     }
     let note = format!(
-        "{} queries such as `{}`, with {:.1} rows each. {:.1} documents read per row, {} sequential scans \
-         of them. Indexes: {}.",
+        "{} queries such as `{}`, with {:.1} rows each. A row costs {:.1} documents and {:.1} rows of other \
+         tables. Sequential scans of the documents: {}. Indexes: {}.",
         cases.len(),
         cases[0].query,
         rows as f64 / cases.len() as f64,
-        access.rows_read as f64 / rows as f64,
-        access.sequential_scans,
+        reads.documents as f64 / rows as f64,
+        reads.other_rows as f64 / rows as f64,
+        reads.document_scans,
         Vec::from_iter(indexes).join(", "),
     );
     report.note(shape.name, &note);
-    ensure!(access.sequential_scans == 0, "it scans fhir.resource sequentially");
+    ensure!(reads.document_scans == 0, "it scans fhir.resource sequentially");
     Ok(())
 }
 
