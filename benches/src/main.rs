@@ -14,7 +14,7 @@ mod write;
 use std::fs;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser};
@@ -71,8 +71,18 @@ impl Size {
     }
 }
 
-fn main() -> Result<()> {
-    let (population, folder) = match Action::parse() {
+fn main() -> ExitCode {
+    match perform(Action::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn perform(action: Action) -> Result<()> {
+    let (population, folder) = match action {
         Action::Run { data, rounds, size } => return run(data.as_deref(), &size, rounds.get()),
         Action::Generate { folder, size } => (size.population(), folder),
         Action::Sample { folder } => (Population::SAMPLE, folder),

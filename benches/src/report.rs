@@ -23,13 +23,14 @@ impl Report {
     pub fn times(&mut self, name: &str, comparison: &Comparison, target: Option<f64>) {
         let Comparison { ours, floor, ratios } = comparison;
         let p99 = (ours.len() >= SAMPLES_FOR_P99).then(|| duration(quantile(ours, 0.99)));
+        let spread = format!("{:.2}–{:.2}", quantile(ratios, 0.0), quantile(ratios, 1.0));
         self.rows.push([
             name.into(),
             duration(median(ours)),
             p99.unwrap_or_default(),
             duration(median(floor)),
             format!("{:.2}", median(ratios)),
-            format!("{:.2}–{:.2}", quantile(ratios, 0.0), quantile(ratios, 1.0)),
+            if ratios.len() > 1 { spread } else { String::new() },
             target.map(|limit| verdict(&limit.to_string(), median(ratios) <= limit)).unwrap_or_default(),
         ]);
     }
