@@ -1,6 +1,7 @@
 //! Import speed, the importing backend's memory, and the store's size.
 
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -33,6 +34,8 @@ pub fn measure(
     db.execute(&floor.create_table());
     db.execute(&floor.copy());
     db.execute("VACUUM ANALYZE");
+    // Or the first timing would share the disk with the writing of the input files.
+    fhir_tests::run(Command::new("sync").arg("--file-system").arg(scratch));
 
     report.attempt("Import", |report| compare_loads(cluster, input, &floor, rounds, report));
     let bare: i64 = db.value("SELECT pg_total_relation_size('bare')");
