@@ -5,6 +5,7 @@ mod floor;
 mod load;
 mod plan;
 mod population;
+mod reindex;
 mod report;
 mod search;
 mod shapes;
@@ -113,6 +114,7 @@ fn run(data: Option<&Path>, size: &Size, rounds: usize) -> Result<()> {
     let db = load::measure(&cluster, &input, &files.scratch(), rounds, &mut report)?;
     let resources: i64 = db.value("SELECT count(*) FROM bare");
     search::measure(&db, &mut report);
+    report.attempt("Reindexing", |report| reindex::measure(&db, &files.scratch(), rounds, report));
     report.attempt("One fhir_put", |report| write::measure(&db, report));
 
     println!("\nData: {description}; {resources} resources.\nMachine: {}.\n\n{report}", machine(&db));

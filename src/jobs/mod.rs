@@ -13,9 +13,11 @@ mod task;
 use std::time::{Duration, Instant};
 
 use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
 
 use crate::pg::datum::{self, Row, Value};
-use crate::pg::transaction;
+use crate::pg::{scope, transaction};
+use crate::registry::versions::{self, Span};
 use crate::settings;
 use crate::stats::Report;
 use crate::stats::counters::{self, Counter};
@@ -84,7 +86,7 @@ impl Job {
 
     /// The one that is queued, running or paused.
     fn open(store: &Store) -> Result<Option<Self>> {
-        Ok(Self::select(store, "(true) AND ended_at IS NULL", &[])?.pop())
+        Ok(Self::select(store, "ended_at IS NULL", &[])?.pop())
     }
 
     fn newest(store: &Store) -> Result<Option<Self>> {
@@ -101,7 +103,7 @@ pub fn progress(store: &Store) -> Result<String> {
     // The figures would tell of resources that the caller may not see.
     let may_count = store.require_read().is_ok() && !store.has_policies()?;
     let state = match Job::newest(store)? {
-        Some(Job { id, status, total, completed, ended_at: None, .. }) if may_count => {
+        Some(Job { id, status, total, completed, ended_at: None, .. }) if may_count && total > 0 => {
             format!("Reindex job {id} is {status}, with {completed} of {total} versions done.")
         }
         Some(Job { id, status, ended_at: None, .. }) => format!("Reindex job {id} is {status}."),
@@ -121,6 +123,18 @@ pub fn report(store: &Store, report: &mut Report) -> Result<()> {
         report.add("reindex_remaining_versions", "Versions that the open job has yet to index.", left as f64);
     }
     Ok(())
+}
+
+/// Indexes a type in this transaction if one small batch can, and returns whether it is then indexed.
+pub fn index_few(store: &Store, code: TypeCode) -> Result<bool> {
+    const FEW: usize = 100;
+    scope::with_latest_snapshot(|| {
+        let store = store.refreshed()?;
+        Span::whole(code)
+            .iter()
+            .try_for_each(|span| store.as_owner(|| batch::next(&store, span, FEW)).map(drop))?;
+        scope::with_latest_snapshot(|| versions::is_indexed(&store, &store.registry, code))
+    })
 }
 
 fn step(store: &Store, worker: usize) -> Result<Outcome> {

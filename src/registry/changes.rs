@@ -119,17 +119,24 @@ impl<'s> Change<'s> {
         if is_in_use {
             self.store.require_admin()?;
         }
-        let mut needs_job = false;
+        let mut waiting = BTreeSet::new();
         for code in touched {
             if scope::with_latest_snapshot(|| versions::is_empty(self.store, code))? {
                 self.hope_for(&[code]);
             } else {
                 self.entries.mark_waiting(code, State::Pending);
-                needs_job = true;
+                waiting.insert(code);
             }
         }
         self.save()?;
-        if needs_job { jobs::control::after_change(self.store) } else { Ok(()) }
+        // A parameter for all types is itself a resource that lacks it, even in an empty store.
+        let source_type = known_type(self.store.definitions(), SOURCE_TYPE)?;
+        if waiting.contains(&source_type) && jobs::index_few(self.store, source_type)? {
+            waiting.remove(&source_type);
+            self.hope_for(&[source_type]);
+            self.save()?;
+        }
+        if waiting.is_empty() { Ok(()) } else { jobs::control::after_change(self.store) }
     }
 
     /// For a job that has found no stale version. Returns whether that leaves nothing more to do.

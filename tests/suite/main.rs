@@ -6,6 +6,8 @@ mod erase;
 mod harness;
 mod import;
 mod manual;
+mod parameters;
+mod reindex;
 mod search_plans;
 mod time;
 mod time_model;

@@ -4,6 +4,7 @@
 
 mod connection;
 mod import;
+mod reindex;
 mod stop;
 
 use std::process::ExitCode;
@@ -25,12 +26,16 @@ enum Command {
     /// Load NDJSON, Bundles, arrays and single resources, gzipped or not
     #[command(after_help = import::EXAMPLES)]
     Import(import::Options),
+    /// Index stored resources for new or changed search parameters, and show the progress
+    #[command(after_help = reindex::EXAMPLES)]
+    Reindex(reindex::Options),
 }
 
 fn main() -> ExitCode {
     let Arguments { command, connection } = Arguments::parse();
     let outcome = match command {
         Command::Import(options) => import::run(&connection, &options),
+        Command::Reindex(options) => reindex::run(&connection, &options),
     };
     outcome.unwrap_or_else(|error| {
         print_error(&error);

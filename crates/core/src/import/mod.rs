@@ -11,6 +11,7 @@ mod decode;
 mod files;
 mod frame;
 mod identity;
+mod package;
 mod references;
 mod report;
 mod source;

@@ -7,7 +7,7 @@ use memchr::memmem;
 
 use super::frame::{Frame, Framer};
 use super::window::Window;
-use super::{Sink, decode, is_skippable, unpack};
+use super::{Sink, decode, is_skippable, package, unpack};
 use crate::definitions::Definitions;
 use crate::jsonb::Tree;
 use crate::{Error, Result, SqlState, interrupt};
@@ -39,6 +39,19 @@ impl Source {
         }
     }
 
+    pub(super) fn packaged(prefix: String) -> Self {
+        Self { prefix, is_from_folder: true, has_json_name: true, has_log_name: false }
+    }
+
+    pub(super) fn read_packaged(
+        &self,
+        definitions: &'static Definitions,
+        input: &mut dyn Read,
+        sink: &mut dyn Sink,
+    ) -> Result<()> {
+        self.read_values(definitions, Framer::new(Window::new(Ok(Box::new(input)))), sink)
+    }
+
     pub fn read(
         &self,
         definitions: &'static Definitions,
@@ -48,10 +61,14 @@ impl Source {
         let mut window = Window::new(decode::to_utf8(Box::new(input)));
         let head = window.peek(HEAD_BYTES);
         let (format, is_json) = (decode::foreign_format(head), begins_as_json(head));
+        let is_package = package::is_package(head);
         let may_be_other = (self.is_from_folder || self.has_log_name) && !self.has_json_name;
         if may_be_other && !is_json && window.failure.is_none() {
             sink.note(self.about_all(&format!("passed over: it is {}", format.unwrap_or("not JSON"))));
             return Ok(());
+        }
+        if is_package {
+            return package::read(definitions, &self.prefix, window, sink);
         }
         if let Some(format) = format {
             let error =

@@ -122,6 +122,20 @@ impl Search {
                 Some(only) => only == *code,
                 None => include.is_reverse || include.iterates || is_searched(code),
             };
+            for off in registry
+                .entries()
+                .filter(|entry| entry.state == State::Off && is_source(&entry.resource_type))
+            {
+                let index = registry.type_index(off.resource_type)?;
+                let is_reference =
+                    index.built_in(&off.code).is_some_and(|p| p.search_type() == SearchType::Reference);
+                if is_reference && index.parameter(&off.code).is_none() {
+                    let type_name = registry.definitions.type_name(off.resource_type);
+                    let code = quoted(&off.code);
+                    self.warnings
+                        .push(format!("{type_name}'s parameter {code} is turned off, and includes nothing"));
+                }
+            }
             for source_type in registry.unsettled_types().into_iter().filter(is_source) {
                 let index = registry.type_index(source_type)?;
                 for parameter in index.parameters.iter().filter(|p| p.search_type() == SearchType::Reference)
