@@ -76,6 +76,11 @@ pub fn search_matches(
     };
     let mut slots = Vec::new();
     selection.clauses.iter().for_each(|clause| clause.slots(&mut slots));
+    // A contained resource can refer back to its container, and a chain may then read any slot of that.
+    if document.get("contained").is_some() && selection.clauses.iter().any(|c| c.as_local().is_none()) {
+        let index = store.registry.type_index(selection.resource_type)?;
+        slots.extend(index.slots.iter().map(|plan| plan.slot));
+    }
     let values = extract_slots(&store.registry, selection.resource_type, document, Some(&slots))?;
     let packed = Packed::new(&values);
     if !selection.clauses.iter().filter_map(Clause::as_local).all(|predicate| predicate.accepts(packed)) {

@@ -235,10 +235,7 @@ impl<'a> Run<'a> {
         if !matches.is_empty() {
             let (included, warning) = include::collect(&self.search.includes, matches, &self.resolver())?;
             let rows = included.iter().map(include::Included::row);
-            let shown = rows.filter(|row| {
-                self.search.shown.as_ref().is_none_or(|shown| shown.includes.accepts(row.packed()))
-            });
-            let mut records: Vec<_> = shown.map(Hit::unsorted).collect();
+            let mut records: Vec<_> = rows.map(Hit::unsorted).collect();
             records.sort_unstable();
             records.chunks(BATCH_ROWS).try_for_each(|batch| self.emit(Mode::Include, hits(batch), emit))?;
             warnings.extend(warning);
@@ -251,7 +248,11 @@ impl<'a> Run<'a> {
             hits.retain(|hit| types.contains(&hit.resource_type));
         }
         let store = self.view.store;
+        let since = self.search.shown.as_ref().and_then(|shown| shown.since);
         read::each_document(store, &hits, &mut |_, document| {
+            if since.is_some_and(|since| document.last_updated < since) {
+                return Ok(());
+            }
             if self.search.subset == Subset::Whole {
                 return emit(mode, document);
             }

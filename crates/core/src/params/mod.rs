@@ -97,7 +97,10 @@ pub struct Unequal {
 
 impl Test for Unequal {
     fn accepts(&self, value: Value) -> bool {
-        value.tag == self.tag && !self.equal.accepts(value)
+        // The identifier beside a reference is packed as a value of its own, and is no other target.
+        let names_no_target = reference::Reference::of(value)
+            .is_some_and(|r| matches!(r.form, reference::Form::Identifier(_) | reference::Form::Other));
+        value.tag == self.tag && !names_no_target && !self.equal.accepts(value)
     }
 
     fn cover(&self, place: Place, cover: &mut Cover) {

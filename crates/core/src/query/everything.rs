@@ -5,11 +5,10 @@ use std::sync::Arc;
 use super::criterion::Criterion;
 use super::results::Include;
 use super::text::{MAX_QUERY_BYTES, parse_parameters};
-use super::{Clause, Environment, Fault, Handling, Parsed, Search, Shown, leaf};
+use super::{Environment, Fault, Handling, Parsed, Search, Shown, leaf};
 use crate::definitions::{SearchType, TypeCode};
 use crate::params::date::Interval;
 use crate::resource::{Literal, check_id, known_type};
-use crate::search::Predicate;
 use crate::{Error, Result};
 
 const OPTIONS: [&str; 5] = ["start", "end", "_since", "_type", "_count"];
@@ -24,11 +23,12 @@ pub fn parse_everything(patient: &str, options: &str, environment: Environment) 
     search.includes.push(Include {
         is_reverse: false,
         iterates: false,
+        follows_all: true,
         source_type: None,
         parameter: None,
         target: None,
     });
-    let mut shown = Shown { types: None, includes: Predicate::all(Vec::new()) };
+    let mut shown = Shown::default();
     for (name, value) in parse_parameters(options.trim_start_matches('?'))? {
         if !value.is_empty()
             && let Err(fault) = apply(&mut search, &mut shown, &name, &value, environment)
@@ -67,11 +67,10 @@ fn apply(
     let clause = |name: &str, value: &str, resource_type: TypeCode| {
         leaf::build(&*Criterion::parse(name, value)?, resource_type, environment)
     };
-    if matches!(name, "start" | "end" | "_since") {
-        Interval::parse(&value.replace(' ', "+"), &environment.registry.time_zone)?;
-    }
+    let interval = || Interval::parse(&value.replace(' ', "+"), &environment.registry.time_zone);
     match name {
         "start" | "end" => {
+            interval()?;
             let outside = format!("{}{value}", if name == "start" { "eb" } else { "sa" });
             for selection in &mut search.selections {
                 // Only a care date outside the period leaves a resource out; one without a date stays.
@@ -81,15 +80,8 @@ fn apply(
                 }
             }
         }
-        "_since" => {
-            for selection in &mut search.selections {
-                let changed = clause("_lastUpdated", &format!("ge{value}"), selection.resource_type)?;
-                if let Clause::Local(predicate) = &changed {
-                    shown.includes = predicate.clone();
-                }
-                selection.clauses.push(changed);
-            }
-        }
+        // An old resource can refer to one that has changed, so this cannot be a clause.
+        "_since" => shown.since = shown.since.max(Some(((interval()?.first + 999).div_euclid(1000)) as i64)),
         "_type" => {
             for type_name in value.split(',') {
                 let code = known_type(environment.registry.definitions, type_name).map_err(Fault::Unknown)?;

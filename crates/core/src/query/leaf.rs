@@ -274,8 +274,13 @@ impl Leaf<'_> {
         let (search_type, context) = (self.parameter.search_type(), self.environment.values());
         let value = match search_type {
             String => syntax::escape(text),
-            Composite => text.to_owned(),
-            _ => with_named_systems(text, usize::from(search_type == Quantity)),
+            Composite => {
+                let mut types = self.parameter.definition.components.iter().map(|part| part.search_type);
+                let parts =
+                    text.split('$').map(|part| with_named_systems(part, types.next().unwrap_or(String)));
+                parts.collect::<Vec<_>>().join("$")
+            }
+            _ => with_named_systems(text, search_type),
         };
         let values = &[value.as_str()];
         let unequal = |tag, equal| self.holds(Box::new(Unequal { search_type, tag, equal }));
@@ -307,7 +312,7 @@ impl Leaf<'_> {
             (Reference, "ne") => unequal(Tag::REFERENCE, plain_test(Reference, values, context)?),
             (Composite, "ne") => unequal(
                 Tag::TUPLE,
-                Box::new(composite::Tuple::parse(text, &self.parameter.definition.components, context)?),
+                Box::new(composite::Tuple::parse(&value, &self.parameter.definition.components, context)?),
             ),
             (Token, "ss") => self.modified(Some("below"), values)?,
             (Token, "sb") => self.modified(Some("above"), values)?,
@@ -326,7 +331,8 @@ impl Leaf<'_> {
 }
 
 /// Escapes a filter's value between its bars, and spells out a predefined name in the system's place.
-fn with_named_systems(text: &str, system_position: usize) -> String {
+fn with_named_systems(text: &str, search_type: SearchType) -> String {
+    let system_position = usize::from(search_type == SearchType::Quantity);
     let fields = text.split('|').enumerate().map(|(position, field)| {
         let is_system = position == system_position && text.contains('|');
         let named = SYSTEM_NAMES.iter().find(|(name, _)| is_system && *name == field);

@@ -27,7 +27,6 @@ use crate::definitions::TypeCode;
 use crate::error::quoted;
 use crate::params::Context;
 use crate::registry::Registry;
-use crate::search::Predicate;
 use crate::{Error, Result, SqlState, interrupt};
 
 /// The most parameters in a query, and the most comparisons in a `_filter`.
@@ -93,9 +92,11 @@ pub struct Search {
     pub evaluates: bool,
 }
 
+#[derive(Default)]
 pub struct Shown {
     pub types: Option<Vec<TypeCode>>,
-    pub includes: Predicate,
+    /// The earliest change, in Unix microseconds.
+    pub since: Option<i64>,
 }
 
 /// Why a parameter could not be used. Only an unknown name may be ignored.

@@ -53,6 +53,8 @@ pub enum SortBy {
 pub struct Include {
     pub is_reverse: bool,
     pub iterates: bool,
+    /// Also follows the references that no parameter selects.
+    pub follows_all: bool,
     /// `None` stands for every type, every reference parameter and every target.
     pub source_type: Option<TypeCode>,
     pub parameter: Option<Arc<Parameter>>,
@@ -73,6 +75,7 @@ impl Include {
         let every = Self {
             is_reverse: name.starts_with("_rev"),
             iterates,
+            follows_all: false,
             source_type: None,
             parameter: None,
             target: None,

@@ -10,7 +10,7 @@ use super::{Predicate, Row};
 use crate::definitions::{SearchType, TypeCode};
 use crate::index::Packed;
 use crate::index::hash::Key;
-use crate::params::reference::{Form, Reached};
+use crate::params::reference::{Form, Reached, Reference};
 use crate::query::results::Include;
 use crate::registry::{Parameter, Source};
 use crate::{Error, Result};
@@ -121,29 +121,35 @@ impl<'r, 'a> Round<'r, 'a> {
                 for parameter in self.parameters(rule, resource_type)? {
                     self.note_targets(&parameter, rule.target, resource);
                 }
+                if rule.follows_all {
+                    resource.references().for_each(|reference| self.note_literal(reference, None));
+                }
             }
         }
         Ok(())
     }
 
     fn note_targets(&mut self, parameter: &Parameter, only: Option<TypeCode>, resource: Packed) {
-        let is_wanted = |target: &TypeCode| only.is_none_or(|only| only == *target);
         for reference in references_of(&parameter.sources, resource) {
-            let local =
-                reference.local_target(self.resolver.own_base()).filter(|(target, _)| is_wanted(target));
-            match (reference.form, local) {
-                (Form::Literal { version, .. }, Some((target, key))) => {
-                    match std::str::from_utf8(version).ok().and_then(|text| text.parse().ok()) {
-                        Some(version) => _ = self.versioned.insert((target, key, version)),
-                        None => self.forward.entry(target).or_default().add(target, key),
-                    }
+            self.note_literal(reference, only);
+            if let Form::Url { version, url } = reference.form
+                && parameter.holds_canonicals()
+            {
+                for target in parameter.targets().into_iter().filter(|t| only.is_none_or(|only| only == *t)) {
+                    self.forward.entry(target).or_default().add_canonical(url, version);
                 }
-                (Form::Url { version, url }, _) if parameter.holds_canonicals() => {
-                    for target in parameter.targets().into_iter().filter(is_wanted) {
-                        self.forward.entry(target).or_default().add_canonical(url, version);
-                    }
-                }
-                _ => {}
+            }
+        }
+    }
+
+    fn note_literal(&mut self, reference: Reference, only: Option<TypeCode>) {
+        if let Some((target, key)) = reference.local_target(self.resolver.own_base())
+            && let Form::Literal { version, .. } = reference.form
+            && only.is_none_or(|only| only == target)
+        {
+            match std::str::from_utf8(version).ok().and_then(|text| text.parse().ok()) {
+                Some(version) => _ = self.versioned.insert((target, key, version)),
+                None => self.forward.entry(target).or_default().add(target, key),
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
+use super::Predicate;
 use super::links::with_url;
 use super::resolve::Resolver;
 use crate::error::quoted;
@@ -22,7 +23,7 @@ pub enum Relation {
     Above,
 }
 
-/// Value sets as URL and version, or concepts as system and code.
+/// Value sets as URL and version, or concepts as system and code. An empty system stands for any.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Concepts {
     relation: Relation,
@@ -33,8 +34,9 @@ impl Concepts {
     pub fn parse(relation: Relation, values: &[&str]) -> Result<Self> {
         let name = |value: &&str| match uri::parse_canonical(value) {
             Ok((first, second)) if relation == Relation::In || !second.is_empty() => Ok((first, second)),
+            Ok((code, _)) => Ok((String::new(), code)),
             Err(error) if relation == Relation::In => Err(error),
-            _ => Err(syntax::malformed(value, "of the form system|code")),
+            _ => Err(syntax::malformed(value, "of the form system|code or code")),
         };
         Ok(Self { relation, names: values.iter().map(name).collect::<Result<_>>()? })
     }
@@ -56,7 +58,17 @@ impl Part {
         self.listed.contains(code) != self.is_complement
     }
 
-    fn combine(self, other: &Self, operation: fn(bool, bool) -> bool) -> Self {
+    fn combine(mut self, other: &Self, operation: fn(bool, bool) -> bool) -> Self {
+        // When only the other's listed codes can change, thousands of small rules need not each copy the set.
+        if [false, true].into_iter().all(|held| operation(held, other.is_complement) == held) {
+            for code in &other.listed {
+                match operation(self.holds(code), !other.is_complement) != self.is_complement {
+                    true => self.listed.insert(code.clone()),
+                    false => self.listed.remove(code),
+                };
+            }
+            return self;
+        }
         let is_complement = operation(self.is_complement, other.is_complement);
         let differs = |code: &&String| operation(self.holds(code), other.holds(code)) != is_complement;
         Self { listed: self.listed.union(&other.listed).filter(differs).cloned().collect(), is_complement }
@@ -92,6 +104,7 @@ impl CodeSet {
 #[derive(Default)]
 struct Lineage {
     children: HashMap<String, Vec<String>>,
+    /// Lists every concept, even one without a parent.
     parents: HashMap<String, Vec<String>>,
 }
 
@@ -103,6 +116,7 @@ impl Lineage {
         while let Some((parent, concept)) = pending.pop() {
             interrupt::check();
             let Some(code) = concept.text("code") else { continue };
+            lineage.parents.entry(code.to_owned()).or_default();
             parent.into_iter().for_each(|parent| lineage.link(parent, code));
             for property in concept.list("property") {
                 match (property.text("code"), property.text("valueCode")) {
@@ -151,6 +165,7 @@ impl<'r, 'a> Terminology<'r, 'a> {
         for (first, second) in &concepts.names {
             let named = match concepts.relation {
                 Relation::In => self.value_set(first, second, 0)?,
+                relation if first.is_empty() => Rc::new(self.in_any_system(second, relation)?),
                 relation => Rc::new(CodeSet::of(
                     first,
                     Part::only(self.lineage(first, "")?.closure(second, relation)),
@@ -166,6 +181,31 @@ impl<'r, 'a> Terminology<'r, 'a> {
             }
         }
         Ok(codes.sorted())
+    }
+
+    /// The relatives of a code in each stored CodeSystem that defines it.
+    fn in_any_system(&mut self, code: &str, relation: Relation) -> Result<CodeSet> {
+        let Resolver { data, registry, .. } = self.resolver;
+        let resource_type = known_type(registry.definitions, "CodeSystem")?;
+        let slot = registry.type_index(resource_type)?.own_url_slot();
+        let mut systems = HashSet::new();
+        data.scan(resource_type, &Predicate::ALWAYS, &mut |row| {
+            let urls = slot.into_iter().flat_map(|slot| row.packed().values(slot)).filter_map(Uri::of);
+            systems.extend(urls.map(|uri| String::from_utf8_lossy(uri.url).into_owned()));
+            Ok(())
+        })?;
+        let mut set = CodeSet::default();
+        for system in systems {
+            let lineage = Lineage::of(self.find("CodeSystem", &system, "")?.root());
+            if lineage.parents.contains_key(code) {
+                set.0.insert(system, Part::only(lineage.closure(code, relation)));
+            }
+        }
+        if set.0.is_empty() {
+            return Err(Error::invalid(format!("no stored CodeSystem has the code {}", quoted(code)))
+                .with_hint("Store its CodeSystem first."));
+        }
+        Ok(set)
     }
 
     /// By canonical URL, taking the highest version unless one is named, or else by reference.
