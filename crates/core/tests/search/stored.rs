@@ -1,0 +1,83 @@
+//! What is on disk in every store. A change that fails here needs a new storage format and an upgrade.
+
+use fhir_core::index::hash::{self, Place, TermKind};
+use fhir_core::index::{Packed, Slot, entries};
+
+use crate::{REGISTRY, pack};
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn digest(value: impl std::fmt::Debug) -> String {
+    format!("{:016x}", hash::of(format!("{value:?}").as_bytes()))
+}
+
+#[test]
+fn hashes() {
+    // The published vector of MurmurHash3's x64 variant.
+    assert_eq!(hash::of(b"The quick brown fox jumps over the lazy dog") as u64, 0xe34b_bc7b_bc07_1b6c);
+    let patient = REGISTRY.definitions.resource_type("Patient").unwrap();
+    let hashes = [
+        hash::key("example"),
+        hash::key("0a0b0c0d-0000-4000-8000-00000000000f"),
+        Place::new(patient, Slot(5)).term(TermKind::Code, b"female"),
+        Place::new(patient, Slot(5)).component(1).term(TermKind::Present, b""),
+        hash::referrer_term(patient, 1),
+    ];
+    assert_eq!(
+        hashes.map(|hash| format!("{hash:016x}")).join(" "),
+        "6cce528a343b2b99 a32683f3795f42cc 4e0702d7e2ae5bfb 4183703bd8e58a70 3db0104df7890c81"
+    );
+}
+
+#[test]
+fn packed_values_and_their_entries() {
+    let bytes = pack(
+        "Observation",
+        r##""id":"o","meta":{"lastUpdated":"2024-01-01T00:00:00Z","profile":["http://a/b|1"]},"status":"final",
+        "identifier":[{"value":"1","type":{"coding":[{"code":"MR"}]}}],"code":{"coding":[{"system":"urn:s","code":"c"}],"text":"Téxt"},
+        "subject":{"reference":"Patient/p/_history/2"},"focus":[{"reference":"#l"},{"reference":"#r"},{"reference":"http://x/Device/d"},{"reference":"urn:x"}],
+        "effectivePeriod":{"start":"2020"},"valueQuantity":{"value":-1.50,"system":"http://unitsofmeasure.org","code":"mg"},
+        "note":[{"authorReference":{"reference":"Practitioner/n"}}],
+        "contained":[{"resourceType":"Location","id":"l","name":"Ünit","position":{"latitude":1,"longitude":2}},
+                     {"resourceType":"RiskAssessment","id":"r","prediction":[{"probabilityDecimal":0.25}]}]"##,
+    );
+    let expected = "\
+        60016f001405124017a61017016500004017a610173cffc9ff030f080d010131687474703a2f2f612f620912010a01d11861\
+        9dc23ed858630204746578740c2c0b2a0c010a01d118619dc23ed858631c071a030105407ffeefff0105408001efffda9aa6\
+        f89ab75dbc026d67151c071a030105407ffeefff0105408001efffda9aa6f89ab75dbc026d67191405124015e59a35b98a00\
+        008000000000000000001d2209034705010903780502090c2302009841a368a634250064090800030075726e3a781f0e0102\
+        0031030835cce9cd76d0dfd52207090567010132702510010e01b8a1597aa4b7336366696e616c021409046c01006e090c23\
+        02009841a368a63425006401400c2f47016c0f0e040ca71a20359d5d493b756e6974111a0a184056c0000000000000000000\
+        0000f03f00000000000000400c0d7801720e0806060104c080001a";
+    assert_eq!(hex(&bytes), expected);
+    let (packed, location) = (Packed::new(&bytes), Packed::new(&bytes).embedded(1).unwrap());
+    let derived = [
+        digest(entries::terms(packed)),
+        digest(entries::ordered(packed)),
+        digest(entries::trigrams(location)),
+    ];
+    assert_eq!(derived.join(" "), "faeb8c15df5c8542 18b0d9db6cb6cd34 795d94b600779973");
+}
+
+#[test]
+fn type_codes_and_slot_numbers() {
+    let mut slots = Vec::new();
+    for code in REGISTRY.definitions.resource_types() {
+        let index = REGISTRY.type_index(code).unwrap();
+        slots.extend(index.slots.iter().map(|plan| {
+            let parts =
+                Vec::from_iter(plan.components.iter().flat_map(|(_, arms)| arms).map(|arm| &arm.text));
+            let type_name = REGISTRY.definitions.type_name(code);
+            format!(
+                "{type_name} {} {} {} {} {parts:?}",
+                code.0,
+                plan.slot.0,
+                plan.search_type.name(),
+                plan.branch.text
+            )
+        }));
+    }
+    assert_eq!(format!("{} {}", slots.len(), digest(&slots)), "2416 ea786c3eb001aa30");
+}
