@@ -44,6 +44,9 @@ enum Action {
         /// How often to repeat each load
         #[arg(long, default_value = "3")]
         rounds: NonZeroUsize,
+        /// Measure only reindexing and the registry
+        #[arg(long)]
+        only_reindex: bool,
         #[command(flatten)]
         size: Size,
     },
@@ -84,7 +87,9 @@ fn main() -> ExitCode {
 
 fn perform(action: Action) -> Result<()> {
     let (population, folder) = match action {
-        Action::Run { data, rounds, size } => return run(data.as_deref(), &size, rounds.get()),
+        Action::Run { data, rounds, only_reindex, size } => {
+            return run(data.as_deref(), &size, rounds.get(), only_reindex);
+        }
         Action::Generate { folder, size } => (size.population(), folder),
         Action::Sample { folder } => (Population::SAMPLE, folder),
     };
@@ -92,7 +97,7 @@ fn perform(action: Action) -> Result<()> {
     Ok(())
 }
 
-fn run(data: Option<&Path>, size: &Size, rounds: usize) -> Result<()> {
+fn run(data: Option<&Path>, size: &Size, rounds: usize, only_reindex: bool) -> Result<()> {
     let source = data.map(|path| fs::canonicalize(path).with_context(|| path.display().to_string()));
     let source = source.transpose()?;
     let cluster = Cluster::start(SETTINGS);
@@ -111,6 +116,13 @@ fn run(data: Option<&Path>, size: &Size, rounds: usize) -> Result<()> {
     fhir_tests::run(Command::new("chmod").args(["-R", "a+rX"]).arg(&input));
 
     let mut report = Report::default();
+    if only_reindex {
+        let db = cluster.database();
+        db.query("SELECT fhir_import_file($1)", &[&input.to_str()]);
+        reindex::measure(&db, &files.scratch(), rounds, &mut report)?;
+        println!("\nData: {description}.\nMachine: {}.\n\n{report}", machine(&db));
+        return Ok(());
+    }
     let db = load::measure(&cluster, &input, &files.scratch(), rounds, &mut report)?;
     let resources: i64 = db.value("SELECT count(*) FROM bare");
     search::measure(&db, &mut report);

@@ -24,10 +24,10 @@ pub fn measure(loaded: &Database, scratch: &Path, rounds: usize, report: &mut Re
     let file = scratch.join("observations.ndjson");
     let path = file.to_string_lossy().replace('\'', "''");
     loaded.execute(&format!(
-        "COPY (SELECT resource FROM bare WHERE resource_type = 'Observation') TO '{path}' (FORMAT csv, QUOTE e'\\1', DELIMITER e'\\2')"
+        "COPY (SELECT resource FROM fhir.resource WHERE resource_type = 'Observation') TO '{path}' (FORMAT csv, QUOTE e'\\1', DELIMITER e'\\2')"
     ));
     let patients: Vec<String> =
-        loaded.column(&format!("SELECT id FROM bare WHERE resource_type = 'Patient' LIMIT {CALLS}"));
+        loaded.column(&format!("SELECT id FROM fhir.resource WHERE resource_type = 'Patient' LIMIT {CALLS}"));
     ensure!(!patients.is_empty(), "the data holds no patients");
     let (mut reindexing, mut latency) = <(Comparison, Comparison)>::default();
     for round in 1..=rounds {

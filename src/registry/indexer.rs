@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
 use fhir_core::index::extract::{extract, extract_leniently};
 use fhir_core::jsonb::Json;
 use fhir_core::registry::{Registry, Stamp, State};
-use fhir_core::{Error, Result, SqlState};
 
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::scope;
@@ -82,10 +82,7 @@ impl<'s> Indexer<'s> {
             .filter(|old| old.is_indexed() && old.source.is_some())
             .any(|old| !latest.iter().any(|new| new.id == old.id && new.is_indexed()));
         if is_dropped || latest.iter().any(|new| new.state == State::Off && !seen.contains(new)) {
-            let message = "could not serialize access due to a concurrent change of a search parameter";
-            return Err(
-                Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again.")
-            );
+            return Err(super::concurrent_change());
         }
         Ok(())
     }

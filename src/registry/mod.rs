@@ -96,6 +96,11 @@ fn load(store: &Store, generation: i64) -> Result<Vec<Entry>> {
     serde_json::from_slice(&flat).map_err(|cause| damaged(&cause))
 }
 
+fn concurrent_change() -> Error {
+    let message = "could not serialize access due to a concurrent change of a search parameter";
+    Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again.")
+}
+
 /// Frees what is kept of a store that is being dropped. Should that be rolled back, it is loaded again.
 pub fn forget(store: &Store) {
     KEPT.with_borrow_mut(|kept| kept.remove(&store.oid));

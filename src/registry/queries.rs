@@ -45,6 +45,19 @@ impl Store {
         Ok(search)
     }
 
+    /// For a search that was parsed under an earlier snapshot, since its values may have been reclaimed since.
+    pub fn check_unchanged(&self, search: &Search) -> Result<()> {
+        let registry = super::visible(self)?;
+        for used in search.uses.iter().filter(|_| registry.generation != 0) {
+            let Some(parsed) = &used.found else { continue };
+            let index = registry.type_index(used.resource_type)?;
+            if index.parameter(&used.code).is_none_or(|now| now.id != parsed.id) {
+                return Err(super::concurrent_change());
+            }
+        }
+        Ok(())
+    }
+
     /// Lets `fhir.partial_index` decide about parameters that are not ready, without the cache.
     pub fn parse_with(
         &self,

@@ -66,7 +66,8 @@ impl Draft {
 
     /// The matches under the active snapshot, in lock order. A second one is an error unless allowed.
     pub fn matches(&self, store: &Store, criteria: &Criteria, allow_multiple: bool) -> Result<Vec<Match>> {
-        let data = Overlaid { draft: self, view: View::current(store)? };
+        store.check_unchanged(&criteria.search)?;
+        let data = Overlaid { draft: self, view: View::current(store)?.serve(&criteria.search) };
         let (base_url, expansions) = (settings::base_url(), Expansions::default());
         let resolver = Resolver::new(&data, &store.registry, &base_url, &expansions);
         let mut matches = Vec::new();

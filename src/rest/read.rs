@@ -25,6 +25,7 @@ pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> R
         }
         Interaction::History => Ok(bundle(history_bundle(store, request.url, &base_url)?)),
         _ => {
+            let store = &store.refreshed()?;
             let (search, view) = open(store, request.url, None, &base_url, settings::handling())?;
             Ok(bundle(Run::new(&view, &search, &base_url)?.bundle()?))
         }

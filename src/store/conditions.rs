@@ -13,6 +13,7 @@ use fhir_core::{Error, Result, SqlState};
 
 use super::Store;
 use crate::pg::datum::Value;
+use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 use crate::settings;
 
@@ -58,7 +59,9 @@ impl Criteria {
             return Err(Error::invalid(format!("parameter {}: a condition cannot have it", quoted(name))));
         }
         let text = query.to_url("");
-        let search = Search::parse(&text, store.environment(&settings::base_url(), Handling::Conditional))?;
+        let search = scope::with_new_snapshot(|| {
+            store.refreshed()?.parse(&text, &settings::base_url(), Handling::Conditional)
+        })?;
         if !search.has_criteria {
             return Err(Error::invalid("a condition needs at least one search parameter"));
         }

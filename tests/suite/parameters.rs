@@ -343,6 +343,8 @@ fn a_partial_parameter_is_refused_allowed_or_evaluated() {
     };
     db.execute("SET fhir.partial_index = evaluate");
     exact();
+    let condition = "SELECT fhir_create('{\"resourceType\": \"Patient\"}', 'nick=abc') ->> 'id'";
+    assert_eq!(db.value::<String>(condition), "a");
     db.execute("RESET fhir.partial_index");
     db.execute("CALL fhir_run_jobs()");
     exact();
@@ -542,4 +544,18 @@ fn no_sequence_of_changes_gives_a_partial_answer() {
         assert_sound(&db);
     }
     assert!(answers.iter().all(|count| *count > 50), "{answers:?}");
+}
+
+#[test]
+fn a_bundle_searches_by_the_parameter_that_it_stores() {
+    let db = Database::new();
+    let entry =
+        |method, url, resource| json!({"request": {"method": method, "url": url}, "resource": resource});
+    let entries = [
+        entry("PUT", "SearchParameter/nick", nickname()),
+        json!({"request": {"method": "GET", "url": "Patient?nick=ab"}}),
+    ];
+    let bundle = json!({"resourceType": "Bundle", "type": "transaction", "entry": entries});
+    let response: Value = db.value_with("SELECT fhir_transaction($1)", &[&bundle]);
+    assert_eq!(response["entry"][1]["resource"]["total"], 0, "{response}");
 }
