@@ -23,6 +23,8 @@ use command::Command;
 use plan::Plan;
 
 const MAX_RETRIES: usize = 100;
+/// A write of more rows than this is a load, which slows searches until it is finished.
+const LOAD_ROWS: usize = 100;
 
 /// What a write answers with, as `Prefer: return=` asks.
 #[derive(Clone, Copy, PartialEq, Eq)]

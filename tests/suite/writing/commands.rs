@@ -133,3 +133,25 @@ fn rights_and_policies_decide() {
     db.execute("RESET ROLE");
     assert_eq!(db.search("Patient?identifier=2"), ["Patient/hidden"]);
 }
+
+#[test]
+fn a_condition_never_trusts_a_partial_index() {
+    let db = Database::new();
+    db.execute("SET fhir.auto_reindex = off");
+    let married = with(patient("1"), "maritalStatus", json!({"coding": [{"code": "M"}]}));
+    send(&db, "transaction", &[put("Patient/a", married.clone())]);
+    let parameter = json!({
+        "resourceType": "SearchParameter", "url": "http://x/marital", "name": "marital", "status": "active",
+        "description": "Marital status", "code": "marital", "base": ["Patient"], "type": "token",
+        "expression": "Patient.maritalStatus",
+    });
+    db.execute("SET fhir.partial_index = evaluate");
+    let entries = send(&db, "transaction", &[ask("GET", "Patient?marital=M"), post(parameter)]);
+    assert_eq!(entries[0]["resource"]["total"], 1);
+    let create = format!("SELECT fhir_create({}, 'marital=M')->>'id'", literal(&married));
+    assert_eq!(db.value::<String>(&create), "a");
+    for setting in ["refuse", "allow"] {
+        db.execute(&format!("SET fhir.partial_index = {setting}"));
+        assert_error(&db, &create, "55000", "marital");
+    }
+}
