@@ -1,5 +1,5 @@
 CREATE FUNCTION fhir_t(at timestamptz DEFAULT NULL) RETURNS bigint AS 'MODULE_PATHNAME' LANGUAGE c STABLE;
-COMMENT ON FUNCTION fhir_t IS 'The newest t at which the store can no longer change, now or at that instant.';
+COMMENT ON FUNCTION fhir_t IS 'The newest t at which the store can no longer change, or the newest of those drawn by an instant.';
 
 CREATE FUNCTION fhir_history(scope text DEFAULT '', since timestamptz DEFAULT NULL)
     RETURNS TABLE (t bigint, resource_type text, id text, version_id integer, operation text, resource jsonb,

@@ -69,6 +69,12 @@ CREATE INDEX history_replaced_by ON @store@.history (replaced_by, (type::integer
 ALTER INDEX @store@.history_terms ALTER COLUMN 1 SET STATISTICS 0;
 COMMENT ON TABLE @store@.history IS 'Private. Every replaced version, gzipped, with its search values.';
 
+-- Statistics are samples of a column's values, and would outlive an erasure.
+ALTER TABLE @store@.resource ALTER COLUMN resource SET STATISTICS 0;
+ALTER TABLE @store@.head ALTER COLUMN packed SET STATISTICS 0;
+ALTER TABLE @store@.ordered ALTER COLUMN value SET STATISTICS 0;
+ALTER TABLE @store@.history ALTER COLUMN packed SET STATISTICS 0, ALTER COLUMN payload SET STATISTICS 0;
+
 CREATE SEQUENCE @store@.next_tx;
 CREATE SEQUENCE @store@.next_t;
 CREATE TABLE @store@.log (

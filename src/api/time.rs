@@ -38,7 +38,7 @@ export! { fn fhir_t(call) {
     store.require_read()?;
     let horizon = moment::horizon(&store)?;
     let Some(Instant(at)) = call.argument(0)? else { return call.returns(Value::Int8(horizon)) };
-    let then = log::last_until(&store, at)?.map_or(0, |row| row.undecided.first().map_or(row.t, |first| first - 1));
+    let then = log::last_until(&store, at)?.map_or(0, |row| row.t);
     call.returns(Value::Int8(then.min(horizon)))
 }}
 

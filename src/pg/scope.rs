@@ -77,6 +77,21 @@ pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T
     result
 }
 
+/// Lifts `READ ONLY`, to complete what the transaction wrote before it was set.
+pub fn writable<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: as below.
+            unsafe { pg_sys::XactReadOnly = self.0 };
+        }
+    }
+
+    // SAFETY: it is a plain variable of this process, without an assign hook.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::XactReadOnly).replace(false) });
+    work()
+}
+
 /// Reads see what a new statement of this transaction would, its own latest writes included.
 pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
     with_snapshot(pg_sys::GetTransactionSnapshot, work)

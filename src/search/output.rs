@@ -61,11 +61,7 @@ pub fn page_view<'s>(store: &'s Store, page: Option<&Page>, as_of: Option<i64>) 
         return Err(Error::invalid("as_of: the page link is for another t"));
     }
     store.require_read()?;
-    let now = moment::current(store)?;
-    if moment.t > now.t
-        || now.undecided.iter().any(|t| *t <= moment.t && !moment.undecided.contains(t))
-            && moment::horizon(store)? < moment.t
-    {
+    if !moment::has_reached(store, moment)? {
         return Err(Error::new(
             fhir_core::SqlState::NOT_READY,
             "the page link is for a t that this server does not see yet",
@@ -250,6 +246,7 @@ impl<'a> Run<'a> {
         let store = self.view.store;
         let since = self.search.shown.as_ref().and_then(|shown| shown.since);
         read::each_document(store, &hits, &mut |_, document| {
+            self.view.moment.as_ref().map_or(Ok(()), |_| document.check_version())?;
             if since.is_some_and(|since| document.last_updated < since) {
                 return Ok(());
             }

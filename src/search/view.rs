@@ -10,7 +10,9 @@ use std::rc::Rc;
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash::{self, Key};
+use fhir_core::index::{Packed, Slot};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::params::date;
 use fhir_core::query::page::Moment;
 use fhir_core::query::words::Words;
 use fhir_core::search::plan::{Indexes, Lookup, Plan, Planner, Sample};
@@ -107,9 +109,34 @@ impl<'s> View<'s> {
         Ok(Planner { resource_type, sample: &*self.sample(resource_type)?, indexes }.plan(predicate))
     }
 
-    /// Whether the moment holds a transaction.
+    /// Whether the moment holds a transaction, or the start of it.
     pub fn holds(&self, tx: i64) -> Result<bool> {
-        self.later.holds(self.store, tx).map(|is_later| !is_later)
+        Ok(self.own_until(tx).is_some() || !self.later.holds(self.store, tx)?)
+    }
+
+    /// Where the moment ends within a transaction, if it was taken inside that one.
+    fn own_until(&self, tx: i64) -> Option<i64> {
+        self.moment.as_ref().filter(|moment| moment.own == Some(tx)).map(|moment| moment.own_until)
+    }
+
+    /// Whether a version had been made by this moment, and not yet replaced.
+    pub fn is_alive(&self, values: Packed, number: i32, tx: i64, replaced_by: Option<i64>) -> Result<bool> {
+        let instant = |number| history::instant(self.store, (values.resource_type, values.key()), number);
+        let is_made = match self.own_until(tx) {
+            Some(until) => {
+                let indexed = values.values(Slot::LAST_UPDATED).find_map(date::points);
+                let indexed = indexed.map(|[first, _]| (date::from_point(first) / 1000) as i64);
+                indexed
+                    .map_or_else(|| instant(number), |known| Ok(Some(known)))?
+                    .is_some_and(|at| at <= until)
+            }
+            None => self.holds(tx)?,
+        };
+        let Some(replacer) = replaced_by.filter(|_| is_made) else { return Ok(is_made) };
+        match self.own_until(replacer) {
+            Some(until) => Ok(instant(number + 1)?.is_some_and(|at| at > until)),
+            None => Ok(!self.holds(replacer)?),
+        }
     }
 
     /// The candidate as a match, if it is one at this moment.
@@ -126,7 +153,12 @@ impl<'s> View<'s> {
             && predicate.accepts(packed)
             && !self.is_unindexed(row)?
             && (self.later.is_none()
-                || self.holds(found.get(TX)?)? && !(is_past && self.holds(found.get(EXTRA)?)?));
+                || self.is_alive(
+                    packed,
+                    row.version,
+                    found.get(TX)?,
+                    is_past.then(|| found.get(EXTRA)).transpose()?,
+                )?);
         Ok(is_match.then_some(row))
     }
 
@@ -199,7 +231,7 @@ impl<'s> View<'s> {
 
     /// One version of a resource, or the one that is current at this moment.
     pub fn read_version(&self, code: TypeCode, id: &str, version: Option<i32>) -> Result<Option<Jsonb>> {
-        if version.is_none() && self.later.is_none() {
+        if version.is_none() && self.moment.is_none() {
             return read::current(self.store, code, id);
         }
         let mut record = None;
@@ -214,7 +246,7 @@ impl<'s> View<'s> {
         let mut found = None;
         read::each_document(self.store, &hits(record.as_slice()), &mut |_, document| {
             found = Some(document.body.to_owned());
-            Ok(())
+            document.check_version()
         })?;
         Ok(found)
     }

@@ -8,11 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
+use fhir_core::search::Row;
+use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 
 use super::compartment::Compartment;
 use super::head::{self, Identity, Version};
-use super::{Store, references, write};
+use super::{Store, policy, references, write};
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{self, catalog, scope};
@@ -163,7 +165,19 @@ fn lock(store: &Store, (code, id): &(TypeCode, String), identity: Identity) -> R
         Some((head, _)) if !head.is_deletion() && !has_row => {
             Err(if store.has_policies()? { hidden() } else { head::concurrent_change() })
         }
+        Some((head, _)) if head.is_deletion() && is_hidden(store, &versions)? => Err(hidden()),
         _ => Ok(versions),
+    }
+}
+
+/// A deleted resource has no row for a policy to keep from the caller, so its last content is judged.
+fn is_hidden(store: &Store, versions: &Versions) -> Result<bool> {
+    match versions.iter().rfind(|(version, _)| !version.is_deletion()) {
+        Some((last, _)) if store.has_policies()? => {
+            let record = Hit::unsorted(Row { values: &last.packed, version: last.number, is_past: true });
+            Ok(scope::with_latest_snapshot(|| policy::permitted(store, &[Hit::read(&record)]))? != [true])
+        }
+        _ => Ok(false),
     }
 }
 

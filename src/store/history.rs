@@ -10,7 +10,7 @@ use flate2::write::GzEncoder;
 
 use super::Store;
 use super::head::{self, Identity, Version};
-use crate::pg::datum::Value;
+use crate::pg::datum::{Instant, Row, Value};
 
 pub fn compress(document: Json) -> Vec<u8> {
     let mut text = String::with_capacity(4096);
@@ -49,14 +49,21 @@ pub fn version(store: &Store, (code, key): Identity, number: i32) -> Result<Opti
     Ok(store.collect(SELECT, &values, |row| Ok((Version::read(row)?, row.get(5)?)))?.pop())
 }
 
+/// The `last_updated` of a version, old or current.
+pub fn instant(store: &Store, (code, key): Identity, number: i32) -> Result<Option<i64>> {
+    const SELECT: &str = "
+        SELECT last_updated FROM @store@.head WHERE type = $1 AND key = $2 AND version_id = $3
+        UNION ALL SELECT last_updated FROM @store@.history WHERE type = $1 AND key = $2 AND version_id = $3";
+    let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)];
+    Ok(store.collect(SELECT, &values, |row| Ok(row.get::<Instant>(0)?.0))?.pop())
+}
+
 /// The instant and the document of an old version that is no deletion.
 pub fn document(store: &Store, (code, key): Identity, number: i32) -> Result<Option<(i64, Jsonb)>> {
     const SELECT: &str = "
         SELECT last_updated, payload FROM @store@.history
         WHERE type = $1 AND key = $2 AND version_id = $3 AND operation <> 3";
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)];
-    let read = |row: crate::pg::datum::Row| {
-        Ok((row.get::<crate::pg::datum::Instant>(0)?.0, decompress(row.get(1)?)?))
-    };
+    let read = |row: Row| Ok((row.get::<Instant>(0)?.0, decompress(row.get(1)?)?));
     Ok(store.collect(SELECT, &values, read)?.pop())
 }

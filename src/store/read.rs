@@ -47,6 +47,32 @@ pub struct Document<'a> {
     pub body: Body<'a>,
 }
 
+impl Document<'_> {
+    /// Fails if the row has been replaced by a statement that has yet to record it.
+    pub fn check_version(&self) -> Result<()> {
+        let stored = self.body.json().get("meta").and_then(|meta| meta.text("versionId"));
+        if stored.and_then(|text| text.parse().ok()) == Some(self.version) {
+            Ok(())
+        } else {
+            Err(unrecorded())
+        }
+    }
+}
+
+fn unrecorded() -> Error {
+    Error::new(SqlState::NOT_READY, "a resource was changed by a statement that has not ended")
+        .with_hint("In a row trigger, use OLD and NEW, or make it a deferred constraint trigger.")
+}
+
+/// Why a version that the index lists has no document.
+fn lost(store: &Store) -> Error {
+    match store.collect("SELECT pg_trigger_depth() > 0", &[], |row| row.get::<bool>(0)) {
+        Ok(in_trigger) if in_trigger == [true] => unrecorded(),
+        _ => Error::new(SqlState::DAMAGED, "the search index lists a resource that the store does not hold")
+            .with_hint("Were the triggers of the resource table disabled during a write?"),
+    }
+}
+
 pub const CURRENT_DOCUMENTS: &str = "
     SELECT wanted.position, r.last_updated, r.resource
     FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) WITH ORDINALITY wanted (resource_type, id, position),
@@ -88,10 +114,6 @@ pub fn each_document(
     hits: &[Hit],
     visit: &mut dyn FnMut(Hit, Document) -> Result<()>,
 ) -> Result<()> {
-    let lost = || {
-        Error::new(SqlState::DAMAGED, "the search index lists a resource that the store does not hold")
-            .with_hint("Were the triggers of the resource table disabled during a write?")
-    };
     for run in hits.chunk_by(|a, b| !a.is_past && !b.is_past) {
         let ids: Vec<_> = run.iter().map(|hit| hit.id()).collect();
         let ids: Vec<&str> = ids.iter().map(AsRef::as_ref).collect();
@@ -112,13 +134,13 @@ pub fn each_document(
         if run[0].is_past {
             let (instant, document) =
                 history::document(store, (run[0].resource_type, run[0].key), run[0].version)?
-                    .ok_or_else(lost)?;
+                    .ok_or_else(|| lost(store))?;
             pass(0, instant, Body::Unpacked(&document))?;
         } else if each_current(store, &types, &ids, &mut |at, instant, stored| {
             pass(at, instant, Body::Stored(stored))
         })? < run.len() as u64
         {
-            return Err(lost());
+            return Err(lost(store));
         }
     }
     Ok(())

@@ -140,6 +140,13 @@ fn check_stamp(
 
 fn apply(store: &Store, changes: Vec<Change>) -> Result<()> {
     let heads = head::latest(store, changes.iter().map(|change| change.identity))?;
+    if scope::snapshot_is_fixed() {
+        // A head that was erased after the snapshot would show beside the new one.
+        let new = changes.iter().map(|change| change.identity).filter(|new| !heads.contains_key(new));
+        if !scope::with_new_snapshot(|| head::visible(store, new))?.is_empty() {
+            return Err(head::concurrent_change());
+        }
+    }
     let tx = pending::transaction_key(store)?;
     let mut tally: HashMap<TypeCode, Tally> = HashMap::new();
     let (mut retired, mut installed) = (Vec::new(), Vec::new());
@@ -180,7 +187,7 @@ fn apply(store: &Store, changes: Vec<Change>) -> Result<()> {
         history::add(store, &retired, tx)?;
         head::replace(store, &installed)
     })?;
-    pending::count(store, tally);
+    pending::count(store, tally, installed.iter().map(|(_, new)| new.last_updated).max().unwrap_or(0));
     references::check(store, installed.iter().map(|(_, version)| version))
 }
 

@@ -214,6 +214,7 @@ pub fn with_documents(
         let mut each = run.iter();
         let hits: Vec<_> = run.iter().map(Change::hit).collect();
         read::each_document(store, &hits, &mut |_, document| {
+            document.check_version()?;
             each.next().map_or(Ok(()), |change| visit(change, Some(document.body)))
         })?;
     }

@@ -77,14 +77,14 @@ pub fn history_bundle_as_of(store: &Store, url: &str, base_url: &str, as_of: Opt
     let view = page_view(store, options.page.as_ref(), as_of)?;
 
     let size = settings::page_size(options.count);
-    let mut changes = Vec::new();
+    let (mut changes, mut count) = (Vec::new(), 0);
     history::each(&view, &selection, &mut |batch| {
-        changes.extend_from_slice(batch);
-        Ok(if size > 0 && changes.len() > size { Flow::Stop } else { Flow::Continue })
+        count += batch.len();
+        changes.extend(batch.iter().take(size - changes.len()).cloned());
+        Ok(if size > 0 && count > size { Flow::Stop } else { Flow::Continue })
     })?;
-    let has_more = size > 0 && changes.len() > size;
-    let total = (!has_more && options.page.is_none()).then_some(changes.len() as u64);
-    changes.truncate(size);
+    let has_more = size > 0 && count > size;
+    let total = (!has_more && options.page.is_none()).then_some(count as u64);
 
     let mut writer = BundleWriter::new(base_url);
     feed::with_documents(store, &changes, &mut |change, body| {

@@ -22,20 +22,36 @@ pub fn current(store: &Store) -> Result<Moment> {
         let seen = log::with_t(store, &undecided)?;
         undecided.retain(|t| seen.iter().all(|row| row.t != *t));
     }
-    Ok(Moment { t, undecided, own: pending::own_key(store) })
+    Ok(Moment { t, undecided, own: pending::own_key(store), own_until: pending::own_newest(store) })
 }
 
 /// The greatest `t` at which the store can no longer change, under the active snapshot.
 pub fn horizon(store: &Store) -> Result<i64> {
     let moment = current(store)?;
     for t in &moment.undecided {
-        // A standby has no such locks. It learns of an abort from the next commit.
-        let is_over = !pg::is_standby() && pending::undecided_lock(store, *t).is_free();
-        if !is_over || !scope::with_latest_snapshot(|| log::with_t(store, &[*t]))?.is_empty() {
+        if !is_unused(store, *t)? {
             return Ok(t - 1);
         }
     }
     Ok(moment.t)
+}
+
+/// Whether the transaction that drew a `t` is known to have failed.
+fn is_unused(store: &Store, t: i64) -> Result<bool> {
+    // A standby has no such locks. It learns of an abort from the next commit.
+    let is_over = !pg::is_standby() && pending::undecided_lock(store, t).is_free();
+    Ok(is_over && scope::with_latest_snapshot(|| log::with_t(store, &[t]))?.is_empty())
+}
+
+/// Whether the active snapshot sees every transaction that a moment holds.
+pub fn has_reached(store: &Store, moment: &Moment) -> Result<bool> {
+    let now = current(store)?;
+    for t in now.undecided.iter().filter(|t| **t <= moment.t && !moment.undecided.contains(t)) {
+        if !is_unused(store, *t)? {
+            return Ok(false);
+        }
+    }
+    Ok(moment.t <= now.t)
 }
 
 pub fn as_of(store: &Store, t: i64) -> Result<Moment> {
@@ -54,7 +70,7 @@ pub fn as_of(store: &Store, t: i64) -> Result<Moment> {
     .with_hint(hint))
 }
 
-/// The transactions that the active snapshot sees and a moment does not hold.
+/// The transactions that the active snapshot sees and a moment does not hold, or holds only in part.
 pub enum Later {
     /// Their keys, sorted.
     Few(Vec<i64>),
@@ -77,7 +93,6 @@ impl Later {
             return Ok(Self::Many { moment: moment.clone(), known: RefCell::default() });
         }
         keys.extend(pending::own_key(store));
-        keys.retain(|tx| Some(*tx) != moment.own);
         keys.sort_unstable();
         Ok(Self::Few(keys))
     }
@@ -97,8 +112,7 @@ impl Later {
         let t = store
             .collect("SELECT t FROM @store@.log WHERE tx = $1", &[Value::Int8(tx)], |row| row.get::<i64>(0))?
             .pop();
-        let is_later =
-            Some(tx) != moment.own && t.is_none_or(|t| t > moment.t || moment.undecided.contains(&t));
+        let is_later = t.is_none_or(|t| t > moment.t || moment.undecided.contains(&t));
         let mut known = known.borrow_mut();
         if known.len() == MAX_REMEMBERED {
             known.clear();

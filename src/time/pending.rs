@@ -19,6 +19,8 @@ const MAX_PROBES_FROM_MEMORY: i64 = 32;
 struct Written {
     schema: Oid,
     tx: i64,
+    /// The greatest `last_updated` that it has given a version.
+    newest: i64,
     /// By savepoint depth, so that a rollback to one takes its counts away.
     levels: BTreeMap<i32, Tallies>,
 }
@@ -43,6 +45,10 @@ pub fn own_key(store: &Store) -> Option<i64> {
     WRITTEN.with_borrow(|written| written.get(&store.oid.to_u32()).map(|written| written.tx))
 }
 
+pub fn own_newest(store: &Store) -> i64 {
+    WRITTEN.with_borrow(|written| written.get(&store.oid.to_u32()).map_or(0, |written| written.newest))
+}
+
 pub fn own_tallies(store: &Store) -> Tallies {
     WRITTEN.with_borrow(|written| written.get(&store.oid.to_u32()).map(Written::sum).unwrap_or_default())
 }
@@ -53,15 +59,16 @@ pub fn transaction_key(store: &Store) -> Result<i64> {
     }
     let sequence = store.relation(c"next_tx")?;
     let tx = store.as_owner(|| catalog::next_value(sequence));
-    let entry = Written { schema: store.schema, tx, levels: BTreeMap::new() };
+    let entry = Written { schema: store.schema, tx, newest: 0, levels: BTreeMap::new() };
     WRITTEN.with_borrow_mut(|written| written.insert(store.oid.to_u32(), entry));
     Ok(tx)
 }
 
-pub fn count(store: &Store, tallies: impl IntoIterator<Item = (TypeCode, Tally)>) {
+pub fn count(store: &Store, tallies: impl IntoIterator<Item = (TypeCode, Tally)>, newest: i64) {
     let depth = transaction::depth();
     WRITTEN.with_borrow_mut(|written| {
         if let Some(written) = written.get_mut(&store.oid.to_u32()) {
+            written.newest = written.newest.max(newest);
             written.levels.entry(depth).or_default().add(tallies);
         }
     });
@@ -96,7 +103,8 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
         scope::with_latest_snapshot(|| match Store::in_schema(written.schema)? {
             Some(store) if store.oid.to_u32() == oid => {
                 crate::workers::note_write(&store);
-                store.as_owner(|| draw_and_log(&store, written.tx, tallies, is_preparing))
+                // A transaction may declare itself read-only after it has written.
+                scope::writable(|| store.as_owner(|| draw_and_log(&store, written.tx, tallies, is_preparing)))
             }
             // This transaction has dropped the store.
             _ => Ok(()),

@@ -70,8 +70,13 @@ fn a_purge_leaves_nothing_of_the_patient() {
     observe(&db, "came", Some("a"), "marker");
     observe(&db, "other", Some("b"), "kept");
     assert_eq!(tables_holding(&db, "marker"), ["head", "history", "ordered", "resource"]);
+    db.execute("ANALYZE");
 
     assert_eq!(db.value::<i64>("SELECT fhir_purge_patient('Patient/a')"), 9);
+    let sampled = "
+        SELECT tablename || '.' || attname FROM pg_stats
+        WHERE schemaname = 'fhir' AND concat(most_common_vals, histogram_bounds) ~* ('arker|1f8b08|' || encode('arker', 'hex'))";
+    assert_eq!(db.column::<String>(sampled), [""; 0]);
     assert_eq!(tables_holding(&db, "marker"), [""; 0]);
     assert_eq!(history(&db), ["came 1 create", "came 3 delete", "left 2 update", "other 1 create"]);
     assert_eq!(db.search("Observation"), ["Observation/left", "Observation/other"]);
@@ -104,6 +109,36 @@ fn versions_can_be_erased_one_by_one_or_all_together() {
     assert_eq!(history(&db), ["o 1 create"]);
     assert_eq!(db.column::<i32>("SELECT version_id FROM fhir_changes(0, 1)"), [1]);
     assert_totals_agree(&db);
+}
+
+#[test]
+fn a_policy_keeps_a_deleted_resource_from_removal_too() {
+    let db = Database::new();
+    let admin = db.role("admin");
+    observe(&db, "mine", None, "open");
+    observe(&db, "theirs", None, "secret");
+    db.execute(&format!(
+        "DELETE FROM fhir.resource; SELECT fhir_grant('{admin}', 'admin');
+         ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY open ON fhir.resource USING (resource ->> 'valueString' = 'open');
+         SET ROLE {admin}"
+    ));
+    for call in ["erase", "delete_history"] {
+        assert_eq!(db.error(&format!("SELECT fhir_{call}('Observation/theirs')")).0, "42501");
+    }
+    assert_eq!(db.value::<i64>("SELECT fhir_erase('Observation/mine')"), 2);
+    db.execute("RESET ROLE");
+    assert_eq!(history(&db), ["theirs 1 create", "theirs 2 delete"]);
+}
+
+#[test]
+fn a_snapshot_from_before_an_erasure_cannot_store_the_resource_again() {
+    let db = Database::new();
+    observe(&db, "o", None, "old");
+    db.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT fhir_t()");
+    observe(&db, "unrelated", None, "new");
+    db.connect().batch_execute("SELECT fhir_erase('Observation/o')").unwrap();
+    assert_eq!(db.error(r#"SELECT fhir_put('{"resourceType":"Observation","id":"o"}')"#).0, "40001");
 }
 
 #[test]

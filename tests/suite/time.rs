@@ -161,6 +161,67 @@ fn pages_come_from_the_t_of_the_first() {
 }
 
 #[test]
+fn pages_leave_out_what_their_own_transaction_writes_later() {
+    for commits in [false, true] {
+        let db = Database::new();
+        let write_all = |ids: &str, family: &str| {
+            db.with_session(|client| ids.split(' ').for_each(|id| put(client, id, &format!("{family}{id}"))));
+        };
+        write_all("a b c d e", "F");
+        db.execute("BEGIN; SELECT fhir_delete('Patient/e')");
+        write_all("d f g h i", "G");
+        let page = |count| {
+            db.value::<Value>(&format!("SELECT fhir_search_bundle('Patient?_sort=family&_count={count}')"))
+        };
+        let (whole, first) = (entries(&page(100)), page(1));
+        put(&mut db.connect(), "b", "Other");
+        write_all("a b d e f new", "Z");
+        db.execute("SELECT fhir_delete('Patient/c'), fhir_delete('Patient/g')");
+        if commits {
+            db.execute("COMMIT");
+        }
+        assert_eq!(whole.len(), 8);
+        assert_eq!(remaining_pages(&db, "fhir_search_bundle", first, || {}), whole);
+    }
+}
+
+#[test]
+fn a_transaction_that_turns_read_only_commits_its_writes() {
+    let db = Database::new();
+    db.execute("BEGIN");
+    write(&db, "a", "One");
+    db.execute("SET TRANSACTION READ ONLY; COMMIT");
+    assert_eq!(rows(&db, "fhir_changes(0)"), ["1 a 1 create"]);
+    assert_eq!(db.value::<Value>("SELECT fhir_history_bundle('_history?_count=0')")["total"], 1);
+}
+
+#[test]
+fn a_row_trigger_never_gets_the_new_document_for_an_old_version() {
+    let db = Database::new();
+    write(&db, "a", "Old");
+    for read in [
+        "fhir_read('Patient/a/_history/1')",
+        "fhir_read('Patient/a', 1)",
+        "(SELECT resource FROM fhir_search('Patient', 1))",
+        "(SELECT resource FROM fhir_changes(0))",
+    ] {
+        for write in ["DELETE FROM fhir.resource", "UPDATE fhir.resource SET resource = resource - 'name'"] {
+            let script = |timing: &str| {
+                format!(
+                    "CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$
+                     BEGIN RAISE '%', {read} #>> '{{name,0,family}}'; END $$;
+                     CREATE CONSTRAINT TRIGGER look AFTER UPDATE OR DELETE ON fhir.resource {timing}
+                         FOR EACH ROW EXECUTE FUNCTION look();
+                     {write}"
+                )
+            };
+            assert_eq!(db.error(&script("")).0, "55000", "{read} after {write}");
+            assert_eq!(db.error(&script("INITIALLY DEFERRED")).1, "Old", "{read} after {write}");
+        }
+    }
+}
+
+#[test]
 fn an_open_or_prepared_transaction_hides_nobody_elses_writes() {
     for ending in [None, Some("COMMIT PREPARED"), Some("ROLLBACK PREPARED")] {
         let db = Database::new();
@@ -191,7 +252,7 @@ fn an_open_or_prepared_transaction_hides_nobody_elses_writes() {
             .collect();
         assert_eq!(ids, ["third", "second", "first"]);
         let committed = usize::from(ending != Some("ROLLBACK PREPARED"));
-        assert_eq!(db.value::<i64>("SELECT fhir_t()"), 4);
+        assert_eq!(db.value::<Vec<i64>>("SELECT ARRAY[fhir_t(), fhir_t(clock_timestamp())]"), [4, 4]);
         assert_eq!(rows(&db, "fhir_changes(0)").len(), 3 + committed);
         let since: Vec<String> = db
             .query("SELECT id FROM fhir_history('', $1)", &[&polled])

@@ -18,6 +18,8 @@ pub struct Moment {
     pub undecided: Vec<i64>,
     /// The key of the reader's own transaction, if that had written.
     pub own: Option<i64>,
+    /// The instant of that transaction's newest version so far. Those that it makes later are not held.
+    pub own_until: i64,
 }
 
 impl Moment {
@@ -39,9 +41,9 @@ impl Page {
     }
 
     pub fn encode(&self) -> String {
-        let Moment { t, undecided, own } = &self.moment;
+        let Moment { t, undecided, own, own_until } = &self.moment;
         let mut out = Writer::default();
-        out.byte(FORMAT).word(*t).word(own.unwrap_or(0)).sized(&self.after);
+        out.byte(FORMAT).word(*t).word(own.unwrap_or(0)).word(*own_until).sized(&self.after);
         undecided.iter().for_each(|t| _ = out.word(*t));
         let mut bytes = out.into_bytes();
         bytes.extend(checksum(&bytes));
@@ -57,9 +59,9 @@ impl Page {
             Error::invalid("the page token is damaged").with_hint("Follow a Bundle's next link as it is.")
         })?;
         let mut body = Reader(&body[1..]);
-        let (t, own, after) = (body.word(), body.word(), body.sized().to_vec());
+        let (t, own, own_until, after) = (body.word(), body.word(), body.word(), body.sized().to_vec());
         let undecided = std::iter::from_fn(|| (!body.0.is_empty()).then(|| body.word())).collect();
-        Ok(Self { moment: Moment { t, undecided, own: (own != 0).then_some(own) }, after })
+        Ok(Self { moment: Moment { t, undecided, own: (own != 0).then_some(own), own_until }, after })
     }
 }
 
