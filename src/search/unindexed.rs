@@ -40,8 +40,7 @@ impl View<'_> {
         for span in Span::whole(code).into_iter().filter(|span| !span.is_past || self.moment.is_some()) {
             span.walk(self.store, &mut |version| {
                 if version.is_stale(&self.store.registry)?
-                    && self.holds(version.tx)?
-                    && !version.replaced_by.map_or(Ok(false), |tx| self.holds(tx))?
+                    && self.is_alive(version.values(), version.number, version.tx, version.replaced_by)?
                     && let Some(values) = self.extracted(version)?
                 {
                     bytes += values.len() + 64;
