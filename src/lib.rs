@@ -10,6 +10,7 @@ mod search;
 mod settings;
 mod stats;
 mod store;
+mod subscriptions;
 mod time;
 mod workers;
 

@@ -37,6 +37,8 @@ static MAX_COUNT: GucSetting<i32> = GucSetting::<i32>::new(1000);
 static CHECK_REFERENCES: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(0);
 static WORKER_IDLE_TIME: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+static EVENT_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(7 * 24 * 3600);
+static EVENT_REPLAY_TIME: GucSetting<i32> = GucSetting::<i32>::new(3600);
 
 pub fn define() {
     GucRegistry::define_string_guc(
@@ -110,6 +112,28 @@ pub fn define() {
         GucFlags::UNIT_MS,
     );
     define_for_registry();
+    let event_age = |name, description, setting| {
+        GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            setting,
+            0,
+            i32::MAX,
+            GucContext::Suset,
+            GucFlags::UNIT_S,
+        );
+    };
+    event_age(
+        c"fhir.event_retention",
+        c"How long a subscription's events wait to be acknowledged.",
+        &EVENT_RETENTION,
+    );
+    event_age(
+        c"fhir.event_replay_time",
+        c"The age at which acknowledged events are removed.",
+        &EVENT_REPLAY_TIME,
+    );
     crate::pg::reserve_setting_prefix(c"fhir");
 }
 
@@ -223,4 +247,12 @@ pub fn registry_memory() -> usize {
 
 pub fn reindex_max_failures() -> i32 {
     REINDEX_MAX_FAILURES.get()
+}
+
+pub fn event_retention() -> Duration {
+    Duration::from_secs(EVENT_RETENTION.get() as u64)
+}
+
+pub fn event_replay_time() -> Duration {
+    Duration::from_secs(EVENT_REPLAY_TIME.get() as u64)
 }

@@ -1,13 +1,15 @@
 #!/usr/bin/env python3
-"""Generates the FHIR definitions that fhir_core embeds, from an unpacked HL7 npm package.
+"""Generates the FHIR definitions that fhir_core embeds, from unpacked HL7 npm packages.
 
-    tools/generate_definitions.py PACKAGE [--check]
+    tools/generate_definitions.py PACKAGE R4B_CORE [--check]
 
 For a release such as R4 it writes two files to crates/core/definitions:
 
 - r4.ndjson.gz has one line for each type, with its elements, search parameters and compartments.
   Each line is a gzip member of its own, so a process inflates only the types that it uses.
 - r4.index.json names the types in the same order, each with the size of its member.
+
+R4 has no SubscriptionTopic, so it adopts that of hl7.fhir.r4b.core.
 """
 
 import argparse
@@ -166,7 +168,24 @@ def compact(content: Json) -> bytes:
     return json.dumps(content, separators=(",", ":"), sort_keys=True).encode()
 
 
-def generate(package: Path) -> tuple[Json, list[bytes]]:
+def adopted_type(package: Path, name: str) -> tuple[Json, bytes]:
+    """The index entry and the line of a resource type from a later release's core package."""
+
+    def read_all(pattern: str) -> list[Json]:
+        return [read_json(path) for path in sorted(package.glob(pattern))]
+
+    terminology = Terminology(read_all("ValueSet-*.json") + read_all("CodeSystem-*.json"))
+    by_url = {parameter["url"]: parameter for parameter in read_all(f"SearchParameter-{name}-*.json")}
+    content = {
+        "elements": elements_by_parent(read_json(package / f"StructureDefinition-{name}.json"), terminology),
+        "parameters": parameters_of(name, by_url),
+        "compartments": {},
+    }
+    entry = {"name": name, "kind": "resource", "base": "DomainResource", "adopted": True}
+    return entry, compact(content) + b"\n"
+
+
+def generate(package: Path, r4b_core: Path) -> tuple[Json, list[bytes]]:
     """The index, without the members' sizes, and the line of each type."""
     release = RELEASES[read_json(package / "package.json")["version"]]
     terminology = Terminology(read_bundles(package, "valuesets", "v3-valuesets"))
@@ -196,6 +215,10 @@ def generate(package: Path) -> tuple[Json, list[bytes]]:
             "compartments": compartments_of(name, compartments),
         }
         lines.append(compact(content) + b"\n")
+    if release == "R4":
+        adopted, line = adopted_type(r4b_core, "SubscriptionTopic")
+        types.append(adopted)
+        lines.append(line)
     return {"version": release, "compartments": [c["code"] for c in compartments], "types": types}, lines
 
 
@@ -225,9 +248,10 @@ def is_current(index: Json, lines: list[bytes]) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Generate the embedded FHIR definitions.")
     parser.add_argument("package", type=Path, help="the unpacked package, such as hl7.fhir.r4.examples")
+    parser.add_argument("r4b_core", type=Path, help="the unpacked package hl7.fhir.r4b.core")
     parser.add_argument("--check", action="store_true", help="write nothing; fail if the files differ")
     arguments = parser.parse_args()
-    index, lines = generate(arguments.package)
+    index, lines = generate(arguments.package, arguments.r4b_core)
     if not arguments.check:
         write(index, lines)
     elif not is_current(index, lines):

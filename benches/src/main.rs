@@ -9,6 +9,7 @@ mod reindex;
 mod report;
 mod search;
 mod shapes;
+mod subscriptions;
 mod timing;
 mod write;
 
@@ -128,6 +129,7 @@ fn run(data: Option<&Path>, size: &Size, rounds: usize, only_reindex: bool) -> R
     search::measure(&db, &mut report);
     report.attempt("Reindexing", |report| reindex::measure(&db, &files.scratch(), rounds, report));
     report.attempt("One fhir_put", |report| write::measure(&db, report));
+    report.attempt("Subscriptions", |report| subscriptions::measure(&cluster, report));
 
     println!("\nData: {description}; {resources} resources.\nMachine: {}.\n\n{report}", machine(&db));
     ensure!(!report.has_failures(), "some measurements failed");

@@ -35,6 +35,14 @@ impl Report {
         ]);
     }
 
+    /// `limit` is the greatest median that we aim for.
+    pub fn latency(&mut self, name: &str, samples: &[f64], limit: f64) {
+        let [median, p99] = [0.5, 0.99].map(|share| quantile(samples, share));
+        let target = verdict(&duration(limit), median <= limit);
+        let none = String::new;
+        self.rows.push([name.into(), duration(median), duration(p99), none(), none(), none(), target]);
+    }
+
     pub fn sizes(&mut self, name: &str, ours: f64, floor: f64, target: f64) {
         let ratio = ours / floor;
         let target = verdict(&target.to_string(), ratio <= target);

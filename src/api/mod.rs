@@ -5,6 +5,7 @@ mod internal;
 mod registry;
 mod search;
 mod store;
+mod subscriptions;
 mod time;
 mod workers;
 mod write;

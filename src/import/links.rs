@@ -39,6 +39,6 @@ impl Destination for Resolver<'_> {
     }
 
     fn try_out(&mut self, resources: Vec<Resource>) -> Result<()> {
-        write::put_all(self.0, &resources).map(drop)
+        crate::subscriptions::importing(|| write::put_all(self.0, &resources)).map(drop)
     }
 }

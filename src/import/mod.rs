@@ -105,7 +105,7 @@ fn fault_of(store: &Store, resource: &Resource) -> Result<Option<Error>> {
 }
 
 fn write_counted(store: &Store, resources: &[Resource], report: &mut Report) -> Result<()> {
-    for outcome in write::put_all(store, resources)? {
+    for outcome in crate::subscriptions::importing(|| write::put_all(store, resources))? {
         match outcome {
             Outcome::Created => report.created += 1,
             Outcome::Updated => report.updated += 1,

@@ -108,6 +108,21 @@ pub fn has_policies(table: Oid) -> bool {
     }
 }
 
+pub fn role_named(name: &str) -> Option<Oid> {
+    let name = c_text(name).ok()?;
+    // SAFETY: a cache lookup by a terminated name.
+    valid(unsafe { pg_sys::get_role_oid(name.as_ptr(), true) })
+}
+
+/// Whether a role may read a table, and no policy hides a row of it.
+pub fn reads_every_row(role: Oid, table: Oid) -> bool {
+    // SAFETY: cache lookups.
+    unsafe {
+        pg_sys::pg_class_aclcheck(table, role, Privilege::Select as _) == pg_sys::AclResult::ACLCHECK_OK
+            && pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
 pub fn size_in_blocks(table: Oid) -> u32 {
     // SAFETY: the table is open and locked while it is measured.
     unsafe {

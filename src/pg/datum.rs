@@ -36,6 +36,7 @@ pub enum Value<'a> {
 impl<'a> Value<'a> {
     pub const NO_INT4: Self = Self::Null(pg_sys::INT4OID);
     pub const NO_JSONB: Self = Self::Null(pg_sys::JSONBOID);
+    pub const NO_TEXT: Self = Self::Null(pg_sys::TEXTOID);
     pub const NO_INT8: Self = Self::Null(pg_sys::INT8OID);
     pub const NO_INSTANT: Self = Self::Null(pg_sys::TIMESTAMPTZOID);
 

@@ -8,6 +8,8 @@ pub enum Purpose {
     Drawing = 0x4601,
     Undecided = 0x4602,
     Indexing = 0x4610,
+    Dispatching = 0x4620,
+    Housekeeping = 0x4621,
 }
 
 pub struct Lock(pg_sys::LOCKTAG);

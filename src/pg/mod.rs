@@ -44,6 +44,12 @@ pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
+/// Every transaction on a standby is.
+pub fn is_read_only() -> bool {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::XactReadOnly }
+}
+
 pub fn reserve_setting_prefix(prefix: &CStr) {
     // SAFETY: the server copies the string.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }

@@ -13,7 +13,8 @@ use crate::store::Store;
 use counters::{Counter, Reading};
 
 /// Each runs as the caller, who has the right to read the store.
-const SOURCES: &[fn(&Store, &mut Report) -> Result<()>] = &[registry, counted, crate::jobs::report];
+const SOURCES: &[fn(&Store, &mut Report) -> Result<()>] =
+    &[registry, counted, crate::jobs::report, crate::subscriptions::state::report];
 
 pub struct Figure {
     /// Those of counters end in `_total`.

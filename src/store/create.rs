@@ -10,9 +10,13 @@ use super::{FORMAT_VERSION, Store};
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Flow};
 use crate::pg::{catalog, scope};
+use crate::subscriptions;
 
-const DEFINITION: &str =
-    concat!(include_str!("../../sql/store/tables.sql"), include_str!("../../sql/store/registry.sql"));
+const DEFINITION: &str = concat!(
+    include_str!("../../sql/store/tables.sql"),
+    include_str!("../../sql/store/registry.sql"),
+    include_str!("../../sql/store/subscriptions.sql")
+);
 const TABLES: &[&str] = &[
     "store",
     "resource",
@@ -29,7 +33,7 @@ const TABLES: &[&str] = &[
     "job_task",
     "job_audit",
 ];
-const SEQUENCES: [&str; 2] = ["next_tx", "next_t"];
+const SEQUENCES: [&str; 3] = ["next_tx", "next_t", "next_amendment"];
 
 pub const CONTAINS_INDEX: &CStr = c"head_trigrams";
 pub const TEXT_INDEX: &CStr = c"resource_words";
@@ -78,7 +82,7 @@ fn close(name: &str, owns_schema: bool) -> Result<()> {
         )
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM object, aclexplode(acl) WHERE grantee <> owner";
-    let relations = [TABLES, &SEQUENCES].concat();
+    let relations = [TABLES, subscriptions::TABLES, &SEQUENCES].concat();
     let statements = texts(query, &[Value::Text(name), Value::Texts(&relations), Value::Bool(owns_schema)])?;
     statements.iter().try_for_each(|statement| sql::run_script(statement))
 }
@@ -93,7 +97,11 @@ pub fn drop(store: &Store) -> Result<()> {
         names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")
     };
     scope::with_safe_path(|| {
-        sql::run_script(&format!("DROP TABLE {}; DROP SEQUENCE {}", listed(TABLES), listed(&SEQUENCES)))?;
+        sql::run_script(&format!(
+            "DROP TABLE {}; DROP SEQUENCE {}",
+            listed(&[TABLES, subscriptions::TABLES].concat()),
+            listed(&SEQUENCES)
+        ))?;
         let others = "SELECT 'x'::text FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1::oid AND deptype = 'n'";
         if owns_schema && texts(others, &[Value::Int8(store.schema.to_u32().into())])?.is_empty() {
             sql::run_script(&store.sql("DROP SCHEMA @store@"))?;

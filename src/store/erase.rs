@@ -142,6 +142,7 @@ fn remove_versions(
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(&numbers)];
     let is_done = store.modify(DELETE_OLD, &values)? == numbers.len() as u64
         && (!is_whole || versions.is_empty() || store.modify(DELETE_HEAD, &values[..2])? == 1);
+    crate::subscriptions::forget_erased(store, (code, key))?;
     if is_done { Ok(count) } else { Err(head::concurrent_change()) }
 }
 

@@ -21,6 +21,7 @@ use crate::pg::trigger::Trigger;
 use crate::pg::{self, scope};
 use crate::registry::changes;
 use crate::registry::indexer::Indexer;
+use crate::subscriptions;
 use crate::time::pending;
 use crate::time::tally::Tally;
 
@@ -41,6 +42,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
     let mut rows = trigger.changes()?;
     let (mut batch, mut bytes, mut total) = (Vec::new(), 0, 0);
     let (mut indexer, mut parameters) = (Indexer::new(&store), Vec::new());
+    let mut written = subscriptions::Written::default();
     references::deferring(&store, || {
         loop {
             pg::check_for_interrupts();
@@ -52,6 +54,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
                 if store.type_name(change.identity.0) == changes::SOURCE_TYPE {
                     parameters.push(change.new.values().id().into_owned());
                 }
+                written.note(&store, change.new.values());
                 batch.push(change);
             }
             if !batch.is_empty() && (is_last || batch.len() >= BATCH_ROWS || bytes >= BATCH_BYTES) {
@@ -64,6 +67,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
         }
     })?;
     changes::declare(&store, &parameters)?;
+    written.register(&store)?;
     if total > LOAD_ROWS && !write::is_running(&store) { head::merge_pending(&store) } else { Ok(()) }
 }
 

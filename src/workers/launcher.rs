@@ -41,6 +41,8 @@ struct Launcher {
     unsurveyed: Vec<u32>,
     surveyed_at: i64,
     has_warned: bool,
+    /// Since when urgent work has been without a seat.
+    pressed_since: Option<i64>,
 }
 
 fn databases() -> Vec<process::Database> {
@@ -86,38 +88,52 @@ impl Launcher {
                 board.seat(seat.ticket).and_then(|seat| seat.process).map(Process::terminate)
             });
         }
-        if waiting.is_empty() && seats.iter().all(Option::is_none) {
-            return next;
-        }
+        let is_quiet = waiting.is_empty() && seats.iter().all(Option::is_none);
         let existing = if waiting.is_empty() { Vec::new() } else { databases() };
+        let mut unseated = Vec::new();
         for (post, number) in waiting {
             if !existing.iter().any(|database| database.oid.to_u32() == post.0) {
                 board::with(|board| board.remove_desk(post));
-            } else if !process::is_being_vacated(post.0.into()) {
-                self.start(post, number);
+            } else if !process::is_being_vacated(post.0.into()) && !self.start(post, number) && number == 0 {
+                unseated.push(post);
             }
         }
-        next.min(now + POLL)
+        self.ask_for_seats(&unseated, now);
+        if is_quiet { next } else { next.min(now + POLL) }
     }
 
-    fn start(&mut self, post: Post, number: usize) {
-        let Some(ticket) = board::with(|board| assign(board, post, number)) else { return };
+    fn start(&mut self, post: Post, number: usize) -> bool {
+        let Some(ticket) = board::with(|board| assign(board, post, number)) else { return false };
         let kind = format!("fhir_ext {}", DUTIES.get(post.1).map_or("survey", |duty| duty.name));
         if let Some(child) = Child::start(&kind, "fhir_worker_main", ticket) {
             self.children.push((ticket, child));
             self.has_warned = false;
-            return;
+            return true;
         }
+        // Not by `vacate`, which would wake this process at once.
         board::with(|board| {
-            // Not by `vacate`, which would wake this process at once.
-            board.seats.iter_mut().for_each(|place| _ = place.take_if(|seat| seat.ticket == ticket));
-            if number == 0 {
-                ask_for_seat(board, |_| true);
-            }
+            board.seats.iter_mut().for_each(|place| _ = place.take_if(|seat| seat.ticket == ticket))
         });
         if !std::mem::replace(&mut self.has_warned, true) {
             warn("fhir_ext: work is waiting for a background process; consider raising max_worker_processes");
         }
+        false
+    }
+
+    /// Urgent workers are asked last: when no other has a seat, or a slow step keeps urgent work waiting.
+    fn ask_for_seats(&mut self, unseated: &[Post], now: i64) {
+        let has_urgent = unseated.iter().copied().any(is_urgent);
+        self.pressed_since = has_urgent.then(|| self.pressed_since.unwrap_or(now));
+        let is_overdue = self.pressed_since.is_some_and(|since| now >= since + POLL);
+        board::with(|board| {
+            let asks_all = is_overdue || board.seats.iter().flatten().all(|seat| is_urgent(seat.post));
+            for seat in board.seats.iter_mut().flatten() {
+                let must_yield = !unseated.is_empty() && (asks_all || !is_urgent(seat.post));
+                if !std::mem::replace(&mut seat.must_yield, must_yield) && must_yield {
+                    seat.process.inspect(|process| process.wake());
+                }
+            }
+        });
     }
 }
 
@@ -141,17 +157,13 @@ fn waiting(board: &Board, now: i64) -> (Vec<(Post, usize)>, i64) {
     (waiting.into_iter().map(|(number, _, post)| (post, number)).collect(), next)
 }
 
-/// Finds a seat and returns its ticket, or else asks for one to be given up.
+/// Finds a seat, and returns its ticket.
 fn assign(board: &mut Board, post: Post, number: usize) -> Option<u64> {
     let taken = || board.seats.iter().flatten();
     let is_full = taken().count() >= share();
     let is_reserved =
         !is_urgent(post) && taken().filter(|seat| !is_urgent(seat.post)).count() >= (share() - 1).max(1);
     if is_full || is_reserved {
-        if number == 0 {
-            // A slow step would keep urgent work waiting, so every worker is asked.
-            ask_for_seat(board, |seat| !is_reserved || !is_urgent(seat.post));
-        }
         return None;
     }
     board.last_ticket += 1;
@@ -159,11 +171,4 @@ fn assign(board: &mut Board, post: Post, number: usize) -> Option<u64> {
     *board.seats.iter_mut().find(|place| place.is_none())? =
         Some(Seat { ticket, post, number, process: None, must_yield: false });
     Some(ticket)
-}
-
-fn ask_for_seat(board: &mut Board, is_useful: impl Fn(&Seat) -> bool) {
-    for seat in board.seats.iter_mut().flatten().filter(|seat| !seat.must_yield && is_useful(seat)) {
-        seat.must_yield = true;
-        seat.process.inspect(|process| process.wake());
-    }
 }

@@ -22,7 +22,8 @@ use crate::pg::{process, scope, shared};
 use crate::store::Store;
 
 /// Every duty. The board knows each by its position.
-static DUTIES: &[&Duty] = &[&crate::jobs::DUTY];
+static DUTIES: &[&Duty] =
+    &[&crate::subscriptions::DISPATCH, &crate::subscriptions::HOUSEKEEPING, &crate::jobs::DUTY];
 
 pub struct Duty {
     /// Its workers' `backend_type` is `fhir_ext` and this.

@@ -15,7 +15,7 @@ use crate::pg::{self, commit, scope};
 use crate::settings;
 use crate::store::Store;
 
-/// Microseconds for which a busy worker keeps its seat while others wait.
+/// Microseconds for which a busy worker keeps its seat while others wait, and one with no work at all.
 const TURN: i64 = 500_000;
 /// Microseconds between the looks of a further worker that found nothing to do.
 const HELPER_POLL: i64 = 200_000;
@@ -145,7 +145,8 @@ impl Worker {
             desk.is_idle = desk.due == NEVER;
         }
         let woken = if desk.is_wanted || is_new { self.woken_at + micros(self.duty.pace) } else { NEVER };
-        let (next, patience) = (woken.min(desk.due), self.stepped_at + micros(settings::worker_idle_time()));
+        let idle_time = micros(settings::worker_idle_time()).min(if desk.is_idle { TURN } else { NEVER });
+        let (next, patience) = (woken.min(desk.due), self.stepped_at + idle_time);
         let has_had_turn = now > self.started_at + TURN || next > now + micros(self.duty.pace);
         if !is_new && (must_yield && has_had_turn || now >= patience && next > now && !desk.is_wanted) {
             desk.not_before = now;

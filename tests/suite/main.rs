@@ -18,6 +18,7 @@ mod search_values;
 mod store_life;
 mod store_rights;
 mod store_writes;
+mod subscriptions;
 mod time;
 mod time_model;
 mod writing;

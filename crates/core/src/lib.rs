@@ -15,6 +15,7 @@ pub mod registry;
 pub mod resource;
 pub mod rest;
 pub mod search;
+pub mod subscriptions;
 pub mod ucum;
 
 pub use error::{Error, Result, SqlState};

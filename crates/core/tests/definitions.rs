@@ -19,7 +19,8 @@ fn element(parent: &str, name: &str) -> &'static Element {
 #[test]
 fn type_codes_never_change() {
     let defs = Definitions::get("R4").unwrap();
-    let names: Vec<_> = defs.resource_types().map(|code| defs.type_name(code)).collect();
+    let mut names: Vec<_> = defs.resource_types().map(|code| defs.type_name(code)).collect();
+    assert_eq!(names.pop(), Some("SubscriptionTopic"));
     assert_eq!(names.len(), 146);
     assert!(names.is_sorted());
     assert_eq!(
@@ -48,7 +49,8 @@ fn every_parameter_with_an_expression_is_there() {
         assert!(codes[6..].is_sorted_by(|a, b| a < b), "{codes:?}");
         urls.extend(defs.parameters(code).iter().map(|parameter| &parameter.url));
     }
-    assert_eq!(urls.len(), 1372);
+    // Those of R4, and those of SubscriptionTopic.
+    assert_eq!(urls.len(), 1372 + 9);
 }
 
 #[test]
@@ -62,7 +64,7 @@ fn a_shared_parameter_keeps_only_the_arms_of_each_type() {
 
 #[test]
 fn a_reference_without_targets_has_every_type() {
-    assert_eq!(parameter("RequestGroup", "instantiates-canonical").targets.len(), 146);
+    assert_eq!(parameter("RequestGroup", "instantiates-canonical").targets.len(), 147);
     assert_eq!(parameter("Patient", "organization").targets, [code("Organization")]);
     assert_eq!(parameter("Patient", "name").targets, []);
 }

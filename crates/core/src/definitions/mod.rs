@@ -16,7 +16,8 @@ pub use parameter::{ComponentDefinition, ParameterDefinition, SearchType};
 pub use stored::TypeKind;
 use stored::{Content, Index};
 
-/// A concrete resource type of one FHIR version. Stores keep it on disk: alphabetical, from 1.
+/// A concrete resource type of one FHIR version. Stores keep it on disk: alphabetical, from 1, and then
+/// those that it adopts from a later version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct TypeCode(pub u16);
 
@@ -39,6 +40,7 @@ pub struct Definitions {
 struct Type {
     name: &'static str,
     kind: TypeKind,
+    is_adopted: bool,
     base: Option<&'static str>,
     gzip_member: &'static [u8],
     content: OnceCell<Content>,
@@ -63,9 +65,16 @@ impl Definitions {
             let gzip_member;
             (gzip_member, members) = members.split_at(entry.size);
             let (name, kind, base) = (entry.name, entry.kind, entry.base);
-            types.push(Type { name, kind, base, gzip_member, content: OnceCell::new() });
+            types.push(Type {
+                name,
+                kind,
+                is_adopted: entry.adopted,
+                base,
+                gzip_member,
+                content: OnceCell::new(),
+            });
         }
-        types.sort_by_key(|entry| (entry.kind != TypeKind::Resource, entry.name));
+        types.sort_by_key(|entry| (entry.kind != TypeKind::Resource, entry.is_adopted, entry.name));
         let resource_count = types.partition_point(|entry| entry.kind == TypeKind::Resource) as u16;
         let positions = types.iter().map(|entry| entry.name).zip(0..).collect();
         Self { version, types, resource_count, positions, compartments }

@@ -34,6 +34,9 @@ pub(super) struct IndexEntry<'a> {
     pub kind: TypeKind,
     pub base: Option<&'a str>,
     pub size: usize,
+    /// It comes from a later release.
+    #[serde(default)]
+    pub adopted: bool,
 }
 
 impl<'a> Index<'a> {

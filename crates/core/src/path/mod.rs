@@ -15,7 +15,7 @@ use crate::definitions::{Definitions, Element, TypeCode};
 use crate::jsonb::Json;
 use crate::{Error, Result};
 use compile::{Compiler, Typed};
-pub use evaluate::{evaluate, evaluate_typed};
+pub use evaluate::{Expression, evaluate, evaluate_typed};
 use plan::Path;
 
 /// One arm of an expression's top-level union.

@@ -12,7 +12,7 @@ use crate::params::syntax::{self, malformed};
 use crate::registry::Parameter;
 use crate::{Error, Result};
 
-pub(super) const CONTROLS: [&str; 9] = [
+pub(crate) const CONTROLS: [&str; 9] = [
     "_count",
     "_total",
     "_summary",

@@ -27,7 +27,10 @@ fn package() -> PathBuf {
 #[test]
 fn the_committed_definitions_are_what_the_generators_make() {
     let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tools");
-    for (tool, source) in [("generate_definitions.py", Some(package())), ("generate_ucum.py", None)] {
+    let r4b = Command::new(tools.join("../scripts/r4-examples")).arg("r4b-core").output().unwrap();
+    assert!(r4b.status.success(), "{}", String::from_utf8_lossy(&r4b.stderr));
+    let packages = vec![package(), String::from_utf8_lossy(&r4b.stdout).trim_end().into()];
+    for (tool, source) in [("generate_definitions.py", packages), ("generate_ucum.py", Vec::new())] {
         let output = Command::new("python3").arg(tools.join(tool)).args(source).arg("--check").output();
         let output = output.expect("this test needs python3");
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

@@ -79,5 +79,8 @@ fn type_codes_and_slot_numbers() {
             )
         }));
     }
-    assert_eq!(format!("{} {}", slots.len(), digest(&slots)), "2416 ea786c3eb001aa30");
+    let adopted = slots.split_off(2416);
+    assert_eq!(digest(&slots), "ea786c3eb001aa30");
+    assert!(adopted.iter().all(|slot| slot.starts_with("SubscriptionTopic 147 ")));
+    assert_eq!(format!("{} {}", adopted.len(), digest(&adopted)), "14 d983e58a443c91a5");
 }

@@ -55,7 +55,8 @@ fn only_item<'a>(input: &'a Collection, what: &str) -> Result<Option<&'a Value>>
 
 /// Returns its argument, after charging for it.
 fn meter(_: &Definitions, _: &Collection, arguments: &[Collection]) -> Result<Vec<Value>> {
-    let items = arguments.iter().flatten();
+    // A variable that holds nothing comes as one empty item.
+    let items = arguments.iter().flatten().filter(|item| !matches!(item, Value::Empty));
     budget::charge(items.clone().map(budget::weight).sum())?;
     Ok(items.cloned().collect())
 }

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use octofhir_fhirpath::ast::ExpressionNode as Node;
 use octofhir_fhirpath::core::node::FhirNode;
-use octofhir_fhirpath::{Collection, EmptyModelProvider, EvaluationContext, FhirPathError};
+use octofhir_fhirpath::{Collection, EmptyModelProvider, EvaluationContext, FhirPathError, FhirPathValue};
 
 use super::syntax;
 use crate::definitions::Definitions;
@@ -41,41 +41,74 @@ pub fn evaluate_typed(
     expression: &str,
 ) -> Result<Vec<(Jsonb, &'static str)>> {
     resource.check_limits()?;
-    let tree = rewrite::rewrite(defs, syntax::parse(expression)?)?;
-    let mut document_bytes = 0;
-    let document = items::read(resource, &mut document_bytes);
-    budget::start(document_bytes);
-    let outcome = catch_unwind(AssertUnwindSafe(|| run(defs, &document, &tree)));
-    let failure = match outcome {
-        Ok(_) if budget::is_spent() => return Err(budget::exceeded()),
-        Ok(Ok(values)) => {
-            return values
-                .iter()
-                .map(|item| Ok((items::to_jsonb(defs, item)?, items::type_name(defs, item))))
-                .collect();
-        }
-        Ok(Err(
-            FhirPathError::EvaluationError { message, .. } | FhirPathError::TypeError { message, .. },
-        )) => message,
-        Ok(Err(other)) => other.to_string(),
-        // The crate panics where arithmetic overflows. The host's interrupts carry other payloads.
-        Err(panic) if panic.is::<&str>() || panic.is::<String>() => {
-            "a number or a unit is out of the evaluator's range".to_owned()
-        }
-        Err(interruption) => resume_unwind(interruption),
-    };
-    let failure: String = failure.chars().filter(|c| !c.is_control()).take(300).collect();
-    Err(Error::invalid(format!("cannot evaluate {}: {failure}", quoted(expression))))
+    Expression::parse(defs, expression)?.evaluate(resource, &[])
+}
+
+/// An expression that has been checked, for evaluating many times.
+pub struct Expression {
+    defs: &'static Definitions,
+    text: String,
+    tree: Node,
+}
+
+impl Expression {
+    pub fn parse(defs: &'static Definitions, text: &str) -> Result<Self> {
+        Ok(Self { defs, text: text.to_owned(), tree: rewrite::rewrite(defs, syntax::parse(text)?)? })
+    }
+
+    /// Each variable is a document or nothing. The depth of every document must have been checked.
+    pub fn evaluate(
+        &self,
+        resource: Json,
+        variables: &[(&str, Option<Json>)],
+    ) -> Result<Vec<(Jsonb, &'static str)>> {
+        let Self { defs, text: expression, tree } = self;
+        let mut document_bytes = 0;
+        let mut read = |json| items::read(json, &mut document_bytes);
+        let document = read(resource);
+        let variables: Vec<_> = variables.iter().map(|(name, json)| (*name, json.map(&mut read))).collect();
+        budget::start(document_bytes);
+        let outcome = catch_unwind(AssertUnwindSafe(|| run(defs, &document, &variables, tree)));
+        let failure = match outcome {
+            Ok(_) if budget::is_spent() => return Err(budget::exceeded()),
+            Ok(Ok(values)) => {
+                return values
+                    .iter()
+                    .map(|item| Ok((items::to_jsonb(defs, item)?, items::type_name(defs, item))))
+                    .collect();
+            }
+            Ok(Err(
+                FhirPathError::EvaluationError { message, .. } | FhirPathError::TypeError { message, .. },
+            )) => message,
+            Ok(Err(other)) => other.to_string(),
+            // The crate panics where arithmetic overflows. The host's interrupts carry other payloads.
+            Err(panic) if panic.is::<&str>() || panic.is::<String>() => {
+                "a number or a unit is out of the evaluator's range".to_owned()
+            }
+            Err(interruption) => resume_unwind(interruption),
+        };
+        let failure: String = failure.chars().filter(|c| !c.is_control()).take(300).collect();
+        Err(Error::invalid(format!("cannot evaluate {}: {failure}", quoted(expression))))
+    }
 }
 
 fn run(
     defs: &'static Definitions,
     document: &FhirNode,
+    variables: &[(&str, Option<FhirNode>)],
     tree: &Node,
 ) -> octofhir_fhirpath::Result<Collection> {
-    let mut focus = Vec::new();
-    items::push_items(defs, items::Member { value: document, ..Default::default() }, false, &mut focus)?;
-    let context = EvaluationContext::new(focus.into(), Arc::new(EmptyModelProvider), None, None, None);
+    let items_of = |value| {
+        let mut items = Vec::new();
+        items::push_items(defs, items::Member { value, ..Default::default() }, false, &mut items)
+            .map(|()| items)
+    };
+    let context =
+        EvaluationContext::new(items_of(document)?.into(), Arc::new(EmptyModelProvider), None, None, None);
+    for (name, document) in variables {
+        let item = document.as_ref().map(items_of).transpose()?.and_then(|mut items| items.pop());
+        context.set_variable((*name).to_owned(), item.unwrap_or(FhirPathValue::Empty));
+    }
     let mut evaluation = pin!(registry::evaluator(defs).evaluate_node(tree, &context));
     let result = futures::executor::block_on(poll_fn(|task| {
         interrupt::check();

@@ -1,0 +1,320 @@
+//! The dispatcher's step: some transactions of the log become events and notifications.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::time::Duration;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::subscriptions::matcher::Verdict;
+use fhir_core::subscriptions::subscription::Channel;
+use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
+
+use super::engine::Engine;
+use super::evidence::{Case, Surroundings};
+use super::{Action, document, text};
+use crate::pg::datum::{Instant, Value};
+use crate::pg::lock::{Lock, Purpose};
+use crate::pg::sql::Flow;
+use crate::pg::{self, scope};
+use crate::settings;
+use crate::store::Store;
+use crate::time::feed::{self, Change, Reading, Stamps};
+use crate::time::log::{self, Logged};
+use crate::time::moment;
+use crate::workers::{Next, Outcome};
+
+/// Where whatever delivers rest-hooks can listen.
+const REST_HOOK_CHANNEL: &str = "fhir_rest_hook";
+const STEP_CHANGES: usize = 2000;
+/// How soon to look again at what wakes nobody: a lock, or a commit that fails after it has drawn its `t`.
+const POLL: Duration = Duration::from_millis(200);
+const LONGEST_REST: Duration = Duration::from_secs(3600);
+
+thread_local! {
+    /// Each with the `stepped_at` that it is true for. A step that does not commit leaves it false.
+    static ENGINES: RefCell<HashMap<Oid, (i64, Engine)>> = RefCell::default();
+}
+
+pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
+    if !Lock::new(store.oid, Purpose::Dispatching, 0).try_take() {
+        return Ok(Next::Continue(POLL).into());
+    }
+    let began = pg::now();
+    scope::with_new_snapshot(|| locked_step(&store.refreshed()?, began)).map(Outcome::from)
+}
+
+fn locked_step(store: &Store, now: i64) -> Result<Next> {
+    const SELECT: &str = "SELECT t, queue_end, stepped_at FROM @store@.dispatch";
+    const UPDATE: &str = "UPDATE @store@.dispatch SET t = $1, queue_end = $2, stepped_at = $3";
+    const FIRST_AMENDED: &str =
+        "SELECT min((SELECT t FROM @store@.log WHERE tx = a.tx)) FROM @store@.amendment a";
+    let row = store
+        .collect(SELECT, &[], |row| Ok((row.get::<i64>(0)?, row.get(1)?, row.get::<Instant>(2)?.0)))?
+        .pop();
+    let (mut t, queue_end, mut stepped_at) =
+        row.ok_or_else(|| Error::new(SqlState::DAMAGED, "the table \"dispatch\" is empty"))?;
+    let base_url = settings::base_url();
+    let mut engine = match ENGINES.with_borrow_mut(|engines| engines.remove(&store.oid)) {
+        Some((stamp, engine)) if stamp == stepped_at && engine.suits(store, &base_url) => engine,
+        _ => Engine::load(store, &base_url)?,
+    };
+    if engine.streams.is_empty() {
+        let Some(first) = store.collect(FIRST_AMENDED, &[], |row| row.get::<Option<i64>>(0))?[0] else {
+            return Ok(Next::Idle);
+        };
+        // Nobody is waiting for what came before.
+        t = t.max((first - 1).min(moment::horizon(store)?));
+    }
+    let horizon = moment::horizon(store)?;
+    let transactions = feed::next_transactions(store, t, horizon, STEP_CHANGES)?;
+    let mut batch = Batch {
+        store,
+        engine: &mut engine,
+        base_url: &base_url,
+        queue_end,
+        queue: Vec::new(),
+        runs: BTreeMap::new(),
+    };
+    batch.read(&transactions)?;
+    let queue_end = batch.queue_end;
+    t = transactions.last().map_or(t.max(horizon), |last| last.t);
+    let is_blocked = log::newest(store)?.is_some_and(|newest| newest.t > horizon);
+    if t >= horizon && !is_blocked {
+        engine.end_before(store, now)?;
+    }
+    engine.beat(stepped_at, now);
+    if !transactions.is_empty() || !engine.to_notify.is_empty() {
+        notify(store, &mut engine)?;
+        stepped_at = if now == stepped_at { now + 1 } else { now };
+        store.modify(UPDATE, &[Value::Int8(t), Value::Int8(queue_end), Value::Instant(stepped_at)])?;
+    }
+    let wait = engine.next_time(now).map(|time| Duration::from_micros((time - pg::now()).max(0) as u64));
+    let next = match (t < horizon, is_blocked) {
+        (true, _) => Next::Continue(Duration::ZERO),
+        (false, true) => Next::Rest(POLL),
+        _ if engine.streams.is_empty() => Next::Idle,
+        _ => Next::Rest(wait.unwrap_or(LONGEST_REST)),
+    };
+    ENGINES.with_borrow_mut(|engines| engines.insert(store.oid, (stepped_at, engine)));
+    Ok(next)
+}
+
+/// Any role can listen on any channel, so a notification tells only that there is something to read.
+fn notify(store: &Store, engine: &mut Engine) -> Result<()> {
+    // A listener that stays in a transaction fills the server's queue, and then a commit that notifies fails.
+    const NOTIFY: &str = "
+        SELECT pg_notify(channel, payload) FROM unnest($1, $2) n (channel, payload)
+        WHERE (SELECT pg_notification_queue_usage()) < 0.9";
+    let (mut channels, mut payloads) = (Vec::new(), Vec::new());
+    for stream in std::mem::take(&mut engine.to_notify).iter().filter_map(|number| engine.streams.get(number))
+    {
+        channels.push(match &stream.subscription.channel {
+            Channel::Notify(name) => name.as_str(),
+            Channel::RestHook(_) => REST_HOOK_CHANNEL,
+        });
+        // An id has no character that JSON escapes.
+        payloads.push(format!(r#"{{"subscription":"{}","event_number":{}}}"#, stream.id, stream.last_event));
+    }
+    if !channels.is_empty() {
+        store.modify(
+            NOTIFY,
+            &[Value::Texts(&channels), Value::Texts(&Vec::from_iter(payloads.iter().map(String::as_str)))],
+        )?;
+    }
+    Ok(())
+}
+
+struct Amendment {
+    /// Its `t` and its instant, which place it among the changes.
+    place: (i64, i64),
+    serial: i64,
+    subject: i64,
+    action: i16,
+    subscriber: Option<String>,
+    definition: Option<Jsonb>,
+}
+
+struct Queued {
+    topic: i64,
+    position: i64,
+    t: i64,
+    committed_at: i64,
+    tx: i64,
+    key: i64,
+    version: i32,
+    resource_type: TypeCode,
+}
+
+struct Batch<'a> {
+    store: &'a Store,
+    engine: &'a mut Engine,
+    base_url: &'a str,
+    queue_end: i64,
+    queue: Vec<Queued>,
+    /// The topic and the new positions of each subscription.
+    runs: BTreeMap<i64, (i64, Vec<i64>)>,
+}
+
+impl Batch<'_> {
+    fn read(&mut self, transactions: &[Logged]) -> Result<()> {
+        if transactions.is_empty() {
+            return Ok(());
+        }
+        let store = self.store;
+        let mut amendments = take_amendments(store, &feed::stamps(transactions))?;
+        self.engine.check_rights(store)?;
+        let is_watched = |code: &TypeCode| self.engine.matcher.watches(*code);
+        let is_relevant = |row: &&Logged| !amendments.is_empty() || row.tallies.0.keys().any(is_watched);
+        let stamps = feed::stamps(transactions.iter().filter(is_relevant));
+        let keys: HashMap<i64, i64> = transactions.iter().map(|row| (row.t, row.tx)).collect();
+        let mut around = Surroundings::new(store, 0, self.base_url);
+        feed::read(store, &stamps, Reading::default(), &mut |changes| {
+            for change in changes {
+                pg::check_for_interrupts();
+                while let Some(amendment) =
+                    amendments.pop_front_if(|next| next.place < (change.t, change.last_updated))
+                {
+                    self.amend(amendment)?;
+                }
+                if around.t != change.t {
+                    around = Surroundings::new(store, change.t, self.base_url);
+                }
+                self.judge(change, keys[&change.t], &around)?;
+            }
+            self.flush().map(|()| Flow::Continue)
+        })?;
+        amendments.into_iter().try_for_each(|amendment| self.amend(amendment))
+    }
+
+    fn amend(&mut self, amendment: Amendment) -> Result<()> {
+        // A run has one topic, and the engine reads a subscription's count from the table.
+        self.flush()?;
+        let Amendment { subject, action, subscriber, definition, .. } = amendment;
+        match (subscriber, definition) {
+            (_, definition) if action == Action::SetTopic as i16 => {
+                self.engine.set_topic(self.store, subject, definition.as_ref())
+            }
+            _ if action == Action::Stop as i16 => self.engine.stop(self.store, subject),
+            (_, Some(resource)) if action == Action::Restate as i16 => {
+                Engine::restate(self.store, subject, &resource)
+            }
+            (Some(subscriber), Some(resource)) => {
+                self.engine.set_subscription(self.store, subject, &subscriber, &resource)
+            }
+            _ => self.engine.delete_subscription(self.store, subject),
+        }
+    }
+
+    fn judge(&mut self, change: &Change, tx: i64, around: &Surroundings) -> Result<()> {
+        let case = Case::new(change, around);
+        if !self.engine.matcher.watches(change.resource_type) || case.is_void()? {
+            return Ok(());
+        }
+        let Change { t, committed_at, resource_type, key, version, .. } = *change;
+        let located = |error: Error| error.at(format_args!("a change at t {t}"));
+        for verdict in self.engine.matcher.judge(&case)? {
+            match verdict {
+                Verdict::Event { topic, mut subscriptions } => {
+                    subscriptions
+                        .retain(|number| !self.engine.streams[number].subscription.has_ended(committed_at));
+                    self.queue_end += 1;
+                    let position = self.queue_end;
+                    self.queue.push(Queued {
+                        topic,
+                        position,
+                        t,
+                        committed_at,
+                        tx,
+                        key,
+                        version,
+                        resource_type,
+                    });
+                    for number in subscriptions {
+                        self.runs.entry(number).or_insert((topic, Vec::new())).1.push(position);
+                    }
+                }
+                Verdict::TopicFailed(topic, error) => {
+                    self.engine.fail_topic(self.store, topic, &located(error))?
+                }
+                Verdict::FilterFailed(number, error) => {
+                    self.engine.fail(self.store, number, &located(error))?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        const APPEND: &str = "INSERT INTO @store@.queue SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8)";
+        const RUNS: &str = "
+            INSERT INTO @store@.run SELECT subscription, last_event, topic, $4, $5[start + 1:stop]
+            FROM unnest($1, $2, $3, $6, $7) r (subscription, last_event, topic, start, stop)";
+        let queue = std::mem::take(&mut self.queue);
+        if queue.is_empty() {
+            return Ok(());
+        }
+        let column = |read: fn(&Queued) -> i64| Vec::from_iter(queue.iter().map(read));
+        self.store.modify(
+            APPEND,
+            &[
+                Value::Int8s(&column(|row| row.topic)),
+                Value::Int8s(&column(|row| row.position)),
+                Value::Int8s(&column(|row| row.t)),
+                Value::Instants(&column(|row| row.committed_at)),
+                Value::Int8s(&column(|row| row.tx)),
+                Value::Int8s(&column(|row| row.key)),
+                Value::Int4s(&Vec::from_iter(queue.iter().map(|row| row.version))),
+                Value::Int2s(&Vec::from_iter(queue.iter().map(|row| row.resource_type.0 as i16))),
+            ],
+        )?;
+        let runs = Vec::from_iter(std::mem::take(&mut self.runs));
+        for runs in runs.chunks(500) {
+            let [mut numbers, mut lasts, mut topics, mut all] = [const { Vec::new() }; 4];
+            let mut bounds = vec![0];
+            for (number, (topic, positions)) in runs {
+                let Some(stream) = self.engine.streams.get_mut(number) else { continue };
+                stream.last_event += positions.len() as i64;
+                numbers.push(*number);
+                lasts.push(stream.last_event);
+                topics.push(*topic);
+                all.extend(positions);
+                bounds.push(all.len() as i32);
+            }
+            let values = [
+                Value::Int8s(&numbers),
+                Value::Int8s(&lasts),
+                Value::Int8s(&topics),
+                Value::Instant(pg::now()),
+                Value::Int8s(&all),
+                Value::Int4s(&bounds[..numbers.len()]),
+                Value::Int4s(&bounds[1..]),
+            ];
+            self.store.modify(RUNS, &values)?;
+            self.engine.to_notify.extend(numbers);
+        }
+        Ok(())
+    }
+}
+
+fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>> {
+    const SELECT: &str = "
+        SELECT tx, instant, serial, subject, action, subscriber, definition FROM @store@.amendment WHERE tx = ANY ($1)";
+    let keys = Vec::from_iter(stamps.keys().copied());
+    let mut amendments = store.collect(SELECT, &[Value::Int8s(&keys)], |row| {
+        Ok(Amendment {
+            place: (stamps[&row.get(0)?].0, row.get::<Instant>(1)?.0),
+            serial: row.get(2)?,
+            subject: row.get(3)?,
+            action: row.get(4)?,
+            subscriber: text(row, 5)?,
+            definition: document(row, 6)?,
+        })
+    })?;
+    if !amendments.is_empty() {
+        store.modify("DELETE FROM @store@.amendment WHERE tx = ANY ($1)", &[Value::Int8s(&keys)])?;
+    }
+    amendments.sort_by_key(|amendment| (amendment.place.0, amendment.serial));
+    Ok(amendments.into())
+}

@@ -1,0 +1,273 @@
+//! The dispatcher's memory: the tables `watch` and `stream`, compiled. Every change goes to both.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::rc::Rc;
+
+use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::subscriptions::matcher::Matcher;
+use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
+use fhir_core::subscriptions::topic::{self, Topic};
+use fhir_core::{Error, Result};
+
+use super::register::{bind, parse_topic};
+use super::{HOUSEKEEPING, LAST_EVENT, check_may_reach, document, environment};
+use crate::pg::datum::{StoredJsonb, Value};
+use crate::pg::{self, scope};
+use crate::store::Store;
+use crate::workers;
+
+const SECOND: i64 = 1_000_000;
+
+/// A subscription that is not off.
+pub struct Stream {
+    pub id: String,
+    pub last_event: i64,
+    pub subscription: Subscription,
+    subscriber: String,
+    topic: i64,
+}
+
+#[derive(Default)]
+pub struct Engine {
+    base_url: String,
+    /// That of the registry.
+    generation: i64,
+    pub matcher: Matcher,
+    pub streams: HashMap<i64, Stream>,
+    /// Those to notify at the end of the step.
+    pub to_notify: BTreeSet<i64>,
+    topics: HashMap<i64, Result<Rc<Topic>>>,
+    /// Those whose criteria read other resources.
+    reaching: BTreeSet<i64>,
+    ends: BTreeSet<(i64, i64)>,
+    /// By period, in microseconds.
+    heartbeats: BTreeMap<i64, BTreeSet<i64>>,
+}
+
+impl Engine {
+    pub fn load(store: &Store, base_url: &str) -> Result<Self> {
+        let select = format!(
+            "SELECT number, subscriber, definition, status, {LAST_EVENT} FROM @store@.stream s WHERE status <> 'off' ORDER BY number"
+        );
+        let mut engine =
+            Self { base_url: base_url.to_owned(), generation: store.registry.generation, ..Self::default() };
+        let rows = store.collect(&select, &[], |row| {
+            let resource = row.get::<StoredJsonb>(2)?.json();
+            let mut stream = engine.parse(store, resource, row.get(1)?, row.get(4)?)?;
+            stream.subscription.status = Status::parse(row.get(3)?)?;
+            Ok((row.get::<i64>(0)?, stream))
+        })?;
+        rows.into_iter().try_for_each(|(number, stream)| engine.add(store, number, stream))?;
+        Ok(engine)
+    }
+
+    /// Whether its criteria still mean the same.
+    pub fn suits(&self, store: &Store, base_url: &str) -> bool {
+        self.base_url == base_url && self.generation == store.registry.generation
+    }
+
+    fn parse(&self, store: &Store, resource: Json, subscriber: &str, last_event: i64) -> Result<Stream> {
+        let subscription = Subscription::parse(resource, environment(store, &self.base_url))?;
+        let (id, topic) =
+            (resource.text("id").unwrap_or_default().to_owned(), topic::key(&subscription.topic_url));
+        Ok(Stream { id, last_event, subscription, subscriber: subscriber.to_owned(), topic })
+    }
+
+    fn add(&mut self, store: &Store, number: i64, stream: Stream) -> Result<()> {
+        pg::check_for_interrupts();
+        self.ends.extend(stream.subscription.end.map(|end| (end, number)));
+        if let (Some(period), Channel::Notify(_)) =
+            (stream.subscription.heartbeat, &stream.subscription.channel)
+        {
+            self.heartbeats.entry(i64::from(period) * SECOND).or_default().insert(number);
+        }
+        self.streams.insert(number, stream);
+        self.compile(store, number)
+    }
+
+    fn remove(&mut self, number: i64) {
+        let Some(Stream { subscription, topic, .. }) = self.streams.remove(&number) else { return };
+        self.matcher.remove(topic, number);
+        self.reaching.remove(&number);
+        self.ends.remove(&(subscription.end.unwrap_or_default(), number));
+        self.heartbeats.retain(|_, numbers| !numbers.remove(&number) || !numbers.is_empty());
+    }
+
+    /// Hands a stream to the matcher, or marks it with why that cannot be done.
+    fn compile(&mut self, store: &Store, number: i64) -> Result<()> {
+        const SELECT: &str = "SELECT definition FROM @store@.watch WHERE key = $1";
+        const MARK: &str =
+            "UPDATE @store@.stream SET has_reached = true WHERE number = $1 AND NOT has_reached";
+        let Stream { subscription, subscriber, topic: key, .. } = &self.streams[&number];
+        let environment = environment(store, &self.base_url);
+        if !self.topics.contains_key(key) {
+            let mut found = scope::with_new_snapshot(|| {
+                store.collect(SELECT, &[Value::Int8(*key)], |row| document(row, 0))
+            })?;
+            self.topics.insert(
+                *key,
+                parse_topic(&subscription.topic_url, found.pop().flatten(), environment).map(Rc::new),
+            );
+        }
+        let bound = self.topics[key]
+            .clone()
+            .and_then(|topic| Ok((bind(store, subscription, &topic, subscriber, environment)?, topic)));
+        match bound {
+            Ok((filters, topic)) => {
+                if topic.reaches() || filters.reach() {
+                    self.reaching.insert(number);
+                    store.modify(MARK, &[Value::Int8(number)])?;
+                }
+                self.matcher.add(*key, &topic, number, filters);
+                Ok(())
+            }
+            Err(error) => self.fail(store, number, &error),
+        }
+    }
+
+    fn members(&self, topic: i64) -> Vec<i64> {
+        self.streams.iter().filter(|(_, stream)| stream.topic == topic).map(|(number, _)| *number).collect()
+    }
+
+    pub fn set_topic(&mut self, store: &Store, key: i64, definition: Option<&Jsonb>) -> Result<()> {
+        store.modify("DELETE FROM @store@.watch WHERE key = $1", &[Value::Int8(key)])?;
+        if let Some(definition) = definition {
+            store.modify(
+                "INSERT INTO @store@.watch VALUES ($1, $2)",
+                &[Value::Int8(key), Value::Jsonb(definition.as_bytes())],
+            )?;
+        }
+        let members = if self.topics.remove(&key).is_some() { self.members(key) } else { Vec::new() };
+        for number in &members {
+            self.matcher.remove(key, *number);
+            self.reaching.remove(number);
+        }
+        members.into_iter().try_for_each(|number| self.compile(store, number))
+    }
+
+    pub fn set_subscription(
+        &mut self,
+        store: &Store,
+        number: i64,
+        subscriber: &str,
+        resource: &Jsonb,
+    ) -> Result<()> {
+        const UPSERT: &str = "
+            INSERT INTO @store@.stream VALUES ($1, false, false, $2, $3, $4, $5) ON CONFLICT (number) DO UPDATE
+            SET is_stale = false, status = excluded.status, error = excluded.error, definition = excluded.definition";
+        let select = format!("SELECT {LAST_EVENT} FROM (SELECT $1 AS number) s");
+        let last_event =
+            scope::with_new_snapshot(|| store.collect(&select, &[Value::Int8(number)], |row| row.get(0)))?;
+        let stream = self.parse(store, resource.root(), subscriber, last_event[0])?;
+        let Subscription { status, error, channel, .. } = &stream.subscription;
+        let error = error.as_deref().filter(|_| *status == Status::Error).map_or(Value::NO_TEXT, Value::Text);
+        let row = [
+            Value::Int8(number),
+            Value::Text(status.code()),
+            Value::Text(subscriber),
+            error,
+            Value::Jsonb(resource.as_bytes()),
+        ];
+        store.modify(UPSERT, &row)?;
+        workers::wake_at_commit(&HOUSEKEEPING);
+        self.remove(number);
+        if *status == Status::Off {
+            return Ok(());
+        }
+        // A rest-hook stays requested until its deliverer has had an answer.
+        let needs_handshake = *status == Status::Requested && matches!(channel, Channel::Notify(_));
+        self.add(store, number, stream)?;
+        if needs_handshake && self.streams[&number].subscription.status == Status::Requested {
+            self.set_status(store, number, Status::Active, None)?;
+        }
+        Ok(())
+    }
+
+    pub fn restate(store: &Store, number: i64, resource: &Jsonb) -> Result<()> {
+        const UPDATE: &str = "UPDATE @store@.stream SET definition = $2, is_stale = status <> $2 ->> 'status' WHERE number = $1";
+        workers::wake_at_commit(&HOUSEKEEPING);
+        store.modify(UPDATE, &[Value::Int8(number), Value::Jsonb(resource.as_bytes())]).map(drop)
+    }
+
+    /// Its row stays, empty, until housekeeping has removed its events.
+    pub fn delete_subscription(&mut self, store: &Store, number: i64) -> Result<()> {
+        const UPDATE: &str = "UPDATE @store@.stream SET status = 'off', is_stale = false, error = NULL, definition = NULL WHERE number = $1";
+        self.remove(number);
+        workers::wake_at_commit(&HOUSEKEEPING);
+        store.modify(UPDATE, &[Value::Int8(number)]).map(drop)
+    }
+
+    pub fn stop(&mut self, store: &Store, number: i64) -> Result<()> {
+        self.set_status(store, number, Status::Off, None)?;
+        self.remove(number);
+        Ok(())
+    }
+
+    fn set_status(&mut self, store: &Store, number: i64, status: Status, error: Option<&str>) -> Result<()> {
+        const UPDATE: &str =
+            "UPDATE @store@.stream SET status = $2, error = $3, is_stale = true WHERE number = $1";
+        let Some(stream) =
+            self.streams.get_mut(&number).filter(|stream| stream.subscription.status != status)
+        else {
+            return Ok(());
+        };
+        stream.subscription.status = status;
+        self.to_notify.insert(number);
+        workers::wake_at_commit(&HOUSEKEEPING);
+        store
+            .modify(
+                UPDATE,
+                &[Value::Int8(number), Value::Text(status.code()), error.map_or(Value::NO_TEXT, Value::Text)],
+            )
+            .map(drop)
+    }
+
+    /// It keeps its first error, and goes on getting the events that can be decided.
+    pub fn fail(&mut self, store: &Store, number: i64, error: &Error) -> Result<()> {
+        self.set_status(store, number, Status::Error, Some(&error.message))
+    }
+
+    pub fn fail_topic(&mut self, store: &Store, key: i64, error: &Error) -> Result<()> {
+        const UPDATE: &str = "UPDATE @store@.watch SET error = $2 WHERE key = $1 AND error IS NULL";
+        store.modify(UPDATE, &[Value::Int8(key), Value::Text(&error.message)])?;
+        self.members(key).into_iter().try_for_each(|number| self.fail(store, number, error))
+    }
+
+    /// Grants and policies change without a trace in the log.
+    pub fn check_rights(&mut self, store: &Store) -> Result<()> {
+        let mut verdicts = HashMap::new();
+        let mut refused = Vec::new();
+        for number in &self.reaching {
+            let Stream { subscriber, topic, .. } = &self.streams[number];
+            if let Err(error) =
+                verdicts.entry(subscriber).or_insert_with(|| check_may_reach(store, subscriber))
+            {
+                refused.push((*topic, *number, error.clone()));
+            }
+        }
+        refused.into_iter().try_for_each(|(topic, number, error)| {
+            self.matcher.remove(topic, number);
+            self.reaching.remove(&number);
+            self.fail(store, number, &error)
+        })
+    }
+
+    pub fn end_before(&mut self, store: &Store, instant: i64) -> Result<()> {
+        while let Some((_, number)) = self.ends.first().copied().filter(|(end, _)| *end < instant) {
+            self.stop(store, number)?;
+        }
+        Ok(())
+    }
+
+    /// Heartbeats fall on the multiples of their period, so that no time need be kept for each.
+    pub fn beat(&mut self, since: i64, now: i64) {
+        let due = self.heartbeats.iter().filter(|(period, _)| now / *period > since / *period);
+        self.to_notify.extend(due.flat_map(|(_, numbers)| numbers));
+    }
+
+    /// When the next heartbeat or end is due.
+    pub fn next_time(&self, now: i64) -> Option<i64> {
+        let beats = self.heartbeats.keys().map(|period| (now / period + 1) * period);
+        beats.chain(self.ends.first().map(|(end, _)| end + 1)).min()
+    }
+}

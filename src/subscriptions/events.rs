@@ -1,0 +1,145 @@
+//! Reading and acknowledging a subscription's events.
+
+use std::ops::Range;
+
+use fhir_core::error::quoted;
+use fhir_core::index::Packed;
+use fhir_core::search::sort::Hit;
+use fhir_core::{Error, Result, SqlState};
+
+use super::check_may_reach;
+use super::state::{self, State};
+use crate::pg::datum::{Instant, Row, Value};
+use crate::pg::{self, catalog, scope};
+use crate::search::view::BATCH_ROWS;
+use crate::store::head::Operation;
+use crate::store::{Store, policy};
+use crate::time::feed::Change;
+
+/// Takes event numbers, and the change of each.
+pub type OnEvents<'a> = &'a mut dyn FnMut(&[i64], &[Change]) -> Result<()>;
+
+/// Calls `read` with the number to read after. By default that is the acknowledged position, which stays
+/// locked until the transaction ends. `None` when another consumer has it.
+pub fn reading<T>(
+    store: &Store,
+    id: &str,
+    after: Option<i64>,
+    read: impl FnOnce(&State, i64) -> Result<T>,
+) -> Result<Option<T>> {
+    const LOCK: &str = "SELECT FROM @store@.subscription WHERE number = $1 FOR NO KEY UPDATE SKIP LOCKED";
+    if after.is_none() && !pg::is_read_only() {
+        let state = scope::with_new_snapshot(|| state::of(store, id))?;
+        // A lock costs a write, and there is nothing to take.
+        if state.acknowledged == state.last_event {
+            return read(&state, state.acknowledged).map(Some);
+        }
+        if store.modify(LOCK, &[Value::Int8(state.number)])? == 0 {
+            return Ok(None);
+        }
+    }
+    scope::with_new_snapshot(|| {
+        let state = state::of(store, id)?;
+        read(&state, after.unwrap_or(state.acknowledged)).map(Some)
+    })
+}
+
+/// Passes the events above `numbers.start` and up to `numbers.end` that the caller may see, in batches.
+pub fn each(
+    store: &Store,
+    state: &State,
+    numbers: Range<i64>,
+    mut max_events: usize,
+    visit: OnEvents,
+) -> Result<()> {
+    if numbers.start < 0 {
+        return Err(Error::invalid("events are numbered from 1"));
+    }
+    if numbers.start < state.trimmed {
+        let (id, trimmed) = (&state.id, state.trimmed);
+        let message = format!(
+            "the events of Subscription {} up to {trimmed} are past their retention and were removed",
+            quoted(id)
+        );
+        return Err(Error::new(SqlState::NOT_READY, message).with_hint(format!(
+            "Catch up with fhir_changes or a search, then go on with fhir_ack('{id}', {trimmed})."
+        )));
+    }
+    if state.has_reached {
+        check_may_reach(store, &catalog::role_name(scope::current_role()))?;
+    }
+    let (mut after, last) = (numbers.start, numbers.end.min(state.last_event));
+    let has_policies = store.has_policies()?;
+    while after < last && max_events > 0 {
+        pg::check_for_interrupts();
+        let size = if has_policies { max_events.max(100) } else { max_events }.min(BATCH_ROWS);
+        let until = last.min(after + size as i64);
+        let mut events = queued(store, state, after, until)?;
+        if has_policies {
+            // A deletion shows if the version that it removed does.
+            let judged = events.iter().map(|(_, change)| match change.operation {
+                Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
+                _ => change.hit(),
+            });
+            let mut permitted = policy::permitted(store, &judged.collect::<Vec<_>>())?.into_iter();
+            events.retain(|_| permitted.next() == Some(true));
+        }
+        let (numbers, changes): (Vec<_>, Vec<_>) = events.into_iter().take(max_events).unzip();
+        visit(&numbers, &changes)?;
+        (after, max_events) = (until, max_events - numbers.len());
+    }
+    Ok(())
+}
+
+/// An event whose version has been erased is not among them.
+fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i64, Change)>> {
+    const SELECT: &str = "
+        SELECT e.number, q.t, q.committed_at, v.* FROM (
+            SELECT topic, positions, last_event - cardinality(positions) AS before FROM @store@.run
+            WHERE subscription = $1 AND last_event > $2 AND last_event <= (
+                SELECT last_event FROM @store@.run WHERE subscription = $1 AND last_event >= $3 ORDER BY last_event LIMIT 1)
+            OFFSET 0) r,
+        LATERAL (
+            SELECT position, r.before + ordinal AS number FROM unnest(r.positions) WITH ORDINALITY p (position, ordinal)
+            WHERE r.before + ordinal > $2 AND r.before + ordinal <= $3 OFFSET 0) e,
+        LATERAL (SELECT * FROM @store@.queue WHERE topic = r.topic AND position = e.position OFFSET 0) q,
+        LATERAL (SELECT last_updated, version_id, operation, packed, is_past FROM (
+            (SELECT tx, last_updated, version_id, operation, packed, false AS is_past FROM @store@.head
+                WHERE type = q.type AND key = q.key OFFSET 0)
+            UNION ALL
+            (SELECT tx, last_updated, version_id, operation, packed, true FROM @store@.history
+                WHERE type = q.type AND key = q.key AND version_id = q.version_id OFFSET 0)) found
+            WHERE version_id = q.version_id AND tx = q.tx LIMIT 1) v";
+    let mut events = store.collect(SELECT, &[state.number, after, until].map(Value::Int8), |row: Row| {
+        let packed = row.get::<&[u8]>(6)?;
+        let change = Change {
+            t: row.get(1)?,
+            committed_at: row.get::<Instant>(2)?.0,
+            last_updated: row.get::<Instant>(3)?.0,
+            resource_type: Packed::new(packed).resource_type,
+            key: Packed::new(packed).key(),
+            version: row.get(4)?,
+            operation: Operation::from_code(row.get(5)?),
+            is_past: row.get(7)?,
+            packed: packed.to_vec(),
+        };
+        Ok((row.get::<i64>(0)?, change))
+    })?;
+    events.sort_by_key(|(number, _)| *number);
+    Ok(events)
+}
+
+/// A number at or below the position changes nothing, so that a client may repeat itself.
+pub fn acknowledge(store: &Store, id: &str, event_number: i64) -> Result<()> {
+    const UPDATE: &str =
+        "UPDATE @store@.subscription SET acknowledged = $2 WHERE number = $1 AND acknowledged < $2";
+    let state = scope::with_new_snapshot(|| state::of(store, id))?;
+    if !(0..=state.last_event).contains(&event_number) {
+        return Err(Error::invalid(format!(
+            "the Subscription {} has no event {event_number}",
+            quoted(&state.id)
+        ))
+        .with_hint(format!("Its newest is {}.", state.last_event)));
+    }
+    store.modify(UPDATE, &[state.number, event_number].map(Value::Int8)).map(drop)
+}

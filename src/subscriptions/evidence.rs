@@ -1,0 +1,126 @@
+//! One change of the log, with whatever else a criterion asks for read on demand.
+
+use std::cell::OnceCell;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::Packed;
+use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::query::Clause;
+use fhir_core::query::page::Moment;
+use fhir_core::search::resolve::{Expansions, Resolver, Scope};
+use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
+use fhir_core::{Error, Result, SqlState};
+
+use crate::pg::transaction;
+use crate::search::view::View;
+use crate::store::head::Operation;
+use crate::store::{Store, history, read};
+use crate::time::feed::Change;
+
+pub fn interaction(change: &Change) -> Interaction {
+    match change.operation {
+        Operation::Create => Interaction::Create,
+        Operation::Update => Interaction::Update,
+        Operation::Delete => Interaction::Delete,
+    }
+}
+
+/// The store before and after one transaction, for all of its changes.
+pub struct Surroundings<'a> {
+    pub t: i64,
+    store: &'a Store,
+    base_url: &'a str,
+    views: [OnceCell<(View<'a>, Expansions)>; 2],
+}
+
+impl<'a> Surroundings<'a> {
+    pub fn new(store: &'a Store, t: i64, base_url: &'a str) -> Self {
+        Self { t, store, base_url, views: Default::default() }
+    }
+}
+
+pub struct Case<'a, 's> {
+    change: &'a Change,
+    around: &'a Surroundings<'s>,
+    previous: OnceCell<Option<Vec<u8>>>,
+    documents: [OnceCell<Option<Jsonb>>; 2],
+}
+
+fn filled<T>(cell: &OnceCell<T>, read: impl FnOnce() -> Result<T>) -> Result<&T> {
+    match cell.get() {
+        Some(known) => Ok(known),
+        None => read().map(|value| cell.get_or_init(|| value)),
+    }
+}
+
+fn erased() -> Error {
+    Error::new(
+        SqlState::NOT_READY,
+        "the version before a change was erased before the criteria could be tried on it",
+    )
+}
+
+impl<'a, 's> Case<'a, 's> {
+    pub fn new(change: &'a Change, around: &'a Surroundings<'s>) -> Self {
+        Self { change, around, previous: OnceCell::new(), documents: Default::default() }
+    }
+
+    fn previous(&self) -> Result<Option<&[u8]>> {
+        let Change { resource_type, key, version, .. } = *self.change;
+        let read = || {
+            Ok(history::version(self.around.store, (resource_type, key), version - 1)?
+                .map(|(old, _)| old.packed))
+        };
+        filled(&self.previous, read).map(Option::as_deref)
+    }
+
+    /// Whether it deletes a version that has been erased since.
+    pub fn is_void(&self) -> Result<bool> {
+        Ok(!self.has(Side::Current) && self.previous()?.is_none())
+    }
+}
+
+impl Evidence for Case<'_, '_> {
+    fn resource_type(&self) -> TypeCode {
+        self.change.resource_type
+    }
+
+    fn interaction(&self) -> Interaction {
+        interaction(self.change)
+    }
+
+    fn values(&self, side: Side) -> Result<Packed<'_>> {
+        match side {
+            Side::Current => Ok(self.change.values()),
+            Side::Previous => self.previous()?.map(Packed::new).ok_or_else(erased),
+        }
+    }
+
+    fn document(&self, side: Side) -> Result<Json<'_>> {
+        let (store, Change { resource_type, key, version, is_past, .. }) = (self.around.store, self.change);
+        let old = |number| {
+            Ok(history::document(store, (*resource_type, *key), number)?.map(|(_, document)| document))
+        };
+        let document = filled(&self.documents[side as usize], || match side {
+            Side::Previous => old(version - 1),
+            Side::Current if *is_past => old(*version),
+            Side::Current => read::current(store, *resource_type, &self.change.values().id()),
+        });
+        document?.as_ref().map(Jsonb::root).ok_or_else(erased)
+    }
+
+    fn resolve(&self, side: Side, clauses: &[Clause]) -> Result<bool> {
+        let Surroundings { t, store, base_url, views } = self.around;
+        let (packed, document) = (self.values(side)?, self.document(side)?);
+        let moment = Moment::at(t - i64::from(side == Side::Previous));
+        let (view, expansions) =
+            filled(&views[side as usize], || Ok((View::at(store, Some(moment))?, Expansions::default())))?;
+        let resolver = Resolver::new(view, &store.registry, base_url, expansions);
+        let predicate = transaction::attempt(|| {
+            resolver.all(self.resource_type(), clauses, Scope::Given(packed, document))
+        });
+        predicate
+            .map(|predicate| predicate.accepts(packed))
+            .map_err(|failure| Error::invalid(failure.message))
+    }
+}

@@ -1,0 +1,94 @@
+//! Subscribing, starting and migrating. Each writes resources as the caller, and `register` does the rest.
+
+use fhir_core::error::quoted;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::resource::{Resource, new_id};
+use fhir_core::subscriptions::subscription::{self, Content, Status, Subscription};
+use fhir_core::subscriptions::topic::CriteriaTopic;
+use fhir_core::{Error, Result};
+
+use super::register::ensure_topic;
+use super::{environment, state, subscription_type};
+use crate::pg::sql::{self, Access, Flow};
+use crate::pg::{self, scope, transaction};
+use crate::settings;
+use crate::store::write::{self, Existing};
+use crate::store::{Store, read};
+
+fn put(store: &Store, id: &str, document: &Jsonb) -> Result<()> {
+    let resource = Resource::with_id(store.definitions(), document.root(), id)?;
+    write::upsert(store, &[&resource], Existing::Replace, false).map(drop)
+}
+
+fn stored(store: &Store, id: &str) -> Result<Jsonb> {
+    scope::with_new_snapshot(|| read::current(store, subscription_type(store)?, id))?
+        .ok_or_else(|| state::unknown(id))
+}
+
+pub fn subscribe(
+    store: &Store,
+    criteria: &str,
+    channel: &str,
+    content: Content,
+    filter: Option<&str>,
+) -> Result<String> {
+    store.require_write()?;
+    let (id, base_url) = (new_id(), settings::base_url());
+    let url = if subscription::names_topic(criteria) {
+        criteria.to_owned()
+    } else {
+        let topic = CriteriaTopic::new(criteria, &base_url)?;
+        ensure_topic(store, &topic, environment(store, &base_url))?;
+        topic.url
+    };
+    put(store, &id, &subscription::on_channel(&url, filter, channel, content)?).map(|()| id)
+}
+
+pub fn unsubscribe(store: &Store, id: &str) -> Result<bool> {
+    Ok(write::delete_all(store, &[(subscription_type(store)?, state::bare(id).to_owned())])? > 0)
+}
+
+pub fn start(store: &Store, id: &str) -> Result<()> {
+    store.require_write()?;
+    let (id, base_url) = (state::bare(id), settings::base_url());
+    let resource = stored(store, id)?;
+    let with_status = |status| subscription::with_status(resource.root(), status, None);
+    let requested = with_status(Status::Requested)?;
+    if Subscription::parse(requested.root(), environment(store, &base_url))?.has_ended(pg::now()) {
+        return Err(Error::invalid(format!("the Subscription {} has ended", quoted(id)))
+            .with_hint("Store it with a later end."));
+    }
+    // A write that changes nothing is no write.
+    if resource.root().text("status") == Some(Status::Requested.code()) {
+        put(store, id, &with_status(Status::Off)?)?;
+    }
+    put(store, id, &requested)
+}
+
+/// Each classic Subscription, with its topic or with why it was left as it is.
+pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String, String>)>> {
+    const SELECT: &str = "
+        SELECT id, resource OPERATOR(pg_catalog.->>) 'criteria' FROM @store@.resource
+        WHERE resource_type OPERATOR(pg_catalog.=) 'Subscription' ORDER BY id";
+    store.require_admin()?;
+    let mut ids = Vec::new();
+    sql::run(&store.sql(SELECT), Access::InOrder, false, &[], &mut |row| {
+        if !row.get::<Option<&str>>(1)?.is_some_and(subscription::names_topic) {
+            ids.push(row.get::<&str>(0)?.to_owned());
+        }
+        Ok(Flow::Continue)
+    })?;
+    let base_url = settings::base_url();
+    let environment = environment(store, &base_url);
+    let migrate_one = |id: &str| {
+        let resource = stored(store, id)?;
+        let parsed = Subscription::parse(resource.root(), environment)?;
+        parsed.classic.as_ref().map_or(Ok(()), |topic| ensure_topic(store, topic, environment))?;
+        put(store, id, &subscription::migrated(resource.root(), &parsed)?).map(|()| parsed.topic_url)
+    };
+    let outcomes = ids.into_iter().map(|id| {
+        let outcome = transaction::attempt(|| migrate_one(&id)).map_err(|failure| failure.message);
+        (id, outcome)
+    });
+    Ok(outcomes.collect())
+}

@@ -1,0 +1,109 @@
+//! Topic-based subscriptions. The rules are in `fhir_core::subscriptions`.
+//!
+//! Four parties write, each to tables of its own, so that none waits for another's transaction:
+//!
+//! - Whoever stores a topic or a Subscription checks and records it (`register`: the tables `topic` and
+//!   `subscription`), and leaves an `amendment`. Any other write does nothing here.
+//! - The dispatcher reads the log in order, and applies each amendment at its place there (`watch`,
+//!   `stream`). One transaction moves its position, appends the events (`queue`, `run`) and notifies, so
+//!   a crash neither loses nor repeats one.
+//! - A consumer locks and moves `subscription.acknowledged`.
+//! - Housekeeping removes old events (`trimmed`), and copies a new status into the resource.
+
+mod dispatch;
+mod engine;
+pub mod events;
+mod evidence;
+mod housekeeping;
+pub mod manage;
+pub mod notification;
+mod register;
+pub mod state;
+
+use std::time::Duration;
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::query::{Environment, Handling};
+use fhir_core::resource::known_type;
+use fhir_core::{Error, Result, SqlState};
+pub use register::{Written, importing};
+
+use crate::pg::catalog;
+use crate::pg::datum::{Row, StoredJsonb, Value};
+use crate::store::Store;
+use crate::store::head::Identity;
+use crate::workers::Duty;
+
+pub const TABLES: &[&str] =
+    &["topic", "subscription", "amendment", "dispatch", "watch", "stream", "queue", "run", "trimmed"];
+
+pub static DISPATCH: Duty = Duty {
+    name: "subscriptions",
+    step: dispatch::step,
+    follows_writes: true,
+    pace: Duration::from_millis(10),
+};
+
+pub static HOUSEKEEPING: Duty = Duty {
+    name: "housekeeping",
+    step: housekeeping::step,
+    follows_writes: false,
+    pace: Duration::from_millis(250),
+};
+
+/// What an amendment does. The numbers are stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Action {
+    /// Without a definition, each of these two removes its subject.
+    SetTopic = 1,
+    SetSubscription = 2,
+    Stop = 3,
+    /// Housekeeping has stored a status, which may be out of date already.
+    Restate = 4,
+}
+
+/// The number of the newest event of the subscription `s`.
+const LAST_EVENT: &str = "
+    coalesce(greatest(
+        (SELECT last_event FROM @store@.run WHERE subscription = s.number ORDER BY last_event DESC LIMIT 1),
+        (SELECT last_event FROM @store@.trimmed WHERE subscription = s.number)), 0)";
+
+fn environment<'a>(store: &'a Store, base_url: &'a str) -> Environment<'a> {
+    store.environment(base_url, Handling::Conditional)
+}
+
+fn subscription_type(store: &Store) -> Result<TypeCode> {
+    known_type(store.definitions(), "Subscription")
+}
+
+fn document(row: Row, column: usize) -> Result<Option<Jsonb>> {
+    Ok(row.get::<Option<StoredJsonb>>(column)?.map(|stored| Jsonb::from_bytes(stored.bytes().to_vec())))
+}
+
+fn text(row: Row, column: usize) -> Result<Option<String>> {
+    Ok(row.get::<Option<&str>>(column)?.map(str::to_owned))
+}
+
+/// Criteria are evaluated once for all, past any policy. Where they read other resources, each event
+/// would tell something of those.
+fn check_may_reach(store: &Store, role: &str) -> Result<()> {
+    let table = store.relation(c"resource")?;
+    if catalog::role_named(role).is_some_and(|role| catalog::reads_every_row(role, table)) {
+        return Ok(());
+    }
+    Err(Error::new(
+        SqlState::MISSING_RIGHT,
+        "criteria that reach other resources need a role that may read every resource",
+    )
+    .with_hint("Under row-level security, use no chain, _has, _list, hierarchy or value set."))
+}
+
+/// Takes the versions of a resource that no longer exist out of the queues.
+pub fn forget_erased(store: &Store, (code, key): Identity) -> Result<()> {
+    const DELETE: &str = "
+        DELETE FROM @store@.queue q WHERE key = $2 AND type = $1
+          AND NOT EXISTS (SELECT FROM @store@.head WHERE type = $1 AND key = $2 AND version_id = q.version_id)
+          AND NOT EXISTS (SELECT FROM @store@.history WHERE type = $1 AND key = $2 AND version_id = q.version_id)";
+    store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key)]).map(drop)
+}

@@ -1,0 +1,298 @@
+//! After a statement has written topics or Subscriptions: check them, and tell the dispatcher.
+
+use std::cell::Cell;
+use std::collections::{BTreeSet, HashMap};
+
+use fhir_core::definitions::TypeCode;
+use fhir_core::error::quoted;
+use fhir_core::index::Packed;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::query::Environment;
+use fhir_core::resource::Resource;
+use fhir_core::subscriptions::filters::Filters;
+use fhir_core::subscriptions::subscription::{Status, Subscription};
+use fhir_core::subscriptions::topic::{self, CriteriaTopic, Topic};
+use fhir_core::{Error, Result, SqlState};
+
+use super::{Action, DISPATCH, check_may_reach, document, environment, state};
+use crate::pg::datum::Value;
+use crate::pg::{self, catalog, scope};
+use crate::store::write::{self, Existing};
+use crate::store::{Store, read};
+use crate::time::pending;
+use crate::{settings, workers};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Author {
+    User,
+    Import,
+    Housekeeping,
+}
+
+thread_local! {
+    static AUTHOR: Cell<Author> = const { Cell::new(Author::User) };
+}
+
+fn written_by<T>(author: Author, work: impl FnOnce() -> T) -> T {
+    struct Restore(Author);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            AUTHOR.set(self.0);
+        }
+    }
+    let _restore = Restore(AUTHOR.replace(author));
+    work()
+}
+
+/// While `work` runs, no Subscription is started, and neither they nor topics are refused.
+pub fn importing<T>(work: impl FnOnce() -> T) -> T {
+    written_by(Author::Import, work)
+}
+
+pub(super) fn restating<T>(work: impl FnOnce() -> T) -> T {
+    written_by(Author::Housekeeping, work)
+}
+
+/// What a statement wrote that concerns subscriptions.
+#[derive(Default)]
+pub struct Written {
+    topics: BTreeSet<(TypeCode, String)>,
+    subscriptions: BTreeSet<(TypeCode, String)>,
+}
+
+impl Written {
+    pub fn note(&mut self, store: &Store, version: Packed) {
+        let list = match store.type_name(version.resource_type) {
+            "SubscriptionTopic" | "Basic" => &mut self.topics,
+            "Subscription" => &mut self.subscriptions,
+            _ => return,
+        };
+        list.insert((version.resource_type, version.id().into_owned()));
+    }
+
+    /// It goes by what the store holds now, since a user's trigger may have written a resource again.
+    pub fn register(self, store: &Store) -> Result<()> {
+        if self.topics.is_empty() && self.subscriptions.is_empty() {
+            return Ok(());
+        }
+        let base_url = settings::base_url();
+        let mut registrar =
+            Registrar { store, environment: environment(store, &base_url), topics: HashMap::new() };
+        let lists = [(self.topics, true), (self.subscriptions, false)];
+        for (is_topic, (code, id)) in
+            lists.iter().flat_map(|(list, is_topic)| list.iter().map(move |item| (is_topic, item)))
+        {
+            pg::check_for_interrupts();
+            let source = format!("{}/{id}", store.type_name(*code));
+            let resource = scope::with_new_snapshot(|| store.as_owner(|| read::current(store, *code, id)))?;
+            let outcome = if *is_topic {
+                registrar.topic(&source, resource)
+            } else {
+                registrar.subscription(id, resource)
+            };
+            outcome.map_err(|error| error.at(&source))?;
+        }
+        Ok(())
+    }
+}
+
+struct Registrar<'a> {
+    store: &'a Store,
+    environment: Environment<'a>,
+    /// Those that this statement's Subscriptions have named, by URL.
+    topics: HashMap<String, Topic>,
+}
+
+impl Registrar<'_> {
+    fn topic(&self, source: &str, resource: Option<Jsonb>) -> Result<()> {
+        const SELECT: &str = "SELECT key FROM @store@.topic WHERE source = $1";
+        const DELETE: &str = "DELETE FROM @store@.topic WHERE source = $1";
+        const INSERT: &str = "INSERT INTO @store@.topic VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        let store = self.store;
+        let old = scope::with_latest_snapshot(|| {
+            store.collect(SELECT, &[Value::Text(source)], |row| row.get::<i64>(0))
+        })?
+        .pop();
+        if old.is_some() {
+            store.modify(DELETE, &[Value::Text(source)])?;
+        }
+        let mut new = None;
+        if let Some(definition) =
+            resource.map(|resource| topic::definition_of(resource.root())).transpose()?.flatten()
+        {
+            // One that cannot be served is kept, so that a subscriber is told why.
+            match Topic::parse(definition.root(), self.environment) {
+                Err(error) if error.state.0.starts_with(['2', '5']) && AUTHOR.get() != Author::Import => {
+                    return Err(error);
+                }
+                _ => {}
+            }
+            if let Some(url) = definition.root().text("url") {
+                let row =
+                    [Value::Int8(topic::key(url)), Value::Text(source), Value::Jsonb(definition.as_bytes())];
+                if store.modify(INSERT, &row)? == 1 {
+                    new = Some(topic::key(url));
+                    self.amend(Action::SetTopic, topic::key(url), None, Some(&definition))?;
+                } else if AUTHOR.get() != Author::Import {
+                    return Err(Error::new(
+                        SqlState::CONFLICT,
+                        format!("url: another topic has the URL {}", quoted(url)),
+                    )
+                    .with_hint("fhir_topics() names its resource."));
+                }
+            }
+        }
+        old.filter(|_| old != new).map_or(Ok(()), |key| self.amend(Action::SetTopic, key, None, None))
+    }
+
+    fn subscription(&mut self, id: &str, resource: Option<Jsonb>) -> Result<()> {
+        const SELECT: &str = "SELECT number, subscriber FROM @store@.subscription WHERE id = $1";
+        const DELETE: &str = "DELETE FROM @store@.subscription WHERE number = $1";
+        const INSERT: &str = "INSERT INTO @store@.subscription VALUES ($1, 0, $2, $3)";
+        let store = self.store;
+        let known = scope::with_latest_snapshot(|| {
+            store.collect(SELECT, &[Value::Text(id)], |row| {
+                Ok((row.get::<i64>(0)?, row.get::<&str>(1)?.to_owned()))
+            })
+        })?
+        .pop();
+        if known.as_ref().is_some_and(|(_, subscriber)| !state::may_use(store, subscriber)) {
+            return Err(Error::new(
+                SqlState::MISSING_RIGHT,
+                "only its subscriber or an admin may change a subscription",
+            ));
+        }
+        let Some(resource) = resource else {
+            let Some((number, _)) = known else { return Ok(()) };
+            store.modify(DELETE, &[Value::Int8(number)])?;
+            return self.amend(Action::SetSubscription, number, None, None);
+        };
+        if AUTHOR.get() == Author::Import {
+            return known.map_or(Ok(()), |(number, _)| self.amend(Action::Stop, number, None, None));
+        }
+        let subscription = Subscription::parse(resource.root(), self.environment)?;
+        if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Housekeeping) {
+            return self.amend(Action::Restate, *number, None, Some(&resource));
+        }
+        let is_running = subscription.status != Status::Off && !subscription.has_ended(pg::now());
+        let subscriber = known
+            .as_ref()
+            .map_or_else(|| catalog::role_name(scope::current_role()), |(_, name)| name.clone());
+        // It must be possible to turn off, or to mark as failed, one whose topic has gone.
+        if known.is_none() || is_running && subscription.status != Status::Error {
+            self.check_topic(&subscription, &subscriber, is_running)?;
+        }
+        let number = match known {
+            Some((number, _)) => number,
+            None if !is_running => return Ok(()),
+            None => {
+                let number = self.next_serial()?;
+                store.modify(INSERT, &[Value::Int8(number), Value::Text(id), Value::Text(&subscriber)])?;
+                number
+            }
+        };
+        self.amend(Action::SetSubscription, number, Some(&subscriber), Some(&resource))
+    }
+
+    fn check_topic(&mut self, subscription: &Subscription, subscriber: &str, is_running: bool) -> Result<()> {
+        let url = &subscription.topic_url;
+        let in_criteria = |error: Error| error.at("criteria");
+        match &subscription.classic {
+            Some(classic) if !is_running => {
+                return classic.resource(self.environment).map(drop).map_err(in_criteria);
+            }
+            Some(classic) => ensure_topic(self.store, classic, self.environment).map_err(in_criteria)?,
+            None => {}
+        }
+        if !self.topics.contains_key(url) {
+            let topic =
+                parse_topic(url, stored_topic(self.store, url)?, self.environment).map_err(in_criteria)?;
+            self.topics.insert(url.clone(), topic);
+        }
+        bind(self.store, subscription, &self.topics[url], subscriber, self.environment).map(drop)
+    }
+
+    fn next_serial(&self) -> Result<i64> {
+        let sequence = self.store.relation(c"next_amendment")?;
+        Ok(self.store.as_owner(|| catalog::next_value(sequence)))
+    }
+
+    fn amend(
+        &self,
+        action: Action,
+        subject: i64,
+        subscriber: Option<&str>,
+        definition: Option<&Jsonb>,
+    ) -> Result<()> {
+        let row = [
+            Value::Int8(self.next_serial()?),
+            Value::Int8(pending::transaction_key(self.store)?),
+            Value::Int8(subject),
+            Value::Instant(pg::now()),
+            Value::Int2(action as i16),
+            subscriber.map_or(Value::NO_TEXT, Value::Text),
+            definition.map_or(Value::NO_JSONB, |definition| Value::Jsonb(definition.as_bytes())),
+        ];
+        workers::wake_at_commit(&DISPATCH);
+        self.store.modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7)", &row).map(drop)
+    }
+}
+
+pub(super) fn stored_topic(store: &Store, url: &str) -> Result<Option<Jsonb>> {
+    const SELECT: &str = "SELECT definition FROM @store@.topic WHERE key = $1";
+    let found = scope::with_latest_snapshot(|| {
+        store.collect(SELECT, &[Value::Int8(topic::key(url))], |row| document(row, 0))
+    });
+    Ok(found?.pop().flatten())
+}
+
+pub(super) fn parse_topic(url: &str, definition: Option<Jsonb>, environment: Environment) -> Result<Topic> {
+    let definition =
+        definition.filter(|definition| definition.root().text("url") == Some(url)).ok_or_else(|| {
+            Error::invalid(format!("there is no topic {}", quoted(url)))
+                .with_hint("fhir_topics() lists the topics of the store.")
+        })?;
+    Topic::parse(definition.root(), environment).map_err(|error| Error {
+        state: SqlState::UNSUPPORTED,
+        ..error.at(format_args!("the topic {} is not implemented", quoted(url)))
+    })
+}
+
+/// A subscription's filters, if its topic and its subscriber's rights allow them.
+pub(super) fn bind(
+    store: &Store,
+    subscription: &Subscription,
+    topic: &Topic,
+    subscriber: &str,
+    environment: Environment,
+) -> Result<Filters> {
+    if let Some(version) =
+        subscription.topic_version.as_ref().filter(|version| topic.version.as_ref() != Some(version))
+    {
+        return Err(Error::invalid(format!(
+            "criteria: the topic {} has no version {}",
+            quoted(&topic.url),
+            quoted(version)
+        )));
+    }
+    let filters = Filters::parse(&subscription.filters, topic, environment)?;
+    if topic.reaches() || filters.reach() {
+        check_may_reach(store, subscriber)?;
+    }
+    Ok(filters)
+}
+
+/// Stores the topic of some criteria, as the caller, unless it exists.
+pub(super) fn ensure_topic(store: &Store, topic: &CriteriaTopic, environment: Environment) -> Result<()> {
+    let resource = Resource::new(store.definitions(), topic.resource(environment)?)?;
+    let triggers = |definition: &Jsonb| definition.root().get("resourceTrigger").map(|list| list.to_string());
+    match stored_topic(store, &topic.url)? {
+        None => write::upsert(store, &[&resource], Existing::Keep, false).map(drop),
+        Some(stored) if triggers(&stored) == triggers(&resource.document) => Ok(()),
+        Some(_) => Err(Error::new(
+            SqlState::CONFLICT,
+            format!("the topic {} no longer stands for them", quoted(&topic.url)),
+        )
+        .with_hint("Delete it, and it will be made again.")),
+    }
+}
