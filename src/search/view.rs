@@ -56,12 +56,22 @@ impl<'s> View<'s> {
 
     pub fn as_of(store: &'s Store, t: Option<i64>) -> Result<Self> {
         store.require_read()?;
-        Self::at(store, t.map(|t| moment::as_of(store, t)).transpose()?)
+        let Some(t) = t else { return Self::at(store, None) };
+        // Becoming the owner costs about as much as one of the queries inside.
+        let (moment, later) = store.as_owner(|| {
+            let moment = moment::as_of(store, t)?;
+            Later::than(store, &moment).map(|later| (moment, later))
+        })?;
+        Self::with(store, Some(moment), later)
     }
 
     pub fn at(store: &'s Store, moment: Option<Moment>) -> Result<Self> {
         store.require_read()?;
         let later = moment.as_ref().map_or(Ok(Later::NONE), |moment| Later::than(store, moment))?;
+        Self::with(store, moment, later)
+    }
+
+    fn with(store: &'s Store, moment: Option<Moment>, later: Later) -> Result<Self> {
         Ok(Self {
             store,
             moment,
@@ -276,8 +286,10 @@ impl Data for View<'_> {
         }
         let plan = self.plan(code, predicate)?;
         self.permitted(visit, |visit| {
-            self.scan_heads(code, predicate, &plan, visit)?;
-            self.scan_past(code, predicate, visit)
+            self.store.as_owner(|| {
+                self.scan_heads(code, predicate, &plan, visit)?;
+                self.scan_past(code, predicate, visit)
+            })
         })
     }
 

@@ -12,4 +12,5 @@ pub mod history_bundle;
 pub mod log;
 pub mod moment;
 pub mod pending;
+mod tail;
 pub mod tally;

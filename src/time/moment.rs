@@ -6,13 +6,11 @@ use std::collections::HashMap;
 use fhir_core::query::page::Moment;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{log, pending};
+use super::{log, pending, tail};
 use crate::pg::datum::Value;
 use crate::pg::{self, scope};
 use crate::store::Store;
 
-/// Up to this many later transactions are listed; with more, each row's is looked up.
-const MAX_LISTED: usize = 2000;
 const MAX_REMEMBERED: usize = 1 << 20;
 
 /// The state that the active snapshot sees.
@@ -74,23 +72,19 @@ pub fn as_of(store: &Store, t: i64) -> Result<Moment> {
 pub enum Later {
     /// Their keys, sorted.
     Few(Vec<i64>),
-    Many {
-        moment: Moment,
-        known: RefCell<HashMap<i64, bool>>,
-    },
+    /// Too many to list, so each row's is looked up.
+    Many { moment: Moment, known: RefCell<HashMap<i64, bool>> },
 }
 
 impl Later {
     pub const NONE: Self = Self::Few(Vec::new());
 
     pub fn than(store: &Store, moment: &Moment) -> Result<Self> {
-        const SELECT: &str = "
-            (SELECT tx FROM @store@.log WHERE t > $1 ORDER BY t LIMIT $3)
-            UNION ALL (SELECT tx FROM @store@.log WHERE t = ANY ($2) ORDER BY t)";
-        let values = [Value::Int8(moment.t), Value::Int8s(&moment.undecided), Value::Int8(MAX_LISTED as i64)];
-        let mut keys = store.collect(SELECT, &values, |row| row.get::<i64>(0))?;
-        if keys.len() >= MAX_LISTED {
+        let Some(mut keys) = tail::keys_after(store, moment.t)? else {
             return Ok(Self::Many { moment: moment.clone(), known: RefCell::default() });
+        };
+        if !moment.undecided.is_empty() {
+            keys.extend(log::with_t(store, &moment.undecided)?.iter().map(|row| row.tx));
         }
         keys.extend(pending::own_key(store));
         keys.sort_unstable();
