@@ -281,3 +281,11 @@ fn a_malformed_resource_is_refused_by_the_name_of_its_element() {
         "#,
     );
 }
+
+#[test]
+fn an_error_inside_a_composite_names_its_element() {
+    Database::new().check_sql(
+        r#"SELECT fhir_put('{"resourceType":"Observation","id":"o","code":{"text":"x"},"valueQuantity":{"value":"7"}}');
+           --> ERROR 22023: Observation/o: Observation.value…: value: expected a number"#,
+    );
+}

@@ -171,7 +171,7 @@ impl<'a> Extraction<'_, 'a> {
             return Ok(());
         }
         let version = plan.is_own_url.then(|| self.resource().text("version")).flatten();
-        self.value(search_type, found, version).map_err(|error| error.at(&plan.branch.text))
+        self.value(search_type, found, version).map_err(|error| error.at(plan.place_of(found)))
     }
 
     fn value(&mut self, search_type: SearchType, found: Found, own_version: Option<&str>) -> Result<()> {

@@ -33,7 +33,8 @@ pub fn extract<'a>(element: Found<'a>, plan: &SlotPlan, extraction: &mut Extract
         let start = extraction.out.open();
         for (_, found) in parts.iter().filter(|(of, _)| *of == position) {
             match search_type {
-                SearchType::Token => super::token::extract_codes(*found, &mut extraction.out)?,
+                SearchType::Token => super::token::extract_codes(*found, &mut extraction.out)
+                    .map_err(|error| error.at(plan.place_of(*found)))?,
                 _ => extraction.element(*search_type, *found, plan)?,
             }
         }

@@ -79,6 +79,14 @@ pub struct SlotPlan {
 }
 
 impl SlotPlan {
+    /// How an error names a selected element. A composite's own path stops short of its components.
+    pub fn place_of(&self, found: crate::path::Found) -> &str {
+        found
+            .element
+            .filter(|_| !self.components.is_empty())
+            .map_or(&self.branch.text, |element| &element.path)
+    }
+
     fn selects_same(&self, other: &Self) -> bool {
         let parts = |plan: &Self| -> Vec<_> {
             let arms =
