@@ -37,3 +37,22 @@ fn readme() {
 fn time() {
     Database::new().check_page("docs/time.md");
 }
+
+#[test]
+fn every_function_and_setting_is_described() {
+    let db = Database::new();
+    let read = |page: std::path::PathBuf| std::fs::read_to_string(page).unwrap();
+    let docs = fhir_tests::project_root().join("docs");
+    let reference = read(docs.join("reference.md"));
+    let manual: String = docs.read_dir().unwrap().map(|page| read(page.unwrap().path())).collect();
+    let mut listed: Vec<_> =
+        reference.split('`').filter(|word| word.starts_with("fhir_") && !word.contains('(')).collect();
+    listed.retain(|name| *name != "fhir_internal");
+    listed.sort_unstable();
+    let functions = "SELECT proname::text FROM pg_proc WHERE proname ^@ 'fhir_' AND obj_description(oid) IS NOT NULL ORDER BY 1";
+    assert_eq!(listed, db.column::<String>(functions));
+    let mut settings = db.column::<String>("SELECT name FROM pg_settings WHERE name ^@ 'fhir.'");
+    assert!(settings.len() > 5);
+    settings.retain(|name| !manual.contains(&format!("`{name}`")));
+    assert_eq!(settings, [""; 0]);
+}
