@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
+use fhir_core::rest::Name;
 
 use crate::pg::datum::{self, Row, Value};
 use crate::pg::{scope, transaction};
@@ -176,6 +177,14 @@ fn run_batch(store: &Store, job: &Job, task: Task) -> Result<()> {
         &[(Counter::Batches, 1), (Counter::BatchTime, time), (Counter::Reindexed, completed)],
     );
     Ok(())
+}
+
+/// A job's error can quote a value of the resource that it names, and so must go with an erasure.
+pub fn forget_errors(store: &Store, (code, id): &Name) -> Result<()> {
+    const UPDATE: &str = "
+        UPDATE @store@.job SET errors = ARRAY(SELECT error FROM unnest(errors) error WHERE NOT error ^@ $1)
+        WHERE id > 0 AND EXISTS (SELECT FROM unnest(errors) error WHERE error ^@ $1)";
+    store.modify(UPDATE, &[Value::Text(&format!("{}/{id}: ", store.type_name(*code)))]).map(drop)
 }
 
 fn record_failure(store: &Store, job: &Job, message: &str) -> Result<()> {

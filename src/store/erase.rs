@@ -87,6 +87,7 @@ fn remove(
             let removed = remove_versions(store, resource, choose, &mut corrections)?;
             if removed > 0 {
                 record(store, action, resource, removed)?;
+                crate::jobs::forget_errors(store, resource)?;
             }
             total += removed as u64;
         }

@@ -130,6 +130,23 @@ fn a_malformed_value_fails_the_job_until_it_is_mended() {
 }
 
 #[test]
+fn an_erasure_takes_the_errors_that_quote_the_resource() {
+    let db = Database::new();
+    db.execute(&put(&with(
+        patient("bad", ""),
+        "extension",
+        json!([{"url": "urn:day", "valueDate": "secret"}]),
+    )));
+    db.execute(&put(&parameter("day", "Patient", "date", "Patient.extension('urn:day')")));
+    db.check_sql(
+        "CALL fhir_run_jobs();
+         SELECT errors FROM fhir_reindex_jobs(); --> …secret…
+         SELECT fhir_purge_patient('bad');
+         SELECT errors FROM fhir_reindex_jobs(); --> {}",
+    );
+}
+
+#[test]
 fn workers_are_steered_and_wait_for_earlier_writers() {
     let db = preloaded(&[("max_prepared_transactions", "2")]).database();
     populate(&db, 3000);
