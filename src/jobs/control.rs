@@ -146,7 +146,13 @@ pub fn resume(store: &Store, id: i64) -> Result<()> {
 
 pub fn cancel(store: &Store, id: i64) -> Result<()> {
     let changes = "status = 'cancelled', ended_at = clock_timestamp()";
-    steer(store, id, ("cancel", ""), &["queued", "running", "paused"], changes, &[])
+    store.require_admin()?;
+    let has_follower =
+        store.modify("SELECT FROM @store@.job WHERE id = $1 AND has_follower", &[Value::Int8(id)])? == 1;
+    // Before the job's row, as a parameter's change takes them.
+    let _lock = has_follower.then(|| Change::begin(store)).transpose()?;
+    steer(store, id, ("cancel", ""), &["queued", "running", "paused"], changes, &[])?;
+    if has_follower { queue_for_change(store) } else { Ok(()) }
 }
 
 pub fn set(store: &Store, id: i64, pace: Pace) -> Result<()> {

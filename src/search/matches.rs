@@ -80,6 +80,7 @@ pub fn search_matches(
     if document.get("contained").is_some() && selection.clauses.iter().any(|c| c.as_local().is_none()) {
         let index = store.registry.type_index(selection.resource_type)?;
         slots.extend(index.slots.iter().map(|plan| plan.slot));
+        slots.extend(index.evaluated.iter().map(|plan| plan.slot));
     }
     let values = extract_slots(&store.registry, selection.resource_type, document, Some(&slots))?;
     let packed = Packed::new(&values);

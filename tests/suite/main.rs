@@ -9,6 +9,7 @@ mod import;
 mod jsonb;
 mod manual;
 mod parameters;
+mod parameters_in_use;
 mod reindex;
 mod search_links;
 mod search_plans;

@@ -369,3 +369,14 @@ fn a_standby_learns_of_parameters_by_replay() {
     db.execute(&put(&patient("last", "n3")));
     assert_eq!(after_replay(), Ok(3));
 }
+
+#[test]
+fn a_parameter_that_waited_for_a_cancelled_job_gets_its_own() {
+    let db = Database::new();
+    db.execute(&put(&patient("a", "peg")));
+    db.execute("SELECT fhir_reindex('Patient/a')");
+    db.execute(&put(&nickname()));
+    db.execute("SELECT fhir_reindex_cancel(1)");
+    db.execute("CALL fhir_run_jobs()");
+    assert_eq!(status(&db, "nick"), "ready");
+}

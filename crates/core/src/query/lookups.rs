@@ -36,18 +36,37 @@ pub struct Lookups<'a> {
     uses: RefCell<BTreeMap<Name, Option<Arc<Parameter>>>>,
     /// The parameters that were let through although they are not ready.
     partly_indexed: RefCell<BTreeSet<String>>,
+    /// The custom definitions behind the parameters that links repeat.
+    in_force: RefCell<Vec<i64>>,
 }
 
 impl<'a> Lookups<'a> {
     pub fn new(partial: PartialIndex, is_indexed: &'a dyn Fn(TypeCode) -> Result<bool>) -> Self {
-        Self { partial, is_indexed, uses: RefCell::default(), partly_indexed: RefCell::default() }
+        Self {
+            partial,
+            is_indexed,
+            uses: RefCell::default(),
+            partly_indexed: RefCell::default(),
+            in_force: RefCell::default(),
+        }
     }
 }
 
 fn note(resource_type: TypeCode, code: &str, found: Option<&Arc<Parameter>>, environment: Environment) {
     if let Some(lookups) = environment.lookups {
         lookups.uses.borrow_mut().insert((resource_type, code.to_owned()), found.cloned());
+        lookups.in_force.borrow_mut().extend(found.map(|parameter| parameter.id).filter(|id| *id != 0));
     }
+}
+
+/// A part that fails is left out of links, so its definitions must stay out of page tokens.
+pub(super) fn or_forget<T>(environment: Environment, parse: impl FnOnce() -> Parsed<T>) -> Parsed<T> {
+    let mark = environment.lookups.map(|lookups| (lookups, lookups.in_force.borrow().len()));
+    parse().inspect_err(|_| {
+        if let Some((lookups, length)) = mark {
+            lookups.in_force.borrow_mut().truncate(length);
+        }
+    })
 }
 
 pub(super) fn lookup(
@@ -157,6 +176,7 @@ impl Search {
 
     pub(super) fn take_lookups(&mut self, environment: Environment) {
         let Some(lookups) = environment.lookups else { return };
+        self.definitions = BTreeSet::from_iter(lookups.in_force.take()).into_iter().fold(0, hash::combine);
         let uses = lookups.uses.take().into_iter();
         self.uses = uses.map(|((resource_type, code), found)| Use { resource_type, code, found }).collect();
         for message in lookups.partly_indexed.take() {
@@ -165,11 +185,5 @@ impl Search {
                 _ => self.warnings.push(format!("{message}, so the result is partial")),
             }
         }
-    }
-
-    /// A hash of the custom definitions that it uses; 0 when there is none.
-    pub(super) fn definitions(&self) -> i64 {
-        let ids = self.uses.iter().filter_map(|used| used.found.as_ref()).map(|parameter| parameter.id);
-        ids.filter(|id| *id != 0).fold(0, hash::combine)
     }
 }

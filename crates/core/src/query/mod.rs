@@ -90,6 +90,8 @@ pub struct Search {
     pub uses: Vec<Use>,
     /// Whether versions that are not indexed yet must be evaluated.
     pub evaluates: bool,
+    /// A hash of the custom definitions in force; 0 when there is none.
+    pub definitions: i64,
 }
 
 #[derive(Default)]
@@ -139,7 +141,7 @@ impl Search {
             others.iter().find(|(name, _)| name == "_page").and_then(|(_, token)| definitions_in(token));
         for (name, value) in others {
             interrupt::check();
-            match search.apply(&name, &value, is_open, environment) {
+            match lookups::or_forget(environment, || search.apply(&name, &value, is_open, environment)) {
                 Ok(Some(kept)) => search.applied.push((name, kept)),
                 Ok(None) => {}
                 Err(Fault::Unknown(_)) if paged_by.is_some() => return Err(retired()),
@@ -151,7 +153,7 @@ impl Search {
         }
         search.check_wildcards(environment)?;
         search.take_lookups(environment);
-        if search.page.is_some() && paged_by.unwrap_or(0) != search.definitions() {
+        if search.page.is_some() && paged_by.unwrap_or(0) != search.definitions {
             return Err(retired());
         }
         Ok(Arc::new(search))
@@ -223,7 +225,7 @@ impl Search {
     pub fn link(&self, base_url: &str, count: Option<usize>, page: Option<&Page>) -> String {
         let kept = self.applied.iter().filter(|(name, _)| name != "_count").cloned();
         let count = count.map(|count| ("_count".to_owned(), count.to_string()));
-        let token = |page: &Page| match self.definitions() {
+        let token = |page: &Page| match self.definitions {
             0 => page.encode(),
             definitions => format!("{}.{definitions:016x}", page.encode()),
         };

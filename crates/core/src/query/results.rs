@@ -174,7 +174,7 @@ impl Search {
                 .selections
                 .iter()
                 .map(|selection| self.sort_key(&path, 0, selection.resource_type, environment));
-            match keys.collect::<Parsed<Vec<_>>>() {
+            match super::lookups::or_forget(environment, || keys.collect::<Parsed<Vec<_>>>()) {
                 Ok(keys) => {
                     for (selection, by) in self.selections.iter_mut().zip(keys) {
                         selection.sort.push(SortKey { by, descending: name != text });
