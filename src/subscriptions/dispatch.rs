@@ -108,8 +108,8 @@ fn notify(store: &Store, engine: &mut Engine) -> Result<()> {
         SELECT pg_notify(channel, payload) FROM unnest($1, $2) n (channel, payload)
         WHERE (SELECT pg_notification_queue_usage()) < 0.9";
     let (mut channels, mut payloads) = (Vec::new(), Vec::new());
-    for stream in std::mem::take(&mut engine.to_notify).iter().filter_map(|number| engine.streams.get(number))
-    {
+    let (numbers, stopped) = (std::mem::take(&mut engine.to_notify), std::mem::take(&mut engine.stopped));
+    for stream in numbers.iter().filter_map(|number| engine.streams.get(number).or(stopped.get(number))) {
         channels.push(match &stream.subscription.channel {
             Channel::Notify(name) => name.as_str(),
             Channel::RestHook(_) => REST_HOOK_CHANNEL,

@@ -36,6 +36,8 @@ pub struct Engine {
     pub streams: HashMap<i64, Stream>,
     /// Those to notify at the end of the step.
     pub to_notify: BTreeSet<i64>,
+    /// Those that have stopped in this step, and are still owed a notification.
+    pub stopped: HashMap<i64, Stream>,
     topics: HashMap<i64, Result<Rc<Topic>>>,
     /// Those whose criteria read other resources.
     reaching: BTreeSet<i64>,
@@ -86,10 +88,13 @@ impl Engine {
     }
 
     fn remove(&mut self, number: i64) {
-        let Some(Stream { subscription, topic, .. }) = self.streams.remove(&number) else { return };
-        self.matcher.remove(topic, number);
+        let Some(stream) = self.streams.remove(&number) else { return };
+        self.matcher.remove(stream.topic, number);
         self.reaching.remove(&number);
-        self.ends.remove(&(subscription.end.unwrap_or_default(), number));
+        self.ends.remove(&(stream.subscription.end.unwrap_or_default(), number));
+        if self.to_notify.contains(&number) {
+            self.stopped.insert(number, stream);
+        }
         self.heartbeats.retain(|_, numbers| !numbers.remove(&number) || !numbers.is_empty());
     }
 
@@ -192,6 +197,7 @@ impl Engine {
     /// Its row stays, empty, until housekeeping has removed its events.
     pub fn delete_subscription(&mut self, store: &Store, number: i64) -> Result<()> {
         const UPDATE: &str = "UPDATE @store@.stream SET status = 'off', is_stale = false, error = NULL, definition = NULL WHERE number = $1";
+        self.to_notify.remove(&number);
         self.remove(number);
         workers::wake_at_commit(&HOUSEKEEPING);
         store.modify(UPDATE, &[Value::Int8(number)]).map(drop)

@@ -178,3 +178,11 @@ fn a_transaction_bundle_can_hold_a_subscription_with_its_topic() {
     put(&db, encounter("a", "planned", "p"));
     assert_eq!(events(&db, "s"), "1:a/1");
 }
+
+#[test]
+fn criteria_that_only_this_session_could_read_are_refused() {
+    let db = Database::new();
+    db.execute("SET fhir.base_url = 'https://example.org/caf%E9'");
+    let criteria = "https://example.org/caf%E9/Observation?status=final";
+    refused(&db, subscription("s", criteria, &[]), "22021", "does not decode");
+}

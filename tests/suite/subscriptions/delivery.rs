@@ -187,3 +187,16 @@ fn a_channel_gets_a_handshake_events_and_heartbeats_until_the_end() {
     put(&db, encounter("late", "planned", "p"));
     assert_eq!(events(&db, "s"), "1:a/1 2:prepared-COMMIT/1 3:after-COMMIT/1 4:after-ROLLBACK/1 5:alone/1");
 }
+
+#[test]
+fn a_subscription_that_stops_is_told_of_its_last_events() {
+    let db = Database::new();
+    put(&db, subscription("s", "Encounter", &[]));
+    db.execute("CALL fhir_run_jobs()");
+    let mut listener = db.connect();
+    listener.batch_execute("LISTEN s").unwrap();
+    put(&db, encounter("last", "planned", "p"));
+    put(&db, with(subscription("s", "Encounter", &[]), json!({"status": "off"})));
+    db.execute("CALL fhir_run_jobs()");
+    assert_eq!(next_notification(&mut listener)["event_number"], 1);
+}

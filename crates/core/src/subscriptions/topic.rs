@@ -230,6 +230,8 @@ pub struct CriteriaTopic {
 
 impl CriteriaTopic {
     pub fn new(criteria: &str, base_url: &str) -> Result<Self> {
+        // The worker reads it again, perhaps under another base URL, and must not fail then.
+        QueryText::parse(criteria, "")?;
         let mut text = QueryText::parse(criteria, base_url)?;
         text.parameters.sort();
         text.parameters.dedup();
