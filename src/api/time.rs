@@ -13,7 +13,7 @@ use crate::store::read::Body;
 use crate::store::{Store, erase};
 use crate::time::feed::{self, Change, UNCOMMITTED};
 use crate::time::history::{self, Selection};
-use crate::time::history_bundle::history_bundle_as_of;
+use crate::time::history_bundle::history_bundle;
 use crate::time::{log, moment, tally};
 
 fn push_changes(store: &Store, changes: &[Change], rows: &mut Rows) -> Result<()> {
@@ -55,7 +55,7 @@ export! { fn fhir_history(call) {
 
 export! { fn fhir_history_bundle(call) {
     let Some(query) = call.argument(0)? else { return call.returns(Value::NO_JSONB) };
-    call.returns(Value::JsonText(&history_bundle_as_of(&*Store::current()?, query, &settings::base_url(), call.argument(1)?)?))
+    call.returns(Value::JsonText(&history_bundle(&*Store::current()?, query, &settings::base_url(), call.argument(1)?)?))
 }}
 
 export! { fn fhir_changes(call) {

@@ -11,7 +11,7 @@ use super::memory::Scratch;
 
 pub struct Trigger<'a>(&'a pg_sys::TriggerData);
 
-fn misused() -> Error {
+pub fn misused() -> Error {
     Error::new(SqlState("39P01"), "this function runs only as the trigger that fhir_create_store makes")
 }
 

@@ -23,7 +23,7 @@ pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> R
             // No version of ours has the number 0.
             read(store, request, &(*code, id.clone()), version.as_ref().map(|text| text.parse().unwrap_or(0)))
         }
-        Interaction::History => Ok(bundle(history_bundle(store, request.url, &base_url)?)),
+        Interaction::History => Ok(bundle(history_bundle(store, request.url, &base_url, None)?)),
         _ => {
             let store = &store.refreshed()?;
             let (search, view) = open(store, request.url, None, &base_url, settings::handling())?;

@@ -90,8 +90,7 @@ fn close(name: &str, owns_schema: bool) -> Result<()> {
 /// A user's view over the store stops the drop, and a user's table in its schema keeps the schema.
 pub fn drop(store: &Store) -> Result<()> {
     store.require_owner()?;
-    let owns_schema =
-        store.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true];
+    let owns_schema = store.owns_schema()?;
     crate::registry::forget(store);
     let listed = |names: &[&str]| {
         names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")

@@ -32,7 +32,7 @@ use pgrx::pg_sys::Oid;
 use crate::pg::datum::{Row, Value};
 use crate::pg::single_row::SingleRow;
 use crate::pg::sql::{self, Access, Flow, OnRow};
-use crate::pg::trigger::Trigger;
+use crate::pg::trigger::{self, Trigger};
 use crate::pg::{self, catalog, scope};
 use crate::{registry, settings};
 
@@ -72,12 +72,7 @@ impl Store {
     pub fn of_trigger(trigger: &Trigger, names: &[&CStr]) -> Result<Rc<Self>> {
         let (table, schema, name) = trigger.place();
         let is_ours = |store: &Rc<Self>| store.relation(c"resource") == Ok(table) && names.contains(&name);
-        Self::in_schema(schema)?.filter(is_ours).ok_or_else(|| {
-            Error::new(
-                SqlState("39P01"),
-                "this function runs only as the trigger that fhir_create_store makes",
-            )
-        })
+        Self::in_schema(schema)?.filter(is_ours).ok_or_else(trigger::misused)
     }
 
     pub fn in_schema(schema: Oid) -> Result<Option<Rc<Self>>> {
@@ -157,6 +152,11 @@ impl Store {
                 format!("store {} has lost its {}", quoted(&self.name), name.to_string_lossy()),
             )
         })
+    }
+
+    /// Whether the schema was made for the store, and so has no other use.
+    pub fn owns_schema(&self) -> Result<bool> {
+        Ok(self.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true])
     }
 
     /// Puts the schema in the place of `@store@`.

@@ -83,8 +83,7 @@ pub fn revoke(store: &Store, role: &str) -> Result<()> {
         return Err(Error::invalid("the owner of a store keeps its rights"));
     }
     // A schema that was there before the store has other uses.
-    let owns_schema =
-        store.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true];
+    let owns_schema = store.owns_schema()?;
     let objects =
         ["@store@.resource, @store@.store"].into_iter().chain(owns_schema.then_some("SCHEMA @store@"));
     objects.into_iter().try_for_each(|object| {

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use fhir_core::error::quoted;
 use fhir_core::index::Packed;
-use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 
 use super::check_may_reach;
@@ -12,9 +11,9 @@ use super::state::{self, State};
 use crate::pg::datum::{Instant, Row, Value};
 use crate::pg::{self, catalog, scope};
 use crate::search::view::BATCH_ROWS;
+use crate::store::Store;
 use crate::store::head::Operation;
-use crate::store::{Store, policy};
-use crate::time::feed::Change;
+use crate::time::feed::{self, Change};
 
 /// Takes event numbers, and the change of each.
 pub type OnEvents<'a> = &'a mut dyn FnMut(&[i64], &[Change]) -> Result<()>;
@@ -76,12 +75,7 @@ pub fn each(
         let until = last.min(after + size as i64);
         let mut events = queued(store, state, after, until)?;
         if has_policies {
-            // A deletion shows if the version that it removed does.
-            let judged = events.iter().map(|(_, change)| match change.operation {
-                Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
-                _ => change.hit(),
-            });
-            let mut permitted = policy::permitted(store, &judged.collect::<Vec<_>>())?.into_iter();
+            let mut permitted = feed::permitted(store, events.iter().map(|(_, change)| change))?.into_iter();
             events.retain(|_| permitted.next() == Some(true));
         }
         let (numbers, changes): (Vec<_>, Vec<_>) = events.into_iter().take(max_events).unzip();

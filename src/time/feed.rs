@@ -176,18 +176,22 @@ pub fn read(store: &Store, stamps: &Stamps, reading: Reading, visit: OnChanges) 
     }
 }
 
+/// Which changes the caller's policies let through. A deletion shows if the version that it removed does.
+pub fn permitted<'a>(store: &Store, changes: impl IntoIterator<Item = &'a Change>) -> Result<Vec<bool>> {
+    let judged = changes.into_iter().map(|change| match change.operation {
+        Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
+        _ => change.hit(),
+    });
+    policy::permitted(store, &judged.collect::<Vec<_>>())
+}
+
 /// As [`read`], for the changes that the caller may see.
 pub fn read_permitted(view: &View, stamps: &Stamps, reading: Reading, visit: OnChanges) -> Result<Flow> {
     read(view.store, stamps, reading, &mut |changes| {
         if !view.has_policies {
             return visit(changes);
         }
-        // A deletion shows if the version that it removed does.
-        let judged = changes.iter().map(|change| match change.operation {
-            Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
-            _ => change.hit(),
-        });
-        let permitted = policy::permitted(view.store, &judged.collect::<Vec<_>>())?;
+        let permitted = permitted(view.store, changes)?;
         visit(
             &changes
                 .iter()

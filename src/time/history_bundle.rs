@@ -54,11 +54,7 @@ impl Options {
 }
 
 /// The URL is `_history`, `Patient/_history` or `Patient/1/_history`, with its parameters.
-pub fn history_bundle(store: &Store, url: &str, base_url: &str) -> Result<String> {
-    history_bundle_as_of(store, url, base_url, None)
-}
-
-pub fn history_bundle_as_of(store: &Store, url: &str, base_url: &str, as_of: Option<i64>) -> Result<String> {
+pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i64>) -> Result<String> {
     store.require_read()?;
     let mut query = QueryText::parse(url, base_url)?;
     let mut options = Options::default();
