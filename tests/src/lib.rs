@@ -8,8 +8,10 @@ mod database;
 mod error;
 mod examples;
 mod paths;
+mod shim;
 
 pub use cluster::Cluster;
 pub use database::{Database, run};
 pub use error::{Checked, server_error};
 pub use paths::{cli_path, project_root, r4_examples};
+pub use shim::{Reply, Shim};

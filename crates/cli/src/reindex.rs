@@ -95,11 +95,9 @@ impl Session<'_> {
 }
 
 pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
-    const SCHEMA: &str =
-        "SELECT extnamespace::regnamespace::text FROM pg_catalog.pg_extension WHERE extname = 'fhir_ext'";
     const JOB: &str = "SELECT status, total, completed, errors FROM @.fhir_reindex_jobs() WHERE id = $1";
     let (server, mut client) = Server::find(connection)?;
-    let schema = client.query_typed(SCHEMA, &[])?.first().context("this database has no fhir_ext")?.get(0);
+    let schema = connection::extension_schema(&mut client)?;
     let mut session = Session { client, store: connection.store.as_deref(), schema };
     let id = session.start_or_join(options)?;
     if options.detach {

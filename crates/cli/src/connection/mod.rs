@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use postgres::config::SslMode;
-use postgres::{CancelToken, Client, Config};
+use postgres::{CancelToken, Client};
 use postgres_native_tls::MakeTlsConnector;
+use tokio_postgres::Config;
 
 use settings::Settings;
 
@@ -31,8 +32,8 @@ pub struct Options {
 
 /// A way to a server that has worked once.
 pub struct Server {
-    config: Config,
-    tls: MakeTlsConnector,
+    pub config: Config,
+    pub tls: MakeTlsConnector,
 }
 
 impl Server {
@@ -50,7 +51,9 @@ impl Server {
     }
 
     pub fn connect(&self) -> Result<Client> {
-        self.config.connect(self.tls.clone()).context("could not open another connection")
+        postgres::Config::from(self.config.clone())
+            .connect(self.tls.clone())
+            .context("could not open another connection")
     }
 
     pub fn canceller(&self, client: &Client) -> Canceller {
@@ -77,7 +80,7 @@ impl Server {
         let mut failures: Vec<String> = Vec::new();
         for &mode in modes {
             let mut config = config.clone();
-            match config.ssl_mode(mode).connect(tls.clone()) {
+            match postgres::Config::from(config.ssl_mode(mode).clone()).connect(tls.clone()) {
                 Ok(client) => return Ok((Self { config, tls: tls.clone() }, client)),
                 Err(error) => failures.push(match error.as_db_error() {
                     Some(error) => error.message().to_owned(),
@@ -88,6 +91,17 @@ impl Server {
         failures.dedup();
         bail!(failures.join("; "))
     }
+}
+
+/// The schema that the extension is in, quoted.
+pub fn extension_schema(client: &mut Client) -> Result<String> {
+    const SCHEMA: &str =
+        "SELECT extnamespace::regnamespace::text FROM pg_catalog.pg_extension WHERE extname = 'fhir_ext'";
+    let missing = || {
+        fhir_core::Error::new(fhir_core::SqlState::NOT_READY, "this database has no fhir_ext")
+            .with_hint("Run CREATE EXTENSION fhir_ext, then SELECT fhir_create_store().")
+    };
+    Ok(client.query_typed(SCHEMA, &[])?.first().ok_or_else(missing)?.get(0))
 }
 
 pub struct Canceller {

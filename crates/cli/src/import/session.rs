@@ -21,14 +21,7 @@ pub struct Session {
 impl Session {
     /// Fails early if the store is missing or closed to this role.
     pub fn begin(&mut self) -> Result<&'static Definitions> {
-        let sql = "SELECT FROM pg_catalog.pg_extension WHERE extname = 'fhir_ext'";
-        if self.client.query_typed(sql, &[])?.is_empty() {
-            let error =
-                fhir_core::Error::new(fhir_core::SqlState::NOT_READY, "this database has no fhir_ext");
-            return Err(error
-                .with_hint("Run CREATE EXTENSION fhir_ext, then SELECT fhir_create_store().")
-                .into());
-        }
+        crate::connection::extension_schema(&mut self.client)?;
         let version = self.call("import_begin()", &[])?;
         Definitions::get(&version)
             .ok_or_else(|| anyhow!("this fhir-ext is too old for a store of FHIR {version}"))

@@ -1,0 +1,97 @@
+//! `fhir-ext export`: the store at one `t`, as the files of a Bulk Data export.
+
+mod folder;
+mod selection;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::Result;
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use postgres::{Client, IsolationLevel};
+
+use crate::connection::{self, Server};
+use crate::stop::{Cause, Stop};
+use folder::Folder;
+use selection::Selection;
+
+pub const EXAMPLES: &str = "Examples:
+  fhir-ext export all/
+  fhir-ext export --gzip --type Patient,Observation some/
+  fhir-ext export --query 'Patient?address-state=MA&_revinclude=Condition:patient' cohort/
+  fhir-ext export --since 2024-05-01T00:00:00Z recent/
+  fhir-ext export --after 1042 changes/";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A new or empty folder
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+
+    /// Only these resource types
+    #[arg(short, long = "type", visible_alias = "types", value_name = "TYPES", value_delimiter = ',')]
+    types: Vec<String>,
+
+    /// Only what this search matches or includes; with several, what any of them does
+    #[arg(short, long = "query", value_name = "QUERY")]
+    queries: Vec<String>,
+
+    /// Only what has changed since this instant
+    #[arg(long, value_name = "INSTANT")]
+    since: Option<String>,
+
+    /// Only what has changed after this t, such as that of the last export
+    #[arg(long, value_name = "T", conflicts_with = "since", value_parser = clap::value_parser!(i64).range(0..))]
+    after: Option<i64>,
+
+    /// The store as it was at this t [default: the newest]
+    #[arg(long, value_name = "T", value_parser = clap::value_parser!(i64).range(0..))]
+    as_of: Option<i64>,
+
+    /// Write .ndjson.gz
+    #[arg(short = 'z', long)]
+    gzip: bool,
+}
+
+pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
+    let (server, mut client) = Server::find(connection)?;
+    let stop = Stop::on_signal(vec![server.canceller(&client)])?;
+    let outcome = export(&mut client, connection.store.as_deref(), options, &stop);
+    if let (Err(_), Some(Cause::Signal(number))) = (&outcome, stop.cause()) {
+        eprintln!("Interrupted. No file was kept.");
+        return Ok(ExitCode::from(128 + *number as u8));
+    }
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn export(client: &mut Client, store: Option<&str>, options: &Options, stop: &Stop) -> Result<()> {
+    let (started, schema) = (Instant::now(), connection::extension_schema(client)?);
+    let mut transaction =
+        client.build_transaction().isolation_level(IsolationLevel::RepeatableRead).read_only(true).start()?;
+    let selection = Selection::new(&mut transaction, schema, store, options)?;
+    let mut folder = Folder::new(&options.folder, options.gzip)?;
+    let bar = match selection.count() {
+        Some(count) => ProgressBar::new(count)
+            .with_style(ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len}, {eta} left")?),
+        None => ProgressBar::no_length()
+            .with_style(ProgressStyle::with_template("{spinner} {human_pos} written")?),
+    };
+    let outcome = selection.each(&mut transaction, &mut |resource_type, id, resource| {
+        stop.check()?;
+        bar.inc(1);
+        folder.add(resource_type, id, resource)
+    });
+    bar.finish_and_clear();
+    outcome?;
+    let (resources, deletions) = folder.finish(selection.t, &selection.instant)?;
+    let deletions =
+        if deletions > 0 { format!(" and {} deletions", HumanCount(deletions)) } else { String::new() };
+    println!(
+        "Exported {} resources{deletions} at t {} in {:.1} s",
+        HumanCount(resources),
+        selection.t,
+        started.elapsed().as_secs_f64()
+    );
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! Which resources an export holds, and the statements that read them.
+
+use anyhow::{Context, Result, ensure};
+use fhir_core::resource::instant_text;
+use postgres::Transaction;
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::types::{ToSql, Type};
+
+use super::Options;
+
+/// Takes a type, an id and the resource, which a deletion lacks.
+type OnResource<'a> = &'a mut dyn FnMut(&str, &str, Option<&str>) -> Result<()>;
+
+pub struct Selection<'a> {
+    options: &'a Options,
+    /// That of the extension, and that of the store, quoted.
+    schemas: [String; 2],
+    pub t: i64,
+    /// When the store was at `t`.
+    pub instant: String,
+    /// Only changes after this `t` count.
+    after: Option<i64>,
+    totals: Vec<Total>,
+}
+
+struct Total {
+    resource_type: String,
+    resources: i64,
+    /// Nothing of this type has been committed after `t`.
+    is_current: bool,
+}
+
+impl<'a> Selection<'a> {
+    pub fn new(
+        transaction: &mut Transaction,
+        schema: String,
+        store: Option<&str>,
+        options: &'a Options,
+    ) -> Result<Self> {
+        // A parameter that a search left out would widen the export.
+        const SETTINGS: &str = "
+            SELECT pg_catalog.set_config('fhir.handling', 'strict', true),
+                CASE WHEN $1 IS NOT NULL THEN pg_catalog.set_config('fhir.store', $1, true) END";
+        const MOMENTS: &str = "
+            SELECT @.fhir_t(), CASE WHEN $1 IS NOT NULL THEN @.fhir_t($1::timestamptz) END,
+                pg_catalog.quote_ident(pg_catalog.current_setting('fhir.store'))";
+        // For an earlier t, it is the moment before the next transaction.
+        const INSTANT: &str = "
+            SELECT (extract(epoch FROM least(pg_catalog.now(), (
+                SELECT min(committed_at) - interval '1 microsecond' FROM @.fhir_changes($1, 1)))) * 1000000)::bigint";
+        const TOTALS: &str = "
+            SELECT resource_type, past.resources, past.changes IS NOT DISTINCT FROM present.changes
+            FROM @.fhir_totals($1) past LEFT JOIN @.fhir_totals() present USING (resource_type) ORDER BY 1";
+        let sql = |template: &str| template.replace('@', &schema);
+        transaction.query_typed(SETTINGS, &[(&store, Type::TEXT)])?;
+        let moments = transaction.query_typed_one(&sql(MOMENTS), &[(&options.since, Type::TEXT)])?;
+        let (t, after) = (options.as_of.unwrap_or(moments.get(0)), options.after.or(moments.get(1)));
+        ensure!(
+            options.after.is_none_or(|after| after <= t),
+            "--after is later than t {t}, which is exported"
+        );
+        for name in &options.types {
+            ensure!(
+                name.chars().all(|c| c.is_ascii_alphanumeric()) && !name.is_empty(),
+                "\"{name}\" is no type"
+            );
+            let check = format!("{name}?_id=none");
+            transaction.query_typed(&sql("SELECT @.fhir_count($1)"), &[(&check, Type::TEXT)])?;
+        }
+        let totals = transaction.query_typed(&sql(TOTALS), &[(&t, Type::INT8)])?;
+        let totals = totals
+            .iter()
+            .map(|row| Total { resource_type: row.get(0), resources: row.get(1), is_current: row.get(2) })
+            .filter(|total| options.types.is_empty() || options.types.contains(&total.resource_type))
+            .collect();
+        let instant = transaction.query_typed_one(&sql(INSTANT), &[(&t, Type::INT8)])?.get(0);
+        Ok(Self {
+            options,
+            schemas: [schema, moments.get(2)],
+            t,
+            instant: instant_text(instant),
+            after,
+            totals,
+        })
+    }
+
+    /// How many resources there will be, where that is known beforehand.
+    pub fn count(&self) -> Option<u64> {
+        let is_whole = self.after.is_none() && self.options.queries.is_empty();
+        is_whole.then(|| self.totals.iter().map(|total| total.resources as u64).sum())
+    }
+
+    pub fn each(&self, transaction: &mut Transaction, visit: OnResource) -> Result<()> {
+        let [extension, store] = &self.schemas;
+        let mut read = |rows: &str, types: &[&str]| -> Result<()> {
+            let sql = format!(
+                "SELECT resource_type, id, resource::text FROM ({rows}) found WHERE resource_type = ANY ($1)"
+            );
+            let values: [(&(dyn ToSql + Sync), _); 4] = [
+                (&types, Type::TEXT_ARRAY),
+                (&self.t, Type::INT8),
+                (&self.after, Type::INT8),
+                (&self.options.queries, Type::TEXT_ARRAY),
+            ];
+            let mut rows = transaction.query_typed_raw(&sql, values)?;
+            while let Some(row) = rows.next()? {
+                visit(row.try_get(0)?, row.try_get(1)?, row.try_get(2).context("a resource is not text")?)?;
+            }
+            Ok(())
+        };
+        let changed = format!(
+            "SELECT DISTINCT ON (resource_type, id) resource_type, id, resource
+             FROM {extension}.fhir_changes($3, {}) WHERE t <= $2 ORDER BY resource_type, id, version_id DESC",
+            i32::MAX
+        );
+        let matched = format!(
+            "SELECT DISTINCT ON (resource_type, id) resource_type, id, resource
+             FROM pg_catalog.unnest($4) query, {extension}.fhir_search(query, $2) ORDER BY resource_type, id"
+        );
+        let types = Vec::from_iter(self.totals.iter().map(|total| total.resource_type.as_str()));
+        match (self.after, self.options.queries.is_empty()) {
+            (Some(_), true) => read(&changed, &types),
+            (None, false) => read(&matched, &types),
+            (Some(_), false) => {
+                let both = format!(
+                    "SELECT * FROM ({matched}) m WHERE (resource_type, id) IN (SELECT resource_type, id FROM ({changed}) c)"
+                );
+                read(&both, &types)
+            }
+            // The table streams, whereas the server holds all of a function's rows before it sends one.
+            (None, true) => self.totals.iter().try_for_each(|total| {
+                let rows = match total.is_current {
+                    true => format!("SELECT * FROM {store}.resource"),
+                    false => format!("SELECT * FROM {extension}.fhir_search($1[1], $2)"),
+                };
+                read(&rows, &[&total.resource_type])
+            }),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! One request, from its headers to its response.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use hyper::http::request::Parts;
+use hyper::{Method, Request, Response, StatusCode};
+use serde_json::{Map, Value};
+use tokio::time::{Instant, timeout_at};
+use tokio_postgres::Row;
+
+use super::database::{Actor, Argument, Database, Fault, Function, Scope, argument};
+use super::listener::Ends;
+use super::refusal::{Refusal, response};
+use super::{Shim, body, browser, log};
+
+const PROBE_TIME: Duration = Duration::from_secs(5);
+/// What the log and the metrics show for a client that hung up, as nginx does.
+const HUNG_UP: u16 = 499;
+
+pub struct Functions {
+    request: Function,
+    metrics: Function,
+}
+
+impl Functions {
+    pub fn new(database: &Database) -> Self {
+        Self {
+            request: database.function("r.status, r.headers, r.body", "fhir_request($5, $6, $7, $8::jsonb)"),
+            metrics: database.function("r", "fhir_metrics()"),
+        }
+    }
+}
+
+/// It is logged and counted when it is dropped, which is all that happens when the client hangs up.
+struct Exchange<'a> {
+    shim: &'a Shim,
+    request: &'a Parts,
+    ends: Ends,
+    began: Instant,
+    role: Option<String>,
+    status: u16,
+    bytes: usize,
+}
+
+impl Drop for Exchange<'_> {
+    fn drop(&mut self) {
+        let Self { shim, request, status, bytes, .. } = *self;
+        let time = self.began.elapsed();
+        shim.metrics.count_request(status, time);
+        shim.log.request(|| {
+            let (target, ms) = (log::without_values(&request.uri), time.as_secs_f64() * 1000.0);
+            let role = self.role.as_ref().map_or(String::new(), |role| format!(" as {role:?}"));
+            format!("{} {} {target} {status} {bytes}B {ms:.1}ms{role}", self.ends.client, request.method)
+        });
+    }
+}
+
+pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Response<Full<Bytes>> {
+    let (request, body) = request.into_parts();
+    let mut exchange = Exchange {
+        shim,
+        request: &request,
+        ends,
+        began: Instant::now(),
+        role: None,
+        status: HUNG_UP,
+        bytes: 0,
+    };
+    let mut response = exchange.respond(body).await.unwrap_or_else(Refusal::response);
+    body::compress(&request.headers, &mut response);
+    let headers = response.headers_mut();
+    shim.browsers.share(&request, headers);
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    let origin = shim.browsers.allows_others().then_some(header::ORIGIN);
+    for name in [Some(header::ACCEPT_ENCODING), origin, shim.routes.header.clone()].into_iter().flatten() {
+        headers.append(header::VARY, name.into());
+    }
+    (exchange.status, exchange.bytes) = (response.status().as_u16(), response.body().len());
+    response.map(Full::new)
+}
+
+impl Exchange<'_> {
+    async fn respond(&mut self, body: Incoming) -> Result<Response<Bytes>, Refusal> {
+        let Self { shim, request, .. } = *self;
+        let path = shim.routes.relative(request.uri.path());
+        let is_read = matches!(request.method, Method::GET | Method::HEAD);
+        // A load balancer's probe has no token and any Host, and learns nothing of the data.
+        if is_read && path == "healthz" {
+            shim.database.ping(self.began + PROBE_TIME).await.map_err(|fault| self.refusal(fault))?;
+            return Ok(response(200, "text/plain", "ok\n".into()));
+        }
+        let origin = shim.browsers.own_origin(request, self.ends)?;
+        shim.browsers.check_sender(&request.headers, &origin)?;
+        if browser::is_preflight(request) {
+            return Ok(response(204, "text/plain", String::new()));
+        }
+        let bearer = shim.verifier.as_ref().map(|verifier| verifier.verify(&request.headers, &shim.log));
+        let bearer = bearer.transpose()?;
+        self.role = bearer.as_ref().map(|bearer| bearer.role.clone());
+        let route = match shim.routes.find(path, &request.headers, &origin) {
+            Err(_) if is_read && path == "metrics" => return Ok(self.metrics(None).await),
+            route => route?,
+        };
+        let actor = bearer.as_ref().map_or(Actor::Shim, Actor::Bearer);
+        let scope = Scope { store: route.store, base_url: &route.base_url, actor };
+        if is_read && route.path == "metrics" {
+            return Ok(self.metrics(Some(&scope)).await);
+        }
+
+        let deadline = self.began + shim.timeout;
+        let text = timeout_at(deadline, shim.bodies.read(&request.headers, body)).await;
+        let mut text =
+            text.map_err(|_| Refusal::new(408, "timeout", "the body did not arrive in time"))??;
+        let url =
+            request.uri.query().map_or(route.path.to_owned(), |query| format!("{}?{query}", route.path));
+        let mut call = async || {
+            let body: Argument = text.take().and_then(argument);
+            let arguments = vec![
+                argument(request.method.clone()),
+                argument(url.clone()),
+                body,
+                argument(as_json(&request.headers)),
+            ];
+            shim.database.call(&shim.functions.request, &scope, arguments, deadline).await
+        };
+        let rows = match call().await {
+            // A write may have committed, so it is never sent again.
+            Err(Fault::Lost) if is_read && Instant::now() < deadline => call().await,
+            outcome => outcome,
+        };
+        let rows = rows.map_err(|fault| self.refusal(fault))?;
+        rows.first()
+            .and_then(from_row)
+            .ok_or_else(|| Refusal::new(500, "exception", "fhir_request gave no response"))
+    }
+
+    /// The shim's own come even when the store's cannot be read.
+    async fn metrics(&self, scope: Option<&Scope<'_>>) -> Response<Bytes> {
+        let Shim { database, functions, metrics, .. } = self.shim;
+        let mut text = metrics.text(database.pool.status());
+        if let Some(scope) = scope {
+            let rows = database.call(&functions.metrics, scope, Vec::new(), self.began + PROBE_TIME).await;
+            let of_store = rows.ok().and_then(|rows| rows.first()?.try_get::<_, String>(1).ok());
+            text += &super::metrics::of_store(of_store.as_deref());
+        }
+        response(200, "text/plain; version=0.0.4; charset=utf-8", text)
+    }
+
+    /// Why the database cannot be reached is for the operator alone.
+    fn refusal(&self, fault: Fault) -> Refusal {
+        if let Fault::Unreachable(reason) = &fault {
+            self.shim.log.note(&format!("the database cannot be reached: {reason}"));
+        }
+        fault.into()
+    }
+}
+
+/// Without credentials, since the server may log a statement's values.
+fn as_json(headers: &HeaderMap) -> String {
+    const SECRET: [HeaderName; 3] = [header::AUTHORIZATION, header::PROXY_AUTHORIZATION, header::COOKIE];
+    let text = |value: &HeaderValue| {
+        let latin1 = |_| value.as_bytes().iter().copied().map(char::from).collect();
+        String::from_utf8(value.as_bytes().to_vec()).unwrap_or_else(latin1)
+    };
+    let passed = headers.keys().filter(|name| !SECRET.contains(name) && *name != header::CONTENT_ENCODING);
+    let members = passed.map(|name| {
+        (name.to_string(), Vec::from_iter(headers.get_all(name).iter().map(text)).join(", ").into())
+    });
+    Value::Object(members.collect::<Map<_, _>>()).to_string()
+}
+
+fn from_row(row: &Row) -> Option<Response<Bytes>> {
+    let mut response = Response::new(row.try_get::<_, Option<String>>(3).ok()?.unwrap_or_default().into());
+    *response.status_mut() = StatusCode::from_u16(row.try_get::<_, i32>(1).ok()?.try_into().ok()?).ok()?;
+    for (name, value) in row.try_get::<_, Value>(2).ok()?.as_object()? {
+        let value = HeaderValue::from_bytes(value.as_str()?.as_bytes()).ok()?;
+        response.headers_mut().insert(HeaderName::try_from(name).ok()?, value);
+    }
+    Some(response)
+}
