@@ -3,6 +3,7 @@
 mod import;
 mod internal;
 mod registry;
+mod rest;
 mod search;
 mod store;
 mod subscriptions;

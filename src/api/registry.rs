@@ -58,22 +58,14 @@ export! { fn fhir_reindex(call) {
 
 export! { fn fhir_reindex_jobs(call) {
     call.returns_rows(|rows| {
-        let store = Store::current()?;
-        store.require_read()?;
-        let is_admin = store.require_admin().is_ok();
-        if store.has_policies()? {
-            store.require_admin()?;
-        }
         let instant = |at: Option<i64>| at.map_or(Value::NO_INSTANT, Value::Instant);
-        for job in Job::all(&store)? {
-            // A scope holds what an admin searched for.
-            let scope = job.scope.as_deref().map(|scope| if is_admin { scope } else { "…" });
+        for job in Job::shown(&*Store::current()?)? {
             rows.push([
                 Value::Int8(job.id),
                 Value::Text(&job.status),
                 Value::Int8(job.total),
                 Value::Int8(job.completed),
-                Value::text_or_null(scope),
+                Value::text_or_null(job.scope.as_deref()),
                 Value::Int4(job.concurrency),
                 Value::Int4(job.batch_size),
                 Value::Int4(job.delay_ms),

@@ -81,8 +81,18 @@ impl Job {
         })
     }
 
-    pub fn all(store: &Store) -> Result<Vec<Self>> {
-        Self::select(store, "true ORDER BY id", &[])
+    /// All of them, as the caller may see them.
+    pub fn shown(store: &Store) -> Result<Vec<Self>> {
+        store.require_read()?;
+        if store.has_policies()? {
+            store.require_admin()?;
+        }
+        let mut jobs = Self::select(store, "true ORDER BY id", &[])?;
+        // A scope holds what an admin searched for.
+        if store.require_admin().is_err() {
+            jobs.iter_mut().filter_map(|job| job.scope.as_mut()).for_each(|scope| "…".clone_into(scope));
+        }
+        Ok(jobs)
     }
 
     /// The one that is queued, running or paused.

@@ -75,6 +75,23 @@ impl<'a> Call<'a> {
         Ok(Returned(Datum::null()))
     }
 
+    /// For a function with OUT arguments.
+    pub fn returns_record<const N: usize>(self, values: [Value; N]) -> Result<Returned> {
+        // SAFETY: the server describes the result's columns, the values are checked against them, and the
+        // tuple is a copy that holds nothing stored out of line.
+        unsafe {
+            let mut columns = std::ptr::null_mut();
+            pg_sys::get_call_result_type(self.0, std::ptr::null_mut(), &mut columns);
+            let (mut words, mut nulls) = checked_row(columns, values);
+            let tuple = pg_sys::heap_form_tuple(
+                pg_sys::BlessTupleDesc(columns),
+                words.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            Ok(Returned(pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)))
+        }
+    }
+
     /// For a set-returning function. The server keeps the rows, on disk when they are many.
     pub fn returns_rows(self, produce: impl FnOnce(&mut Rows) -> Result<()>) -> Result<Returned> {
         // SAFETY: the server checks that the caller takes a set, and fills in the result's store and columns.
@@ -98,15 +115,26 @@ impl Rows {
     pub fn push<const N: usize>(&mut self, values: [Value; N]) {
         // SAFETY: the values are checked against the columns, and the store copies them.
         self.scratch.run(|| unsafe {
-            let fits = |(column, value): (usize, &Value)| has_column(self.columns, column, value.type_oid());
-            assert!(
-                (*self.columns).natts as usize == N && values.iter().enumerate().all(fits),
-                "result columns differ"
-            );
-            let datums = values.map(Value::to_datum);
-            let (mut words, mut nulls) =
-                (datums.map(|d| d.unwrap_or(Datum::null())), datums.map(|d| d.is_none()));
+            let (mut words, mut nulls) = checked_row(self.columns, values);
             pg_sys::tuplestore_putvalues(self.store, self.columns, words.as_mut_ptr(), nulls.as_mut_ptr());
         });
     }
+}
+
+/// The values as the server takes a row, with which of them are NULL.
+///
+/// # Safety
+/// `columns` must be valid or null.
+unsafe fn checked_row<const N: usize>(
+    columns: pg_sys::TupleDesc,
+    values: [Value; N],
+) -> ([Datum; N], [bool; N]) {
+    // SAFETY: as the caller promises.
+    let is_fitting = unsafe {
+        let fits = |(column, value): (usize, &Value)| has_column(columns, column, value.type_oid());
+        !columns.is_null() && (*columns).natts as usize == N && values.iter().enumerate().all(fits)
+    };
+    assert!(is_fitting, "result columns differ");
+    let datums = values.map(Value::to_datum);
+    (datums.map(|datum| datum.unwrap_or(Datum::null())), datums.map(|datum| datum.is_none()))
 }

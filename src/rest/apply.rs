@@ -233,7 +233,9 @@ impl<'p> Applying<'p> {
     fn respond(&mut self) -> Result<Vec<Response>> {
         let identity = |(code, id): &Name| (*code, hash::key(id));
         let heads = match self.wanted {
-            Return::Minimal => head::visible(self.store, self.written.keys().map(|name| identity(name)))?,
+            Return::Minimal | Return::Outcome => {
+                head::visible(self.store, self.written.keys().map(|name| identity(name)))?
+            }
             Return::Representation => HashMap::new(),
         };
         let answer = |status, name: &Name, document: Option<Jsonb>| {
@@ -266,6 +268,9 @@ impl<'p> Applying<'p> {
         for (command, name, document) in &self.plan.found {
             responses[*command] = answer(200, name, document.clone())?;
         }
-        Ok(responses)
+        match self.wanted {
+            Return::Outcome => responses.into_iter().map(Response::with_outcome).collect(),
+            _ => Ok(responses),
+        }
     }
 }

@@ -7,12 +7,12 @@ use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::resource::{each_reference, id_of};
 use fhir_core::rest::bundle::{self, BundleType, Entry, Position};
 use fhir_core::rest::links::{conditional_type, replace_values};
-use fhir_core::rest::{Failure, Interaction, Name, Request, Response};
+use fhir_core::rest::{Failure, Name, Request, Response};
 use fhir_core::{Error, Result};
 
 use super::command::{Action, Command, Subject};
 use super::draft::Draft;
-use super::{Return, isolated, perform, write, write_one};
+use super::{Return, interaction_of, isolated, perform, write, write_one};
 use crate::pg::{self, scope};
 use crate::settings;
 use crate::store::{Store, conditions};
@@ -23,6 +23,7 @@ const BATCH_GROUP: usize = super::LOAD_ROWS;
 enum Task<'a> {
     Read(Request<'a>),
     Write(Command<'a>),
+    Administration(Request<'a>),
 }
 
 pub fn process(store: &Store, bundle: Json, wanted: Return) -> Result<Jsonb, Failure> {
@@ -38,9 +39,12 @@ pub fn process(store: &Store, bundle: Json, wanted: Return) -> Result<Jsonb, Fai
 fn task<'a>(store: &Store, position: Position, entry: Result<Entry<'a>>) -> Result<Task<'a>, Failure> {
     pg::check_for_interrupts();
     let Entry { full_url, request } = entry?;
-    let interaction = Interaction::of(&request, store.definitions(), &settings::base_url())?;
+    let interaction = interaction_of(store, &request)?;
     if interaction.is_read() {
         return Ok(Task::Read(request));
+    }
+    if interaction.is_administration() {
+        return Ok(Task::Administration(request));
     }
     Ok(Task::Write(Command {
         position: Some(position),
@@ -52,17 +56,22 @@ fn task<'a>(store: &Store, position: Position, entry: Result<Entry<'a>>) -> Resu
 fn transaction(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<Vec<Response>, Failure> {
     let mut tasks = Vec::with_capacity(entries.len());
     for (at, entry) in entries.into_iter().enumerate() {
-        tasks.push(task(store, Position(at), entry).map_err(|failure| failure.at(Position(at)))?);
+        let task = task(store, Position(at), entry).map_err(|failure| failure.at(Position(at)))?;
+        if matches!(task, Task::Administration(_)) {
+            let error = Error::unsupported("a transaction cannot remove versions for good or steer a job");
+            return Err(error.with_hint("Send it alone, or in a batch.").at(Position(at)).into());
+        }
+        tasks.push(task);
     }
     let commands = Vec::from_iter(tasks.iter().filter_map(|task| match task {
         Task::Write(command) => Some(command),
-        Task::Read(_) => None,
+        _ => None,
     }));
     let (written, links) = write(store, &commands, wanted)?;
     let (mut written, base_url) = (written.into_iter(), settings::base_url());
     let mut respond = |task: &Task| match task {
         Task::Write(_) => Ok(written.next().unwrap_or_default()),
-        Task::Read(request) => {
+        Task::Read(request) | Task::Administration(request) => {
             let linked = replace_values(request.url, &base_url, |value| links.for_query(value))?;
             perform(
                 store,
@@ -96,11 +105,12 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
         .filter(|url| url.starts_with("urn:"))
         .collect();
     let mut responses = vec![Response::default(); entries.len()];
-    let (mut reads, mut writes) = (Vec::new(), Vec::new());
+    let (mut reads, mut writes, mut administration) = (Vec::new(), Vec::new(), Vec::new());
     for (at, entry) in entries.into_iter().enumerate() {
         let mut sort = |task| {
             match task {
                 Task::Read(request) => reads.push((at, request)),
+                Task::Administration(request) => administration.push((at, request)),
                 Task::Write(command) => writes.push(queued(store, at, command, &placeholders)?),
             }
             Ok(())
@@ -139,9 +149,9 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
             }
         }
     }
-    for (at, request) in reads {
-        let read = || perform(store, &request, wanted).map_err(|failure| failure.at(Position(at)));
-        responses[at] = isolated(read)?.unwrap_or_else(|refusal| refusal);
+    for (at, request) in administration.into_iter().chain(reads) {
+        let alone = || perform(store, &request, wanted).map_err(|failure| failure.at(Position(at)));
+        responses[at] = isolated(alone)?.unwrap_or_else(|refusal| refusal);
     }
     Ok(responses)
 }

@@ -80,6 +80,9 @@ impl<'a> Command<'a> {
             (Interaction::Patch(code, target), Payload::Patch(text)) => {
                 (Action::Patch(Patch::parse(text)?), subject(code, target)?)
             }
+            (Interaction::Patch(code, target), Payload::MergePatch(changes)) => {
+                (Action::Patch(Patch::merging(*changes)), subject(code, target)?)
+            }
             (Interaction::Patch(..), _) => return Err(Error::invalid("the request needs a JSON Patch")),
             (Interaction::Delete(code, target), _) => {
                 (Action::Delete { allow_multiple: false }, subject(code, target)?)

@@ -8,12 +8,18 @@ mod apply;
 pub mod bundle;
 pub mod command;
 mod draft;
+mod everything;
+pub mod http;
+mod operations;
 mod plan;
 mod read;
+mod reindex;
 mod subjects;
 
+use fhir_core::query::text::QueryText;
+pub use fhir_core::rest::Return;
 use fhir_core::rest::links::Links;
-use fhir_core::rest::{Body, Failure, Interaction, Payload, Request, Response};
+use fhir_core::rest::{Body, Failure, Interaction, Method, Payload, Request, Response};
 use fhir_core::{Error, Result, SqlState};
 
 use crate::pg::{scope, transaction};
@@ -26,24 +32,45 @@ const MAX_RETRIES: usize = 100;
 /// A write of more rows than this is a load, which slows searches until it is finished.
 const LOAD_ROWS: usize = 100;
 
-/// What a write answers with, as `Prefer: return=` asks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Return {
-    Minimal,
-    Representation,
+fn interaction_of(store: &Store, request: &Request) -> Result<Interaction, Failure> {
+    let query = QueryText::parse(request.url, &settings::base_url())?;
+    Interaction::of(request.method, &query, store.definitions(), settings::handling())
 }
 
 /// After a failure the caller must roll back; [`isolated`] does.
 pub fn perform(store: &Store, request: &Request, wanted: Return) -> Result<Response, Failure> {
-    match (Interaction::of(request, store.definitions(), &settings::base_url())?, &request.payload) {
-        (Interaction::Bundle, Payload::Resource(bundle)) => Ok(Response {
-            body: Body::Resource(bundle::process(store, *bundle, wanted)?),
-            ..Response::new(200)
-        }),
-        (Interaction::Bundle, _) => Err(Error::invalid("expected a Bundle").into()),
-        (interaction, _) if interaction.is_read() => read::perform(store, request, &interaction),
-        (interaction, _) => write_one(store, &Command::of(store, request, interaction)?, wanted),
+    perform_as(store, request, interaction_of(store, request)?, wanted)
+}
+
+fn perform_as(
+    store: &Store,
+    request: &Request,
+    interaction: Interaction,
+    wanted: Return,
+) -> Result<Response, Failure> {
+    // A guard that is silently ignored would let through the very change that it was meant to stop.
+    let is_guarded = !request.preconditions.is_empty() || request.if_none_exist.is_some();
+    if is_guarded && (interaction.is_administration() || interaction == Interaction::Bundle) {
+        return Err(
+            Error::invalid("If-Match, If-None-Match and If-None-Exist do not apply to this request").into()
+        );
     }
+    let mut response = match (interaction, &request.payload) {
+        (Interaction::Bundle, Payload::Resource(bundle)) => {
+            Response { body: Body::Resource(bundle::process(store, *bundle, wanted)?), ..Response::new(200) }
+        }
+        (Interaction::Bundle, _) => return Err(Error::invalid("expected a Bundle").into()),
+        (Interaction::Operation(operation), _) => operations::perform(store, request, &operation)?,
+        (Interaction::DeleteHistory { name, version }, _) => {
+            operations::delete_history(store, &name, version.as_deref())?
+        }
+        (interaction, _) if interaction.is_read() => read::perform(store, request, &interaction)?,
+        (interaction, _) => write_one(store, &Command::of(store, request, interaction)?, wanted)?,
+    };
+    if request.method == Method::Head {
+        response.body = Body::None;
+    }
+    Ok(response)
 }
 
 /// Turns any error into a response with an OperationOutcome, and undoes what the work had done.

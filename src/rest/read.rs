@@ -1,39 +1,68 @@
-//! Read, vread, search and history. Each sees what the transaction has written so far.
+//! Read, vread, search, history and capabilities. Each sees what the transaction has written so far.
+
+use std::sync::Arc;
 
 use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::params::syntax::malformed;
+use fhir_core::query::Search;
 use fhir_core::query::text::QueryText;
-use fhir_core::query::{Handling, Search};
-use fhir_core::rest::{Body, Failure, Interaction, Method, Name, Request, Response, Revision};
+use fhir_core::rest::operation::{Arguments, located};
+use fhir_core::rest::{Body, Failure, Interaction, Name, Request, Response, Revision, capabilities};
 use fhir_core::search::subset;
 use fhir_core::{Error, Result, SqlState};
 
-use crate::pg::scope;
+use crate::pg::sql::Flow;
+use crate::pg::{self, scope};
 use crate::search::output::{Run, open};
 use crate::search::view::View;
 use crate::settings;
 use crate::store::{Store, head, history};
+use crate::time::history::{Selection, each};
 use crate::time::history_bundle::history_bundle;
 
 pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> Result<Response, Failure> {
     let base_url = settings::base_url();
-    let bundle = |text| Response { body: Body::Text(text), ..Response::new(200) };
-    let mut response = scope::with_new_snapshot(|| match interaction {
-        Interaction::Read { code, id, version } => {
-            // No version of ours has the number 0.
-            read(store, request, &(*code, id.clone()), version.as_ref().map(|text| text.parse().unwrap_or(0)))
+    let text = |text| Response { body: Body::Text(text), ..Response::new(200) };
+    scope::with_new_snapshot(|| match interaction {
+        Interaction::Capabilities => capabilities(&store.refreshed()?, request, &base_url),
+        // No version of ours has the number 0.
+        Interaction::Read { name, version } => {
+            read(store, request, name, version.as_ref().map(|text| text.parse().unwrap_or(0)))
         }
-        Interaction::History => Ok(bundle(history_bundle(store, request.url, &base_url, None)?)),
-        _ => {
-            let store = &store.refreshed()?;
-            let (search, view) = open(store, request.url, None, &base_url, settings::handling())?;
-            Ok(bundle(Run::new(&view, &search, &base_url)?.bundle()?))
+        Interaction::History(resource) => {
+            resource.iter().try_for_each(|name| require_history(store, name))?;
+            Ok(text(history_bundle(store, request.url, &base_url, None)?))
         }
-    })?;
-    if request.method == Method::Head {
-        response.body = Body::None;
-    }
-    Ok(response)
+        // Its links are for GET.
+        Interaction::Search(Some(path)) => {
+            let query = QueryText { path: path.clone(), ..QueryText::parse(request.url, &base_url)? };
+            Ok(text(search(store, &query.to_url(""), &base_url)?))
+        }
+        _ => Ok(text(search(store, request.url, &base_url)?)),
+    })
+}
+
+fn search(store: &Store, query: &str, base_url: &str) -> Result<String> {
+    let store = &store.refreshed()?;
+    let (search, view) = open(store, query, None, base_url, settings::handling())?;
+    Run::new(&view, &search, base_url)?.bundle()
+}
+
+fn capabilities(store: &Store, request: &Request, base_url: &str) -> Result<Response, Failure> {
+    store.require_read()?;
+    let error = match Arguments::of(request, base_url)?.text("mode")? {
+        None | Some("" | "full" | "normative") => None,
+        Some("terminology") => Some(Error::unsupported("this is no terminology service")),
+        Some(other) => Some(malformed(other, "full, normative or terminology")),
+    };
+    error.map_or(Ok(()), |error| Err(located(error, "mode")))?;
+    let text = capabilities::statement(&store.registry, base_url, settings::checks_references(), pg::now())?;
+    let body = match subset_of(store, request, "CapabilityStatement")? {
+        Some(search) => Body::Resource(part(store, &search, Jsonb::parse(text.as_bytes())?)?),
+        None => Body::Text(text),
+    };
+    Ok(Response { body, ..Response::new(200) })
 }
 
 fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> Result<Response, Failure> {
@@ -50,21 +79,40 @@ fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> 
     let (status, body) = if is_unchanged {
         (304, Body::None)
     } else {
-        (200, Body::Resource(part(store, request, name, document)?))
+        match subset_of(store, request, store.type_name(name.0))? {
+            Some(search) => (200, Body::Resource(part(store, &search, document)?)),
+            None => (200, Body::Resource(document)),
+        }
     };
     Ok(Response { revision: Some(revision), body, ..Response::new(status) })
 }
 
-/// Applies `_summary` and `_elements`.
-fn part(store: &Store, request: &Request, (code, _): &Name, document: Jsonb) -> Result<Jsonb> {
+/// The request's `_summary` and `_elements`, if it has either.
+fn subset_of(store: &Store, request: &Request, type_name: &str) -> Result<Option<Arc<Search>>> {
     let mut query = QueryText::parse(request.url, "")?;
     query.parameters.retain(|(name, _)| name == "_summary" || name == "_elements");
-    if query.parameters.is_empty() {
-        return Ok(document);
-    }
-    store.type_name(*code).clone_into(&mut query.path);
-    let search = Search::parse(&query.to_url(""), store.environment("", Handling::Strict))?;
+    type_name.clone_into(&mut query.path);
+    let parse = || Search::parse(&query.to_url(""), store.environment("", settings::handling()));
+    (!query.parameters.is_empty()).then(parse).transpose()
+}
+
+fn part(store: &Store, search: &Search, document: Jsonb) -> Result<Jsonb> {
     Ok(subset::apply(&search.subset, true, store.definitions(), document.root())?.unwrap_or(document))
+}
+
+pub fn require_current(store: &Store, name: &Name) -> Result<(), Failure> {
+    let document = View::current(store)?.read_version(name.0, &name.1, None)?;
+    document.map(drop).ok_or_else(|| missing(store, name, None))
+}
+
+/// A resource of which the caller may see no version has no history.
+fn require_history(store: &Store, name: &Name) -> Result<(), Failure> {
+    let mut has_version = false;
+    each(&View::current(store)?, &Selection::of(store, &text_of(store, name), "")?, &mut |changes| {
+        has_version |= !changes.is_empty();
+        Ok(if has_version { Flow::Stop } else { Flow::Continue })
+    })?;
+    if has_version { Ok(()) } else { Err(missing(store, name, None)) }
 }
 
 /// 410 for what was deleted, and otherwise 404. Under a policy, that it ever existed is not told.

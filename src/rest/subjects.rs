@@ -160,7 +160,7 @@ impl<'a> Planning<'_, '_, 'a> {
                     SqlState::PRECONDITION_FAILED,
                     format!("no resource matches {}", criteria.shown()),
                 );
-                return Err(Failure { status: 404, error });
+                return Err(Failure::not_found(error));
             }
             (action, None) => {
                 command.preconditions.check(&format!("a match of {}", criteria.shown()), None)?;
@@ -202,7 +202,11 @@ impl<'a> Planning<'_, '_, 'a> {
             })?;
             let version = Revision::of(current.root()).version;
             command.preconditions.check(&text_of(store, name), Some(version))?;
-            let result = patch.apply(current.root())?;
+            let result = patch.apply(current.root()).map_err(|error| match error.state {
+                // The patch is well formed, and does not fit this resource.
+                SqlState::INVALID_VALUE => Failure { status: 422, error },
+                _ => error.into(),
+            })?;
             patched = Some((current, result));
         }
         self.plan.steps.insert(name.clone(), Step { command: at, basis, resource: None, patched });

@@ -2,7 +2,8 @@
 
 use fhir_core::error::quoted;
 use fhir_core::params::date::Interval;
-use fhir_core::params::syntax::malformed;
+use fhir_core::params::syntax::{Prefix, malformed};
+use fhir_core::query::Handling;
 use fhir_core::query::page::Page;
 use fhir_core::query::text::QueryText;
 use fhir_core::resource::instant_text;
@@ -11,23 +12,29 @@ use fhir_core::{Error, Result};
 
 use super::feed::{self, Change};
 use super::history::{self, Selection};
-use super::moment;
+use super::{log, moment};
 use crate::pg::sql::Flow;
 use crate::search::output::page_view;
+use crate::search::view::View;
 use crate::settings;
-use crate::store::Store;
 use crate::store::head::Operation;
 use crate::store::read::Body;
+use crate::store::{Store, history as old};
+
+const ALWAYS: Interval = Interval { first: i128::MIN, last: i128::MAX };
 
 #[derive(Default)]
 struct Options {
     count: Option<usize>,
     since: Option<i64>,
+    at: Option<Interval>,
     page: Option<Page>,
 }
 
 impl Options {
-    fn set(&mut self, name: &str, value: &str, store: &Store) -> Result<()> {
+    /// Says whether links are to repeat the parameter.
+    fn set(&mut self, name: &str, value: &str, store: &Store) -> Result<bool> {
+        let interval = |text: &str| Interval::parse(&text.replace(' ', "+"), &store.registry.time_zone);
         match name {
             _ if value.is_empty() => {}
             "_count" => {
@@ -36,21 +43,62 @@ impl Options {
                         as usize)
             }
             "_since" => {
-                let nanoseconds = Interval::parse(&value.replace(' ', "+"), &store.registry.time_zone)?.first;
+                let nanoseconds = interval(value)?.first;
                 self.since = Some(nanoseconds.div_euclid(1000) as i64);
+            }
+            "_at" => {
+                let (prefix, text) = Prefix::strip(value);
+                let (Interval { first, last }, known) =
+                    (bounds(prefix, interval(text)?)?, self.at.unwrap_or(ALWAYS));
+                self.at = Some(Interval { first: first.max(known.first), last: last.min(known.last) });
             }
             "_page" => self.page = Some(Page::decode(value)?),
             "_pretty" => {}
             "_format" if value.contains("json") => {}
-            "_at" | "_list" | "_format" => return Err(Error::unsupported("a history does not support it")),
+            "_list" | "_format" => return Err(Error::unsupported("a history does not support it")),
+            _ if settings::handling() == Handling::Lenient => return Ok(false),
             _ => {
-                return Err(
-                    Error::invalid("a history has no such parameter").suggesting(name, ["_count", "_since"])
-                );
+                return Err(Error::invalid("a history has no such parameter")
+                    .suggesting(name, ["_count", "_since", "_at"]));
             }
         }
-        Ok(())
+        Ok(true)
     }
+}
+
+fn bounds(prefix: Prefix, Interval { first, last }: Interval) -> Result<Interval> {
+    Ok(match prefix {
+        Prefix::Equal => Interval { first, last },
+        Prefix::GreaterOrEqual => Interval { first, ..ALWAYS },
+        Prefix::Greater | Prefix::StartsAfter => Interval { first: last + 1, ..ALWAYS },
+        Prefix::LessOrEqual => Interval { last, ..ALWAYS },
+        Prefix::Less | Prefix::EndsBefore => Interval { last: first - 1, ..ALWAYS },
+        Prefix::Unequal | Prefix::Approximately => {
+            return Err(Error::unsupported("it takes neither ne nor ap"));
+        }
+    })
+}
+
+/// A version is current from its own `lastUpdated` until that of the next, which is what a client can see.
+fn was_current(view: &View, change: &Change, period: Interval) -> Result<bool> {
+    let nanoseconds = |instant: i64| i128::from(instant) * 1000;
+    if period.first > period.last || nanoseconds(change.last_updated) > period.last {
+        return Ok(false);
+    }
+    if !change.is_past || nanoseconds(change.last_updated) >= period.first {
+        return Ok(true);
+    }
+    let (store, identity) = (view.store, (change.resource_type, change.key));
+    let Some((_, replaced_by)) = old::version(store, identity, change.version)? else { return Ok(false) };
+    if !view.holds(replaced_by)? {
+        return Ok(true);
+    }
+    let until = match old::instant(store, identity, change.version + 1)? {
+        // The next version has been erased.
+        None => log::with_tx(store, &[replaced_by])?.pop().map(|row| row.instant),
+        known => known,
+    };
+    Ok(until.is_none_or(|until| nanoseconds(until) > period.first))
 }
 
 /// The URL is `_history`, `Patient/_history` or `Patient/1/_history`, with its parameters.
@@ -58,10 +106,11 @@ pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i6
     store.require_read()?;
     let mut query = QueryText::parse(url, base_url)?;
     let mut options = Options::default();
-    for (name, value) in &query.parameters {
-        options
-            .set(name, value, store)
-            .map_err(|error| error.at(format_args!("parameter {}", quoted(name))))?;
+    for (name, value) in std::mem::take(&mut query.parameters) {
+        let is_kept = options.set(&name, &value, store);
+        if is_kept.map_err(|error| error.at(format_args!("parameter {}", quoted(&name))))? {
+            query.parameters.push((name, value));
+        }
     }
     let scope = query
         .path
@@ -75,9 +124,16 @@ pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i6
     let size = settings::page_size(options.count);
     let (mut changes, mut count) = (Vec::new(), 0);
     history::each(&view, &selection, &mut |batch| {
-        count += batch.len();
-        changes.extend(batch.iter().take(size - changes.len()).cloned());
-        Ok(if size > 0 && count > size { Flow::Stop } else { Flow::Continue })
+        for change in batch {
+            if options.at.map_or(Ok(true), |period| was_current(&view, change, period))? {
+                count += 1;
+                changes.extend((count <= size).then(|| change.clone()));
+            }
+            if size > 0 && count > size {
+                return Ok(Flow::Stop);
+            }
+        }
+        Ok(Flow::Continue)
     })?;
     let has_more = size > 0 && count > size;
     let total = (!has_more && options.page.is_none()).then_some(count as u64);
@@ -92,10 +148,7 @@ pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i6
     if let Some(last) = changes.last().filter(|_| has_more) {
         let page =
             Page::new(view.moment.clone().map_or_else(|| moment::current(store), Ok)?, last.position(true));
-        query.parameters.retain(|(name, _)| name != "_page" && name != "_count");
-        query
-            .parameters
-            .extend([("_count".to_owned(), size.to_string()), ("_page".to_owned(), page.encode())]);
+        query.turn_page(size, &page);
         next = Some(query.to_url(base_url));
     }
     Ok(writer.finish("history", total, &own, next.as_deref()))

@@ -109,6 +109,20 @@ impl Definitions {
         self.named("Resource").map_or(&[], |resource| &self.content(resource).parameters)
     }
 
+    /// The number of the version, as `fhirVersion` gives it.
+    pub fn release(&self) -> &'static str {
+        match self.version {
+            "R4" => "4.0.1",
+            "R4B" => "4.3.0",
+            _ => "5.0.0",
+        }
+    }
+
+    /// Whether the type comes from a later version.
+    pub fn is_adopted(&self, code: TypeCode) -> bool {
+        self.resource(code).is_adopted
+    }
+
     pub fn is_compartment(&self, owner: TypeCode) -> bool {
         self.compartments.contains(&self.resource(owner).name)
     }

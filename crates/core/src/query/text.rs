@@ -2,6 +2,7 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use super::page::Page;
 use crate::error::quoted;
 use crate::{Error, Result, SqlState};
 
@@ -15,6 +16,9 @@ const ENCODED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')
     .remove(b',')
     .remove(b'*');
+
+/// An operation's name starts with a dollar sign.
+const ENCODED_IN_PATH: &AsciiSet = &ENCODED.remove(b'$');
 
 pub struct QueryText {
     /// Without a slash at either end.
@@ -37,12 +41,19 @@ impl QueryText {
         })
     }
 
+    /// Makes this the query of another page.
+    pub fn turn_page(&mut self, size: usize, page: &Page) {
+        self.parameters.retain(|(name, _)| name != "_page" && name != "_count");
+        self.parameters
+            .extend([("_count".to_owned(), size.to_string()), ("_page".to_owned(), page.encode())]);
+    }
+
     pub fn to_url(&self, base_url: &str) -> String {
         let mut url = base_url.trim_end_matches('/').to_owned();
         if !url.is_empty() && !self.path.is_empty() {
             url.push('/');
         }
-        url.extend(utf8_percent_encode(&self.path, ENCODED));
+        url.extend(utf8_percent_encode(&self.path, ENCODED_IN_PATH));
         for (position, (name, value)) in self.parameters.iter().enumerate() {
             url.push(if position == 0 { '?' } else { '&' });
             url.extend(

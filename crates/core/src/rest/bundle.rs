@@ -4,6 +4,7 @@ use std::fmt;
 
 use base64::Engine;
 
+use super::media::JSON_PATCH;
 use super::precondition::Preconditions;
 use super::{Body, Method, Payload, Request, Response};
 use crate::error::quoted;
@@ -65,28 +66,33 @@ fn parse_entry(entry: Json<'_>) -> Result<Entry<'_>> {
             |_| Error::invalid(format!("request.ifModifiedSince: {} is not an instant", quoted(text)));
         text.parse().map(jiff::Timestamp::as_microsecond).map_err(fault)
     };
+    let url = text("url")?.ok_or_else(|| missing("request.url"))?;
+    let is_operation = url.split('?').next().is_some_and(|path| path.contains('$'));
     let request = Request {
         method,
-        url: text("url")?.ok_or_else(|| missing("request.url"))?,
+        url,
         payload: match object_member(entry, "resource")? {
             None => Payload::None,
-            Some(resource) if method == Method::Patch => Payload::Patch(patch_text(resource)?),
+            // An operation's PATCH takes Parameters.
+            Some(resource) if method == Method::Patch && !is_operation => {
+                Payload::Patch(patch_text(resource)?)
+            }
             Some(resource) => Payload::Resource(resource),
         },
         preconditions: Preconditions::parse(text("ifMatch")?, text("ifNoneMatch")?)?,
         if_none_exist: text("ifNoneExist")?,
         if_modified_since: text("ifModifiedSince")?.map(instant).transpose()?,
+        is_synchronous: false,
     };
     Ok(Entry { full_url: text_member(entry, "fullUrl")?, request })
 }
 
 fn patch_text(resource: Json) -> Result<Vec<u8>> {
-    const MEDIA_TYPE: &str = "application/json-patch+json";
     let media_type = resource.text("contentType").and_then(|text| text.split(';').next()).unwrap_or_default();
-    if resource.text("resourceType") != Some("Binary") || !media_type.trim().eq_ignore_ascii_case(MEDIA_TYPE)
+    if resource.text("resourceType") != Some("Binary") || !media_type.trim().eq_ignore_ascii_case(JSON_PATCH)
     {
         return Err(Error::unsupported("resource: only JSON Patch is supported")
-            .with_hint(format!("Send it as a Binary whose contentType is {MEDIA_TYPE}.")));
+            .with_hint(format!("Send it as a Binary whose contentType is {JSON_PATCH}.")));
     }
     let data: String = resource.text("data").unwrap_or_default().split_ascii_whitespace().collect();
     let decoded = base64::engine::general_purpose::STANDARD.decode(data);

@@ -1,4 +1,4 @@
-//! JSON Patch (RFC 6902). Numbers keep their digits, and `test` compares them exactly.
+//! JSON Patch (RFC 6902) and JSON Merge Patch (RFC 7396). Numbers keep their digits, and `test` compares them exactly.
 
 use bigdecimal::BigDecimal;
 use serde_json::Value;
@@ -18,6 +18,7 @@ enum Operation {
     Move { from: String },
     Copy { from: String },
     Test(Value),
+    Merge(Value),
 }
 
 /// Operations, each with its path.
@@ -34,6 +35,10 @@ impl Patch {
             parse_operation(operation).map_err(|error| error.at(format_args!("patch[{at}]")))
         };
         list.root().elements().enumerate().map(located).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn merging(changes: Json) -> Self {
+        Self(vec![(Operation::Merge(to_value(changes)), String::new())])
     }
 
     /// The patched resource, which has kept its type and id.
@@ -91,6 +96,10 @@ fn operate(document: &mut Value, operation: &Operation, path: &str, copied: &mut
             }
             add(document, path, value)
         }
+        Operation::Merge(changes) => {
+            merge(document, changes);
+            Ok(())
+        }
         Operation::Test(value) if document.pointer(path).is_some_and(|found| is_equal(found, value)) => {
             Ok(())
         }
@@ -98,6 +107,20 @@ fn operate(document: &mut Value, operation: &Operation, path: &str, copied: &mut
             Err(Error::new(SqlState::PRECONDITION_FAILED, format!("the test of {} has failed", quoted(path))))
         }
     }
+}
+
+/// Recurses as deep as the changes, whose depth has been checked.
+fn merge(target: &mut Value, changes: &Value) {
+    let Value::Object(changes) = changes else { return target.clone_from(changes) };
+    let mut members =
+        if let Value::Object(members) = target.take() { members } else { serde_json::Map::new() };
+    for (key, change) in changes {
+        match change {
+            Value::Null => _ = members.remove(key),
+            _ => merge(members.entry(key).or_insert(Value::Null), change),
+        }
+    }
+    *target = members.into();
 }
 
 fn add(document: &mut Value, path: &str, value: Value) -> Result<()> {

@@ -12,6 +12,10 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub fn not_found(error: Error) -> Self {
+        Self { status: 404, error }
+    }
+
     pub fn at(self, place: impl std::fmt::Display) -> Self {
         Self { error: self.error.at(place), ..self }
     }
@@ -34,7 +38,8 @@ pub fn status_of(state: &str) -> u16 {
         ("23000", _) => 412,
         ("23502" | "23514" | "P0001", _) => 422,
         ("42501", _) => 403,
-        (_, "23" | "40" | "55") => 409,
+        ("3F000", _) => 404,
+        (_, "23" | "27" | "40" | "55") => 409,
         (_, "22" | "0A" | "54") => 400,
         (_, "25" | "53" | "57") => 503,
         _ => 500,
@@ -65,7 +70,7 @@ pub enum Body {
     #[default]
     None,
     Resource(Jsonb),
-    /// A Bundle as JSON text.
+    /// A resource that was written as JSON text.
     Text(String),
     Outcome(Jsonb),
 }
@@ -86,12 +91,37 @@ impl Response {
         Self { status, ..Self::default() }
     }
 
+    pub fn of(resource: &Tree) -> Result<Self> {
+        Ok(Self { body: Body::Resource(resource.to_jsonb()?), ..Self::new(200) })
+    }
+
+    pub fn informing(message: &str) -> Result<Self> {
+        let issue = Tree::object([
+            ("severity", "information".into()),
+            ("code", "informational".into()),
+            ("diagnostics", message.into()),
+        ]);
+        Ok(Self { body: outcome(issue)?, ..Self::new(200) })
+    }
+
+    /// The answer to a write, with an OperationOutcome as its body.
+    pub fn with_outcome(self) -> Result<Self> {
+        let message = match (&self.location, self.status) {
+            (Some(location), 201) => format!("{location} has been created"),
+            (Some(location), _) => format!("{location} is the current version"),
+            (None, _) => "no such resource remains".to_owned(),
+        };
+        let status = if self.status == 204 { 200 } else { self.status };
+        Ok(Self { status, body: Self::informing(&message)?.body, ..self })
+    }
+
     pub fn failed(status: u16, state: &str, message: &str, hint: Option<&str>) -> Result<Self> {
         let code = match (status, state) {
             (404, _) => "not-found",
             (410, _) => "deleted",
             (403, _) => "forbidden",
             (405, _) | (_, "0A000") => "not-supported",
+            (413 | 414, _) => "too-long",
             (_, "40001" | "40P01" | "55P03") | (503, _) => "transient",
             (409 | 412, _) => "conflict",
             (_, "54000") => "too-costly",
@@ -109,9 +139,7 @@ impl Response {
             ("details", details),
             ("diagnostics", diagnostics.into()),
         ]);
-        let outcome =
-            Tree::object([("resourceType", "OperationOutcome".into()), ("issue", Tree::Array(vec![issue]))]);
-        Ok(Self { body: Body::Outcome(outcome.to_jsonb()?), ..Self::new(status) })
+        Ok(Self { body: outcome(issue)?, ..Self::new(status) })
     }
 
     pub fn refusing(Failure { status, error }: &Failure) -> Result<Self> {
@@ -122,6 +150,7 @@ impl Response {
         let reason = match self.status {
             200 => "OK",
             201 => "Created",
+            202 => "Accepted",
             204 => "No Content",
             304 => "Not Modified",
             400 => "Bad Request",
@@ -138,4 +167,10 @@ impl Response {
         };
         format!("{} {reason}", self.status)
     }
+}
+
+fn outcome(issue: Tree) -> Result<Body> {
+    let outcome =
+        Tree::object([("resourceType", "OperationOutcome".into()), ("issue", Tree::Array(vec![issue]))]);
+    outcome.to_jsonb().map(Body::Outcome)
 }

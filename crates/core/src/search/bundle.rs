@@ -7,7 +7,7 @@ use crate::resource::new_id;
 use crate::{Error, Result};
 
 /// The server cannot hold a value of 1 GB.
-const MAX_BYTES: usize = 900 << 20;
+pub const MAX_BYTES: usize = 900 << 20;
 
 pub struct BundleWriter<'a> {
     base_url: &'a str,

@@ -1,0 +1,227 @@
+//! `fhir_request`: an HTTP request to a [`Request`], and whatever comes of it to a [`Reply`].
+
+use std::borrow::Cow;
+use std::cell::Cell;
+
+use fhir_core::jsonb::{Json, Jsonb, Kind};
+use fhir_core::query::text::{MAX_QUERY_BYTES, QueryText};
+use fhir_core::query::{Handling, PartialIndex};
+use fhir_core::rest::headers::{Headers, without_plus};
+use fhir_core::rest::media::{self, FHIR_JSON, FORM, Format, JSON_PATCH, MERGE_PATCH};
+use fhir_core::rest::reply::Reply;
+use fhir_core::rest::{FORMAT_PARAMETERS, Failure, Interaction, Method, Payload, Request, Response, Return};
+use fhir_core::{Error, Result};
+
+use super::{isolated, perform_as};
+use crate::pg::scope;
+use crate::settings;
+use crate::store::Store;
+
+/// No jsonb value is larger.
+const MAX_BODY_BYTES: usize = 256 << 20;
+
+/// The arguments of `fhir_request`.
+#[derive(Clone, Copy)]
+pub struct Incoming<'a> {
+    pub method: &'a str,
+    pub url: &'a str,
+    pub body: &'a str,
+    pub headers: Option<Json<'a>>,
+}
+
+struct Exchange {
+    base_url: String,
+    /// What is known so far of these two also goes into the reply to an error.
+    format: Cell<Format>,
+    allowed: Cell<Option<String>>,
+}
+
+/// `read` is part of the request, so that its errors are answered too.
+pub fn exchange<'a>(read: impl FnOnce() -> Result<Incoming<'a>>) -> Result<Reply> {
+    let exchange = Exchange {
+        base_url: settings::base_url(),
+        format: Cell::new(Format::DEFAULT),
+        allowed: Cell::new(None),
+    };
+    let reply_with = |response| Reply::of(response, exchange.format.get(), &exchange.base_url);
+    let mut is_head = false;
+    let outcome = isolated(|| {
+        let incoming = read()?;
+        is_head = incoming.method.eq_ignore_ascii_case("HEAD");
+        Ok(reply_with(exchange.answer(incoming)?)?)
+    })?;
+    let mut reply = outcome.or_else(reply_with)?;
+    reply.headers.extend(exchange.allowed.take().map(|methods| ("Allow", methods)));
+    reply.body.take_if(|_| is_head);
+    Ok(reply)
+}
+
+impl Exchange {
+    fn answer(&self, incoming: Incoming) -> Result<Response, Failure> {
+        let store = Store::current()?;
+        let (base_url, release) = (&self.base_url, store.definitions().release());
+        let headers = incoming.headers.map(Headers::parse).transpose()?.unwrap_or_default();
+        let preferences = headers.preferences();
+        let handling = preferences.handling.unwrap_or_else(settings::handling);
+        check_size(414, "URL", incoming.url, MAX_QUERY_BYTES)?;
+        check_size(413, "body", incoming.body, MAX_BODY_BYTES)?;
+        let body = incoming.body.strip_prefix('\u{feff}').unwrap_or(incoming.body);
+        let body = Some(body).filter(|text| !text.trim_ascii_start().is_empty());
+
+        let mut url = match incoming.url.split_once('?').filter(|(_, query)| query.contains('+')) {
+            Some((path, query)) => Cow::Owned(format!("{path}?{}", without_plus(query))),
+            None => Cow::Borrowed(incoming.url),
+        };
+        let mut query = QueryText::parse(&url, base_url)?;
+        let Some(method) = self.method(&store, incoming.method, &query.path)? else {
+            return Ok(Response::new(204));
+        };
+        let mut if_none_exist = headers.get("if-none-exist").map(without_plus);
+        if adopt_habits(&store, method, &mut query, &mut if_none_exist) {
+            url = query.to_url("").into();
+        }
+        let interaction = Interaction::of(method, &query, store.definitions(), handling);
+        if matches!(interaction, Err(Failure { status: 405, .. })) {
+            self.allow(&store, &query.path);
+        }
+        let interaction = interaction?;
+        if let (Interaction::Search(_), Method::Post, Some(form)) = (&interaction, method, body) {
+            media::body_type(&headers, form, &[FORM], release)?;
+            check_size(413, "form", form, MAX_QUERY_BYTES)?;
+            url = format!("{url}{}{}", if url.contains('?') { '&' } else { '?' }, without_plus(form)).into();
+            query = QueryText::parse(&url, base_url)?;
+        }
+        self.format.set(Format::negotiate(&query.parameters, &headers, release)?);
+
+        let has_content =
+            !method.is_safe() && method != Method::Delete && !matches!(interaction, Interaction::Search(_));
+        let mut document = None;
+        let payload = match body.filter(|_| has_content) {
+            Some(text) => payload(text, &headers, &interaction, release, &mut document)?,
+            None => Payload::None,
+        };
+        let request = Request {
+            // The headers of a HEAD are those of a GET.
+            method: if method == Method::Head { Method::Get } else { method },
+            url: &url,
+            payload,
+            preconditions: headers.preconditions()?,
+            if_none_exist: if_none_exist.as_deref(),
+            if_modified_since: headers.if_modified_since(),
+            is_synchronous: preferences.is_synchronous,
+        };
+        let usual = if interaction == Interaction::Bundle { Return::Minimal } else { Return::Representation };
+        let wanted = preferences.wanted.unwrap_or(usual);
+        with_handling(handling, || {
+            with_partial_index(headers.allows_partial_index(), || {
+                perform_as(&store, &request, interaction, wanted)
+            })
+        })
+    }
+
+    /// `None` for OPTIONS, which the `Allow` header answers.
+    fn method(&self, store: &Store, text: &str, path: &str) -> Result<Option<Method>, Failure> {
+        let name = text.to_ascii_uppercase();
+        let error = match Method::parse(&name) {
+            Ok(method) => return Ok(Some(method)),
+            Err(error) => error,
+        };
+        if !self.allow(store, path) {
+            // A path that no method applies to is refused for the same reason, whatever the method.
+            let query = QueryText { path: path.to_owned(), parameters: Vec::new() };
+            Interaction::of(Method::Get, &query, store.definitions(), Handling::Strict)?;
+        }
+        if name == "OPTIONS" { Ok(None) } else { Err(Failure { status: 405, error }) }
+    }
+
+    /// Notes the methods of a path for the reply, and says whether it has any.
+    fn allow(&self, store: &Store, path: &str) -> bool {
+        let names =
+            Vec::from_iter(Interaction::methods(path, store.definitions()).into_iter().map(Method::name));
+        self.allowed.set((!names.is_empty()).then(|| names.join(", ")));
+        !names.is_empty()
+    }
+}
+
+fn check_size(status: u16, part: &str, text: &str, most: usize) -> Result<(), Failure> {
+    if text.len() <= most {
+        return Ok(());
+    }
+    Err(Failure {
+        status,
+        error: Error::limit(format!("a request's {part} can be at most {most} bytes long")),
+    })
+}
+
+/// Rewrites two things that fhirpy sends and the specification spells otherwise. Says whether it did.
+fn adopt_habits(
+    store: &Store,
+    method: Method,
+    query: &mut QueryText,
+    if_none_exist: &mut Option<Cow<str>>,
+) -> bool {
+    let count = query.parameters.len();
+    if method == Method::Post
+        && if_none_exist.is_none()
+        && store.definitions().resource_type(&query.path).is_some()
+    {
+        let is_criterion = |(name, _): &mut (String, String)| !FORMAT_PARAMETERS.contains(&name.as_str());
+        let parameters = Vec::from_iter(query.parameters.extract_if(.., is_criterion));
+        if !parameters.is_empty() {
+            *if_none_exist = Some(QueryText { path: query.path.clone(), parameters }.to_url("").into());
+        }
+    } else if method.is_safe() {
+        // It comes with `_count=0`, and every total of ours is a count.
+        query.parameters.retain(|(name, value)| (name.as_str(), value.as_str()) != ("_totalMethod", "count"));
+    }
+    query.parameters.len() != count
+}
+
+/// `document` keeps what the payload borrows.
+fn payload<'d>(
+    text: &str,
+    headers: &Headers,
+    interaction: &Interaction,
+    release: &str,
+    document: &'d mut Option<Jsonb>,
+) -> Result<Payload<'d>, Failure> {
+    let is_patch = matches!(interaction, Interaction::Patch(..));
+    let taken: &[&str] = if is_patch { &[FHIR_JSON, JSON_PATCH, MERGE_PATCH] } else { &[FHIR_JSON] };
+    let media_type = media::body_type(headers, text, taken, release)?;
+    let is_list = text.trim_ascii_start().starts_with('[');
+    if is_patch && (media_type == JSON_PATCH || media_type == FHIR_JSON && is_list) {
+        return Ok(Payload::Patch(text.into()));
+    }
+    let json = document.insert(Jsonb::parse(text.as_bytes())?).root();
+    if !is_patch {
+        return Ok(Payload::Resource(json));
+    }
+    if media_type == FHIR_JSON && json.text("resourceType") == Some("Parameters") {
+        let error =
+            Error::unsupported("FHIRPath Patch is not supported").with_hint(format!("Send {JSON_PATCH}."));
+        return Err(Failure { status: 415, error });
+    }
+    if json.kind() != Kind::Object {
+        return Err(Error::invalid("patch: expected an array of operations, or an object to merge").into());
+    }
+    Ok(Payload::MergePatch(json))
+}
+
+fn with_handling<T>(handling: Handling, work: impl FnOnce() -> T) -> T {
+    if handling == settings::handling() {
+        return work();
+    }
+    scope::with_setting(
+        c"fhir.handling",
+        if handling == Handling::Lenient { c"lenient" } else { c"strict" },
+        work,
+    )
+}
+
+/// `evaluate` lets the same searches through, and is exact, so it stays.
+fn with_partial_index<T>(is_allowed: bool, work: impl FnOnce() -> T) -> T {
+    if is_allowed && settings::partial_index() == PartialIndex::Refuse {
+        return scope::with_setting(c"fhir.partial_index", c"allow", work);
+    }
+    work()
+}
