@@ -9,7 +9,10 @@ use fhir_core::query::{Handling, PartialIndex};
 use fhir_core::rest::headers::{Headers, without_plus};
 use fhir_core::rest::media::{self, FHIR_JSON, FORM, Format, JSON_PATCH, MERGE_PATCH};
 use fhir_core::rest::reply::Reply;
-use fhir_core::rest::{FORMAT_PARAMETERS, Failure, Interaction, Method, Payload, Request, Response, Return};
+use fhir_core::rest::subsetting::{SUBSET_PARAMETERS, Subsetting};
+use fhir_core::rest::{
+    Body, FORMAT_PARAMETERS, Failure, Interaction, Method, Payload, Request, Response, Return,
+};
 use fhir_core::{Error, Result};
 
 use super::{isolated, perform_as};
@@ -68,16 +71,16 @@ impl Exchange {
         let body = incoming.body.strip_prefix('\u{feff}').unwrap_or(incoming.body);
         let body = Some(body).filter(|text| !text.trim_ascii_start().is_empty());
 
-        let mut url = match incoming.url.split_once('?').filter(|(_, query)| query.contains('+')) {
-            Some((path, query)) => Cow::Owned(format!("{path}?{}", without_plus(query))),
-            None => Cow::Borrowed(incoming.url),
-        };
+        let mut url = plain_url(incoming.url, base_url)?;
         let mut query = QueryText::parse(&url, base_url)?;
         let Some(method) = self.method(&store, incoming.method, &query.path)? else {
             return Ok(Response::new(204));
         };
         let mut if_none_exist = headers.get("if-none-exist").map(without_plus);
-        if adopt_habits(&store, method, &mut query, &mut if_none_exist) {
+        let given = query.parameters.len();
+        let subsetting = take_subsetting(&store, method, &mut query, handling)?;
+        adopt_habits(&store, method, &mut query, &mut if_none_exist);
+        if query.parameters.len() != given {
             url = query.to_url("").into();
         }
         let interaction = Interaction::of(method, &query, store.definitions(), handling);
@@ -112,11 +115,16 @@ impl Exchange {
         };
         let usual = if interaction == Interaction::Bundle { Return::Minimal } else { Return::Representation };
         let wanted = preferences.wanted.unwrap_or(usual);
-        with_handling(handling, || {
+        let mut response = with_handling(handling, || {
             with_partial_index(headers.allows_partial_index(), || {
                 perform_as(&store, &request, interaction, wanted)
             })
-        })
+        })?;
+        response.body = match response.body {
+            Body::Resource(resource) => Body::Resource(subsetting.apply(resource)?),
+            other => other,
+        };
+        Ok(response)
     }
 
     /// `None` for OPTIONS, which the `Allow` header answers.
@@ -153,14 +161,40 @@ fn check_size(status: u16, part: &str, text: &str, most: usize) -> Result<(), Fa
     })
 }
 
-/// Rewrites two things that fhirpy sends and the specification spells otherwise. Says whether it did.
-fn adopt_habits(
+/// The URL as a query is written in SQL, where a plus is a plus and the path is decoded as a whole.
+fn plain_url<'a>(url: &'a str, base_url: &str) -> Result<Cow<'a, str>> {
+    let (path, query) = url.split_once('?').unwrap_or((url, ""));
+    let own_path = path.strip_prefix(base_url).unwrap_or(path);
+    // Otherwise the delete of an id such as `1/_history`, which a client has duly escaped, would erase versions.
+    if own_path.contains("%2F") || own_path.contains("%2f") {
+        return Err(Error::invalid("a path cannot hold an escaped slash"));
+    }
+    Ok(if query.contains('+') { format!("{path}?{}", without_plus(query)).into() } else { url.into() })
+}
+
+/// On a create, an update or a patch, `_summary` and `_elements` shape the answer and are no condition.
+fn take_subsetting(
     store: &Store,
     method: Method,
     query: &mut QueryText,
-    if_none_exist: &mut Option<Cow<str>>,
-) -> bool {
-    let count = query.parameters.len();
+    handling: Handling,
+) -> Result<Subsetting> {
+    let is_own = |(name, _): &(String, String)| SUBSET_PARAMETERS.contains(&name.as_str());
+    if method.is_safe() || !query.parameters.iter().any(is_own) {
+        return Ok(Subsetting::default());
+    }
+    let bare = QueryText { path: query.path.clone(), parameters: Vec::new() };
+    let Ok(Interaction::Create(code) | Interaction::Update(code, _) | Interaction::Patch(code, _)) =
+        Interaction::of(method, &bare, store.definitions(), handling)
+    else {
+        return Ok(Subsetting::default());
+    };
+    let own = Vec::from_iter(query.parameters.extract_if(.., |parameter| is_own(parameter)));
+    Subsetting::of_one(&own, store.type_name(code), store.environment("", handling))
+}
+
+/// Rewrites two things that fhirpy sends and the specification spells otherwise.
+fn adopt_habits(store: &Store, method: Method, query: &mut QueryText, if_none_exist: &mut Option<Cow<str>>) {
     if method == Method::Post
         && if_none_exist.is_none()
         && store.definitions().resource_type(&query.path).is_some()
@@ -174,7 +208,6 @@ fn adopt_habits(
         // It comes with `_count=0`, and every total of ours is a count.
         query.parameters.retain(|(name, value)| (name.as_str(), value.as_str()) != ("_totalMethod", "count"));
     }
-    query.parameters.len() != count
 }
 
 /// `document` keeps what the payload borrows.
@@ -201,7 +234,8 @@ fn payload<'d>(
             Error::unsupported("FHIRPath Patch is not supported").with_hint(format!("Send {JSON_PATCH}."));
         return Err(Failure { status: 415, error });
     }
-    if json.kind() != Kind::Object {
+    // No resource has `op`, so this is an operation that lacks its brackets.
+    if json.kind() != Kind::Object || json.get("op").is_some() {
         return Err(Error::invalid("patch: expected an array of operations, or an object to merge").into());
     }
     Ok(Payload::MergePatch(json))

@@ -22,7 +22,7 @@ use fhir_core::rest::links::Links;
 use fhir_core::rest::{Body, Failure, Interaction, Method, Payload, Request, Response};
 use fhir_core::{Error, Result, SqlState};
 
-use crate::pg::{scope, transaction};
+use crate::pg::{self, scope, transaction};
 use crate::settings;
 use crate::store::Store;
 use command::Command;
@@ -82,6 +82,10 @@ pub fn isolated<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<Result<T
         Ok(result) => Ok(Ok(result)),
         Err(transaction::Failure { state, message, hint }) => {
             let status = status.unwrap_or_else(|| fhir_core::rest::status_of(&state));
+            // The server has not logged what was caught, and only its operator can mend this.
+            if status == 500 {
+                pg::error::log(&format!("a FHIR request has failed with {state}: {message}"));
+            }
             Response::failed(status, &state, &message, hint.as_deref()).map(Err)
         }
     }

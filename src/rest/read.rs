@@ -1,15 +1,12 @@
 //! Read, vread, search, history and capabilities. Each sees what the transaction has written so far.
 
-use std::sync::Arc;
-
 use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
 use fhir_core::params::syntax::malformed;
-use fhir_core::query::Search;
 use fhir_core::query::text::QueryText;
 use fhir_core::rest::operation::{Arguments, located};
+use fhir_core::rest::subsetting::Subsetting;
 use fhir_core::rest::{Body, Failure, Interaction, Name, Request, Response, Revision, capabilities};
-use fhir_core::search::subset;
 use fhir_core::{Error, Result, SqlState};
 
 use crate::pg::sql::Flow;
@@ -58,14 +55,16 @@ fn capabilities(store: &Store, request: &Request, base_url: &str) -> Result<Resp
     };
     error.map_or(Ok(()), |error| Err(located(error, "mode")))?;
     let text = capabilities::statement(&store.registry, base_url, settings::checks_references(), pg::now())?;
-    let body = match subset_of(store, request, "CapabilityStatement")? {
-        Some(search) => Body::Resource(part(store, &search, Jsonb::parse(text.as_bytes())?)?),
-        None => Body::Text(text),
+    let subsetting = subsetting(store, request, "CapabilityStatement")?;
+    let body = match subsetting.is_asked() {
+        true => Body::Resource(subsetting.apply(Jsonb::parse(text.as_bytes())?)?),
+        false => Body::Text(text),
     };
     Ok(Response { body, ..Response::new(200) })
 }
 
 fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> Result<Response, Failure> {
+    let subsetting = subsetting(store, request, store.type_name(name.0))?;
     let document = View::current(store)?.read_version(name.0, &name.1, version)?;
     let document = document.ok_or_else(|| missing(store, name, version))?;
     let revision = Revision::of(document.root());
@@ -76,28 +75,14 @@ fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> 
         None => request.if_modified_since.is_some_and(|since| revision.last_updated <= since),
     };
     guards.check(&text_of(store, name), Some(revision.version))?;
-    let (status, body) = if is_unchanged {
-        (304, Body::None)
-    } else {
-        match subset_of(store, request, store.type_name(name.0))? {
-            Some(search) => (200, Body::Resource(part(store, &search, document)?)),
-            None => (200, Body::Resource(document)),
-        }
-    };
+    let (status, body) =
+        if is_unchanged { (304, Body::None) } else { (200, Body::Resource(subsetting.apply(document)?)) };
     Ok(Response { revision: Some(revision), body, ..Response::new(status) })
 }
 
-/// The request's `_summary` and `_elements`, if it has either.
-fn subset_of(store: &Store, request: &Request, type_name: &str) -> Result<Option<Arc<Search>>> {
-    let mut query = QueryText::parse(request.url, "")?;
-    query.parameters.retain(|(name, _)| name == "_summary" || name == "_elements");
-    type_name.clone_into(&mut query.path);
-    let parse = || Search::parse(&query.to_url(""), store.environment("", settings::handling()));
-    (!query.parameters.is_empty()).then(parse).transpose()
-}
-
-fn part(store: &Store, search: &Search, document: Jsonb) -> Result<Jsonb> {
-    Ok(subset::apply(&search.subset, true, store.definitions(), document.root())?.unwrap_or(document))
+fn subsetting(store: &Store, request: &Request, type_name: &str) -> Result<Subsetting> {
+    let parameters = QueryText::parse(request.url, "")?.parameters;
+    Subsetting::of_one(&parameters, type_name, store.environment("", settings::handling()))
 }
 
 pub fn require_current(store: &Store, name: &Name) -> Result<(), Failure> {

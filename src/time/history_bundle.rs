@@ -1,12 +1,14 @@
 //! One page of a history, as a Bundle.
 
 use fhir_core::error::quoted;
+use fhir_core::jsonb::Jsonb;
 use fhir_core::params::date::Interval;
 use fhir_core::params::syntax::{Prefix, malformed};
 use fhir_core::query::Handling;
 use fhir_core::query::page::Page;
 use fhir_core::query::text::QueryText;
 use fhir_core::resource::instant_text;
+use fhir_core::rest::subsetting::Subsetting;
 use fhir_core::search::bundle::BundleWriter;
 use fhir_core::{Error, Result};
 
@@ -44,7 +46,7 @@ impl Options {
             }
             "_since" => {
                 let nanoseconds = interval(value)?.first;
-                self.since = Some(nanoseconds.div_euclid(1000) as i64);
+                self.since = self.since.max(Some(nanoseconds.div_euclid(1000) as i64));
             }
             "_at" => {
                 let (prefix, text) = Prefix::strip(value);
@@ -53,7 +55,9 @@ impl Options {
                 self.at = Some(Interval { first: first.max(known.first), last: last.min(known.last) });
             }
             "_page" => self.page = Some(Page::decode(value)?),
-            "_pretty" => {}
+            "_pretty" | "_summary" | "_elements" => {}
+            "_sort" if value == "-_lastUpdated" || value == "none" => {}
+            "_sort" => return Err(Error::unsupported("a history comes newest first")),
             "_format" if value.contains("json") => {}
             "_list" | "_format" => return Err(Error::unsupported("a history does not support it")),
             _ if settings::handling() == Handling::Lenient => return Ok(false),
@@ -121,7 +125,10 @@ pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i6
     let selection = Selection { since: options.since, after, ..Selection::of(store, scope, base_url)? };
     let view = page_view(store, options.page.as_ref(), as_of)?;
 
-    let size = settings::page_size(options.count);
+    let type_name = selection.resource_type.map_or("", |code| store.type_name(code));
+    let subsetting =
+        Subsetting::of_list(&query.parameters, type_name, store.environment("", settings::handling()))?;
+    let size = if subsetting.is_count() { 0 } else { settings::page_size(options.count) };
     let (mut changes, mut count) = (Vec::new(), 0);
     history::each(&view, &selection, &mut |batch| {
         for change in batch {
@@ -141,7 +148,14 @@ pub fn history_bundle(store: &Store, url: &str, base_url: &str, as_of: Option<i6
     let mut writer = BundleWriter::new(base_url);
     feed::with_documents(store, &changes, &mut |change, body| {
         let (type_name, id) = (store.type_name(change.resource_type), change.values().id());
-        writer.entry(type_name, &id, body.map(Body::json), &interaction(change, type_name, &id))
+        let whole = body.map(Body::json);
+        let part = whole.map_or(Ok(None), |resource| subsetting.part(resource))?;
+        writer.entry(
+            type_name,
+            &id,
+            part.as_ref().map(Jsonb::root).or(whole),
+            &interaction(change, type_name, &id),
+        )
     })?;
     let own = query.to_url(base_url);
     let mut next = None;

@@ -1,5 +1,7 @@
 //! The CapabilityStatement, made from a store's registry.
 
+use std::collections::HashMap;
+
 use serde_json::{Value, json};
 
 use super::media::{FHIR_JSON, JSON_PATCH, MERGE_PATCH};
@@ -28,7 +30,7 @@ pub fn statement(registry: &Registry, base_url: &str, checks_references: bool, n
     // A type from a later version is no valid code in this version's statement.
     let types = Vec::from_iter(definitions.resource_types().filter(|code| !definitions.is_adopted(*code)));
     let mut resources = Vec::new();
-    let mut reverse_includes = vec![Vec::new(); definitions.resource_types().count() + 1];
+    let mut reverse_includes = HashMap::<TypeCode, Vec<String>>::new();
     for code in &types {
         interrupt::check();
         let (type_name, index) = (definitions.type_name(*code), registry.type_index(*code)?);
@@ -37,16 +39,15 @@ pub fn statement(registry: &Registry, base_url: &str, checks_references: bool, n
         let mut includes = vec!["*".to_owned()];
         for parameter in ready.iter().filter(|parameter| parameter.search_type() == SearchType::Reference) {
             let include = format!("{type_name}:{}", parameter.code());
-            parameter
-                .targets()
-                .iter()
-                .for_each(|to| reverse_includes[usize::from(to.0)].push(include.clone()));
+            for target in parameter.targets() {
+                reverse_includes.entry(target).or_default().push(include.clone());
+            }
             includes.push(include);
         }
         resources.push(resource(definitions, *code, &ready, includes, checks_references));
     }
     for (resource, code) in resources.iter_mut().zip(&types) {
-        let leading_here = std::mem::take(&mut reverse_includes[usize::from(code.0)]);
+        let leading_here = reverse_includes.remove(code).unwrap_or_default();
         resource["searchRevInclude"] = std::iter::once("*".to_owned()).chain(leading_here).collect();
     }
     let common = definitions.common_parameters().iter().map(|p| (p.code.as_str(), p.search_type.name()));
@@ -57,10 +58,7 @@ pub fn statement(registry: &Registry, base_url: &str, checks_references: bool, n
     });
     let mut statement = json!({
         "resourceType": "CapabilityStatement",
-        "contained": [
-            definition("erase", "Removes a resource, or one old version, for good.", false, ERASE_INPUTS),
-            definition("reindex", "Indexes the versions that lack a search parameter.", true, REINDEX_INPUTS),
-        ],
+        "contained": OWN_OPERATIONS.map(OwnOperation::definition),
         "name": "FhirExt",
         "status": "active",
         "date": instant_text(now),
@@ -106,15 +104,16 @@ fn resource(
         _ => (name, format!("{CORE}/OperationDefinition/Subscription-{name}")),
     };
     match type_name {
-        "Patient" => operations.extend(
-            ["everything", "purge"].map(|name| (name, format!("{CORE}/OperationDefinition/Patient-{name}"))),
-        ),
+        "Patient" => operations.extend([
+            ("everything", format!("{CORE}/OperationDefinition/Patient-everything")),
+            ("purge", "#purge".to_owned()),
+        ]),
         "Subscription" => operations.extend(["status", "events"].map(of_subscription)),
         _ => {}
     }
     let operations = operations.into_iter().map(|(name, url)| json!({"name": name, "definition": url}));
     let policies = ["literal", "logical"].into_iter().chain(checks_references.then_some("enforced"));
-    json!({
+    let mut resource = json!({
         "type": type_name,
         "profile": format!("{CORE}/StructureDefinition/{type_name}"),
         "interaction": codes(&[
@@ -131,29 +130,72 @@ fn resource(
         "searchInclude": includes,
         "searchParam": Value::from_iter(described),
         "operation": Value::from_iter(operations),
-    })
+    });
+    if !definitions.version().starts_with("R4") {
+        resource["conditionalPatch"] = true.into();
+    }
+    resource
 }
 
 fn codes(names: &[&str]) -> Value {
     names.iter().map(|name| json!({"code": name})).collect()
 }
 
-/// For an operation that HL7 does not define.
-fn definition(code: &str, description: &str, is_of_system: bool, inputs: Inputs) -> Value {
-    let input = |(name, fhir_type): &(&str, &str)| json!({"name": name, "use": "in", "min": 0, "max": "1", "type": fhir_type});
-    let mut definition = json!({
-        "resourceType": "OperationDefinition",
-        "id": code,
-        "name": format!("{}{}", code[..1].to_uppercase(), &code[1..]),
-        "status": "active",
-        "kind": "operation",
-        "description": description,
-        "affectsState": true,
-        "code": code,
-        "system": is_of_system,
-        "type": !is_of_system,
-        "instance": true,
-    });
-    definition["parameter"] = inputs.iter().map(input).collect();
-    definition
+/// An operation that the specification does not define.
+struct OwnOperation {
+    code: &'static str,
+    description: &'static str,
+    applies_to: &'static [&'static str],
+    levels: &'static [&'static str],
+    inputs: Inputs,
+}
+
+const OWN_OPERATIONS: [OwnOperation; 3] = [
+    OwnOperation {
+        code: "erase",
+        description: "Removes a resource, or one old version, for good.",
+        applies_to: &["Resource"],
+        levels: &["type", "instance"],
+        inputs: ERASE_INPUTS,
+    },
+    OwnOperation {
+        code: "purge",
+        description: "Removes every version that was ever in a patient's compartment, for good.",
+        applies_to: &["Patient"],
+        levels: &["instance"],
+        inputs: &[],
+    },
+    OwnOperation {
+        code: "reindex",
+        description: "Indexes the versions that lack a search parameter.",
+        applies_to: &["Resource"],
+        levels: &["system", "instance"],
+        inputs: REINDEX_INPUTS,
+    },
+];
+
+impl OwnOperation {
+    fn definition(self) -> Value {
+        let Self { code, description, applies_to, levels, inputs } = self;
+        let mut definition = json!({
+            "resourceType": "OperationDefinition",
+            "id": code,
+            "name": format!("{}{}", code[..1].to_uppercase(), &code[1..]),
+            "status": "active",
+            "kind": "operation",
+            "description": description,
+            "affectsState": true,
+            "code": code,
+            "resource": applies_to,
+        });
+        for level in ["system", "type", "instance"] {
+            definition[level] = levels.contains(&level).into();
+        }
+        let input =
+            |(name, of): &(&str, &str)| json!({"name": name, "use": "in", "min": 0, "max": "1", "type": of});
+        if !inputs.is_empty() {
+            definition["parameter"] = inputs.iter().map(input).collect();
+        }
+        definition
+    }
 }

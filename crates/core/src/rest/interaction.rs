@@ -1,6 +1,7 @@
 //! The interaction that a method and a URL name.
 
 use super::operation::Operation;
+use super::subsetting::SUBSET_PARAMETERS;
 use super::{FORMAT_PARAMETERS, Failure, Method, Name};
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
@@ -63,7 +64,7 @@ impl Interaction {
             Self::Read { .. } | Self::Capabilities if handling == Handling::Lenient => {
                 return Ok(interaction);
             }
-            Self::Read { .. } => &["_summary", "_elements"],
+            Self::Read { .. } => &SUBSET_PARAMETERS,
             Self::Capabilities => &["_summary", "_elements", "mode"],
             Self::Bundle | Self::Create(_) | Self::DeleteHistory { .. } => &[],
             Self::Update(_, Target::Id(_))

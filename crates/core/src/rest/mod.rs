@@ -12,6 +12,7 @@ pub mod precondition;
 pub mod reply;
 mod request;
 mod response;
+pub mod subsetting;
 
 pub use interaction::{Interaction, Target};
 pub use request::{FORMAT_PARAMETERS, Method, Payload, Request, Return};

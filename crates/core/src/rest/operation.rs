@@ -25,6 +25,9 @@ pub const REINDEX_INPUTS: Inputs = &[
     ("queryDelayIntervalInMilliseconds", "integer"),
 ];
 
+const PARAMETERS_MEMBERS: [&str; 6] =
+    ["resourceType", "id", "meta", "implicitRules", "language", "parameter"];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operation {
     Everything(Name),
@@ -102,6 +105,11 @@ impl Arguments {
             let is_list = body.get("parameter").is_none_or(|list| list.kind() == Kind::Array);
             if body.text("resourceType") != Some("Parameters") || !is_list {
                 return Err(Error::invalid("an operation takes a Parameters resource"));
+            }
+            // A misspelt list would pass for an empty one, which can ask for more: to erase every version.
+            if let Some((key, _)) = body.entries().find(|(key, _)| !PARAMETERS_MEMBERS.contains(key)) {
+                return Err(Error::invalid(format!("Parameters has no element {}", quoted(key)))
+                    .suggesting(key, PARAMETERS_MEMBERS));
             }
             for (at, parameter) in body.list("parameter").enumerate() {
                 arguments.push(argument(parameter).ok_or_else(|| {
