@@ -24,10 +24,11 @@ lint:
 install:
 	@scripts/install
 
-# DATA=path, or PATIENTS=n for a generated population of that size. ROUNDS=n repeats each load.
+# DATA=path or PATIENTS=n; TIMES=n, ONLY=sections, PEER=url, ROUNDS=n. docs/benchmark.md has the rest.
 bench:
 	@scripts/bench run $${DATA:+--data "$$DATA"} $${PATIENTS:+--patients "$$PATIENTS"} \
-		$${ROUNDS:+--rounds "$$ROUNDS"}
+		$${TIMES:+--times "$$TIMES"} $${ONLY:+--only "$$ONLY"} $${PEER:+--peer "$$PEER"} \
+		$${ROUNDS:+--rounds "$$ROUNDS"} $(OPTIONS)
 
 sample:
 	@scripts/bench sample sample

@@ -4,6 +4,12 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+use crate::table::duration;
+
+const ROUNDS: usize = 5;
+/// With fewer samples, the 99th percentile is only the slowest one.
+const SAMPLES_FOR_P99: usize = 100;
+
 /// Seconds that `work` took.
 pub fn timed<T, E: Into<anyhow::Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<f64> {
     let start = Instant::now();
@@ -34,6 +40,64 @@ pub struct Comparison {
 }
 
 impl Comparison {
+    /// Warms both sides up, and then times five rounds that take about `seconds` in all, going round the
+    /// items. Work that is too slow for that gets three rounds of one call.
+    pub fn within<T>(
+        seconds: f64,
+        items: &[T],
+        mut ours: impl FnMut(&T) -> Result<()>,
+        mut floor: impl FnMut(&T) -> Result<()>,
+    ) -> Result<Comparison> {
+        let mut endless = items.iter().cycle();
+        let (start, mut warm_ups) = (Instant::now(), Vec::new());
+        for item in endless.by_ref() {
+            warm_ups.push(timed(|| ours(item).and_then(|()| floor(item)))?);
+            if start.elapsed().as_secs_f64() > seconds / 10.0 {
+                break;
+            }
+        }
+        let calls = (seconds / ROUNDS as f64 / median(&warm_ups)) as usize;
+        let mut comparison = Comparison::default();
+        for _ in 0..if calls == 0 { 3 } else { ROUNDS } {
+            // Rounds of different queries would differ by those, and not by noise alone.
+            let calls = if calls > items.len() { calls - calls % items.len() } else { calls.max(1) };
+            let round: Vec<&T> = endless.by_ref().take(calls).collect();
+            comparison.time_round(&round, |item| ours(item), |item| floor(item))?;
+        }
+        Ok(comparison)
+    }
+
+    /// Each of several comparisons counts as one round of one sample.
+    pub fn over<'a>(comparisons: impl Iterator<Item = &'a Comparison>) -> Comparison {
+        let mut all = Comparison::default();
+        for one in comparisons {
+            all.ours.push(median(&one.ours));
+            all.floor.push(median(&one.floor));
+            all.ratios.push(one.ratio());
+        }
+        all
+    }
+
+    pub fn ratio(&self) -> f64 {
+        median(&self.ratios)
+    }
+
+    /// Our median and p99, the floor's median, the ratio, and its spread.
+    pub fn cells(&self) -> [String; 5] {
+        let Comparison { ours, floor, ratios } = self;
+        let p99 = (ours.len() >= SAMPLES_FOR_P99).then(|| duration(quantile(ours, 0.99)));
+        let spread =
+            (ratios.len() > 1).then(|| format!("{:.2}–{:.2}", quantile(ratios, 0.0), quantile(ratios, 1.0)));
+        let ratio = format!("{:.2}", self.ratio());
+        [
+            duration(median(ours)),
+            p99.unwrap_or_default(),
+            duration(median(floor)),
+            ratio,
+            spread.unwrap_or_default(),
+        ]
+    }
+
     pub fn add_round(&mut self, ours: &[f64], floor: &[f64]) {
         self.ratios.push(median(ours) / median(floor));
         self.ours.extend(ours);
