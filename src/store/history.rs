@@ -13,10 +13,9 @@ use super::head::{self, Identity, Version};
 use crate::pg::datum::{Instant, Row, Value};
 
 pub fn compress(document: Json) -> Vec<u8> {
-    let mut text = String::with_capacity(4096);
-    _ = document.write_to(&mut text);
+    let text = document.to_text_bytes();
     let mut encoder = GzEncoder::new(Vec::with_capacity(text.len() / 2), Compression::new(3));
-    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
+    encoder.write_all(&text).and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
 }
 
 pub fn decompress(payload: &[u8]) -> Result<Jsonb> {

@@ -1,5 +1,7 @@
 //! Before each row is written: check it, and give it its version, its instant and its other columns.
 
+use std::ffi::CStr;
+
 use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
 use fhir_core::index::hash;
@@ -23,7 +25,10 @@ pub const DOCUMENT: usize = 4;
 pub const KEY: usize = 5;
 
 pub fn before_row(trigger: &Trigger) -> Result<Returned> {
-    let store = Store::of_trigger(trigger, &[c"zz_fhir_stamp"])?;
+    const NAME: &CStr = c"zz_fhir_stamp";
+    let (table, _, name) = trigger.place();
+    let known = write::running_store(table).filter(|_| name == NAME);
+    let store = known.map_or_else(|| Store::of_trigger(trigger, &[NAME]), Ok)?;
     let (old, new) = trigger.rows()?;
     let document = new
         .get::<Option<StoredJsonb>>(DOCUMENT)?

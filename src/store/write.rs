@@ -27,7 +27,8 @@ pub enum Outcome {
 
 /// What the triggers may know of the statement that a function is running.
 struct Statement {
-    store: Oid,
+    store: Rc<Store>,
+    table: Oid,
     rows: HashMap<Identity, Foreseen>,
     correcting: Cell<Option<(Identity, (i32, i64))>>,
     was_corrected: Cell<bool>,
@@ -52,7 +53,14 @@ impl Drop for Running {
 }
 
 fn running(store: &Store) -> Option<Rc<Statement>> {
-    RUNNING.with_borrow(Clone::clone).filter(|statement| statement.store == store.oid)
+    RUNNING.with_borrow(Clone::clone).filter(|statement| statement.store.oid == store.oid)
+}
+
+/// The store whose `resource` table a function is writing, which spares the trigger a lookup for each row.
+pub(super) fn running_store(table: Oid) -> Option<Rc<Store>> {
+    RUNNING.with_borrow(|running| {
+        Some(running.as_ref().filter(|statement| statement.table == table)?.store.clone())
+    })
 }
 
 pub(super) fn is_running(store: &Store) -> bool {
@@ -162,7 +170,8 @@ pub fn upsert(
     };
     let rows = identities.iter().zip(resources).map(foresee).collect();
     let statement = Rc::new(Statement {
-        store: store.oid,
+        store: Rc::new(store.clone()),
+        table: store.relation(c"resource")?,
         rows,
         correcting: Cell::new(None),
         was_corrected: Cell::new(false),

@@ -18,32 +18,43 @@ impl fmt::Debug for Json<'_> {
 
 impl Json<'_> {
     pub fn write_to(self, out: &mut impl Write) -> fmt::Result {
+        out.write_str(&as_text(self.to_text_bytes()))
+    }
+
+    pub fn to_text_bytes(self) -> Vec<u8> {
+        let mut text = Vec::with_capacity(self.bytes.len() + 16);
+        self.print(&mut text);
+        text
+    }
+
+    fn print(self, out: &mut Vec<u8>) {
         match self.kind() {
-            Kind::Null => out.write_str("null"),
-            Kind::Bool => out.write_str(if self.as_bool() == Some(true) { "true" } else { "false" }),
-            Kind::Number => out.write_str(&self.as_number_text().unwrap_or_default()),
-            Kind::String => write_string(self.as_str().unwrap_or_default(), out),
+            Kind::Null => out.extend(b"null"),
+            Kind::Bool => out.extend(if self.as_bool() == Some(true) { &b"true"[..] } else { b"false" }),
+            Kind::Number => out.extend(self.as_number_text().unwrap_or_default().as_bytes()),
+            Kind::String => print_string(self.bytes, out),
             Kind::Array => {
-                out.write_char('[')?;
+                out.push(b'[');
                 for (position, element) in self.elements().enumerate() {
                     if position > 0 {
-                        out.write_char(',')?;
+                        out.push(b',');
                     }
-                    element.write_to(out)?;
+                    element.print(out);
                 }
-                out.write_char(']')
+                out.push(b']');
             }
             Kind::Object => {
-                out.write_char('{')?;
-                for (position, (key, value)) in self.entries().enumerate() {
+                out.push(b'{');
+                for (position, (key, value)) in self.children_of(Kind::Object).zip(self.values()).enumerate()
+                {
                     if position > 0 {
-                        out.write_char(',')?;
+                        out.push(b',');
                     }
-                    write_string(key, out)?;
-                    out.write_char(':')?;
-                    value.write_to(out)?;
+                    print_string(key.bytes, out);
+                    out.push(b':');
+                    value.print(out);
                 }
-                out.write_char('}')
+                out.push(b'}');
             }
         }
     }
@@ -51,20 +62,44 @@ impl Json<'_> {
 
 /// Writes `text` as a JSON string, quotes included.
 pub fn write_string(text: &str, out: &mut impl Write) -> fmt::Result {
-    out.write_char('"')?;
-    let mut rest = text;
-    while let Some(at) = rest.bytes().position(|byte| byte < 0x20 || byte == b'"' || byte == b'\\') {
-        out.write_str(&rest[..at])?;
-        match rest.as_bytes()[at] {
-            b'"' => out.write_str("\\\"")?,
-            b'\\' => out.write_str("\\\\")?,
-            b'\n' => out.write_str("\\n")?,
-            b'\r' => out.write_str("\\r")?,
-            b'\t' => out.write_str("\\t")?,
-            control => write!(out, "\\u{control:04x}")?,
+    let mut quoted = Vec::with_capacity(text.len() + 2);
+    print_string(text.as_bytes(), &mut quoted);
+    out.write_str(&as_text(quoted))
+}
+
+/// Checking a whole text once is far quicker than checking each of its strings.
+fn as_text(bytes: Vec<u8>) -> String {
+    String::from_utf8(bytes).unwrap_or_else(|fault| String::from_utf8_lossy(fault.as_bytes()).into_owned())
+}
+
+fn needs_escape(byte: u8) -> bool {
+    (byte < 0x20) | (byte == b'"') | (byte == b'\\')
+}
+
+#[inline]
+fn print_string(text: &[u8], out: &mut Vec<u8>) {
+    out.push(b'"');
+    // With no early exit, the compiler tests many bytes at once.
+    if text.iter().fold(false, |found, byte| found | needs_escape(*byte)) {
+        print_escaped(text, out);
+    } else {
+        out.extend_from_slice(text);
+    }
+    out.push(b'"');
+}
+
+#[cold]
+fn print_escaped(mut rest: &[u8], out: &mut Vec<u8>) {
+    while let Some(at) = rest.iter().position(|byte| needs_escape(*byte)) {
+        out.extend_from_slice(&rest[..at]);
+        match rest[at] {
+            b'\n' => out.extend(br"\n"),
+            b'\r' => out.extend(br"\r"),
+            b'\t' => out.extend(br"\t"),
+            control @ ..0x20 => out.extend(format!("\\u{control:04x}").as_bytes()),
+            other => out.extend([b'\\', other]),
         }
         rest = &rest[at + 1..];
     }
-    out.write_str(rest)?;
-    out.write_char('"')
+    out.extend_from_slice(rest);
 }

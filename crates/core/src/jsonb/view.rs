@@ -26,6 +26,12 @@ fn word(bytes: &[u8], index: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
+#[inline]
+fn end_of(entry: u32, start: usize) -> usize {
+    let length = (entry & LENGTH_MASK) as usize;
+    if entry & HAS_OFFSET != 0 { length } else { start.wrapping_add(length) }
+}
+
 impl<'a> Json<'a> {
     /// The root of a jsonb datum's bytes.
     pub fn from_bytes(bytes: &'a [u8]) -> Self {
@@ -87,14 +93,18 @@ impl<'a> Json<'a> {
 
     /// An object's member; `None` on anything but an object.
     pub fn get(self, key: &str) -> Option<Json<'a>> {
-        let mut keys = self.children_of(Kind::Object);
-        let count = keys.end;
-        while keys.index < count {
-            match key_order(keys.advance().bytes, key.as_bytes()) {
-                std::cmp::Ordering::Less => {}
-                std::cmp::Ordering::Equal => return Some(keys.starting_at(count + keys.index - 1).advance()),
-                std::cmp::Ordering::Greater => break,
+        let (keys, mut start) = (self.children_of(Kind::Object), 0);
+        // Keys are ordered by length first, so most are passed over by their entries alone.
+        for (index, entry) in keys.entries.as_chunks().0[..keys.end].iter().enumerate() {
+            let end = end_of(u32::from_le_bytes(*entry), start);
+            let length = end.wrapping_sub(start);
+            if length > key.len() {
+                break;
             }
+            if length == key.len() && keys.data[start..end].iter().eq(key.as_bytes()) {
+                return Some(keys.starting_at(keys.end + index).advance());
+            }
+            start = end;
         }
         None
     }
@@ -126,6 +136,7 @@ impl<'a> Json<'a> {
     }
 
     /// An object's values or an array's elements.
+    #[inline]
     pub fn values(self) -> Children<'a> {
         if self.kind() != Kind::Object {
             return self.elements();
@@ -154,7 +165,7 @@ impl<'a> Json<'a> {
     }
 
     #[inline]
-    fn children_of(self, kind: Kind) -> Children<'a> {
+    pub(super) fn children_of(self, kind: Kind) -> Children<'a> {
         if self.kind() != kind {
             return Children { entries: &[], data: &[], index: 0, end: 0, offset: 0 };
         }
@@ -202,10 +213,10 @@ pub struct Children<'a> {
 impl<'a> Children<'a> {
     #[inline]
     fn starting_at(self, index: usize) -> Self {
-        let mut offset = 0;
-        for earlier in (0..index).rev() {
-            let entry = word(self.entries, earlier);
-            offset += (entry & LENGTH_MASK) as usize;
+        let mut offset = 0_usize;
+        for entry in self.entries.as_chunks().0[..index].iter().rev().map(|entry| u32::from_le_bytes(*entry))
+        {
+            offset = offset.wrapping_add((entry & LENGTH_MASK) as usize);
             if entry & HAS_OFFSET != 0 {
                 break;
             }
@@ -216,8 +227,7 @@ impl<'a> Children<'a> {
     #[inline]
     fn advance(&mut self) -> Json<'a> {
         let entry = word(self.entries, self.index);
-        let length = (entry & LENGTH_MASK) as usize;
-        let end = if entry & HAS_OFFSET != 0 { length } else { self.offset + length };
+        let end = end_of(entry, self.offset);
         let entry_type = entry & TYPE_MASK;
         let is_aligned = matches!(entry_type, NUMBER_ENTRY | CONTAINER_ENTRY);
         let start = if is_aligned { self.offset.next_multiple_of(4) } else { self.offset };
