@@ -25,6 +25,7 @@ enum PartialSetting {
 }
 
 static PARTIAL_INDEX: GucSetting<PartialSetting> = GucSetting::<PartialSetting>::new(PartialSetting::Refuse);
+static FAST_PATH: GucSetting<bool> = GucSetting::<bool>::new(true);
 static AUTO_REINDEX: GucSetting<bool> = GucSetting::<bool>::new(true);
 static CACHE_CAPACITY: GucSetting<i32> = GucSetting::<i32>::new(1000);
 static REGISTRY_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(8192);
@@ -83,6 +84,14 @@ pub fn define() {
         &DEFAULT_COUNT,
     );
     page_size(c"fhir.max_count", c"The most matches in one Bundle.", &MAX_COUNT);
+    GucRegistry::define_bool_guc(
+        c"fhir.fast_path",
+        c"Lets a search do only the work that its statement needs.",
+        c"Results are the same either way.",
+        &FAST_PATH,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     GucRegistry::define_bool_guc(
         c"fhir.check_references",
         c"Refuses a write or a delete that leaves a reference without its target.",
@@ -209,6 +218,10 @@ pub fn handling() -> Handling {
 /// The size of a Bundle's page, given the query's `_count`.
 pub fn page_size(asked: Option<usize>) -> usize {
     asked.unwrap_or(DEFAULT_COUNT.get() as usize).min(MAX_COUNT.get() as usize)
+}
+
+pub fn fast_path() -> bool {
+    FAST_PATH.get()
 }
 
 pub fn checks_references() -> bool {

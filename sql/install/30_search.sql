@@ -1,6 +1,10 @@
+CREATE FUNCTION fhir_internal.search_support(request internal) RETURNS internal
+    AS 'MODULE_PATHNAME', 'fhir_internal_search_support' LANGUAGE c STRICT;
+COMMENT ON FUNCTION fhir_internal.search_support IS 'Tells the planner how many rows a search will return.';
+
 CREATE FUNCTION fhir_search(query text, as_of bigint DEFAULT NULL)
     RETURNS TABLE (resource_type text, id text, version_id integer, last_updated timestamptz, mode text, resource jsonb)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 100 COST 100;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 100 COST 100 SUPPORT fhir_internal.search_support;
 COMMENT ON FUNCTION fhir_search IS 'Every match of a FHIR search in order, then the resources that it includes.';
 
 CREATE FUNCTION fhir_search_bundle(query text, as_of bigint DEFAULT NULL) RETURNS json

@@ -4,7 +4,7 @@ mod import;
 mod internal;
 mod registry;
 mod rest;
-mod search;
+pub mod search;
 mod store;
 mod subscriptions;
 mod time;

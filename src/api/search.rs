@@ -1,41 +1,31 @@
 //! Searching.
 
-use fhir_core::Result;
-use fhir_core::query::{Search, parse_everything};
+use fhir_core::query::parse_everything;
 
-use crate::pg::call::{Rows, export};
+use crate::pg::call::export;
 use crate::pg::datum::Value;
 use crate::pg::error::warn;
+use crate::pg::memory::Home;
+use crate::pg::planner;
 use crate::search::output::{Run, open};
+use crate::search::stream::{Demand, Stream, push_document};
 use crate::search::view::View;
-use crate::search::{explain, matches};
+use crate::search::{explain, forecast, matches};
 use crate::settings;
 use crate::store::Store;
-
-fn push_results(view: &View, search: &Search, base_url: &str, rows: &mut Rows) -> Result<()> {
-    let warnings = Run::new(view, search, base_url)?.rows(&mut |mode, document| {
-        rows.push([
-            Value::Text(document.type_name),
-            Value::Text(document.id),
-            Value::Int4(document.version),
-            Value::Instant(document.last_updated),
-            Value::Text(mode.name()),
-            document.body.value(),
-        ]);
-        Ok(())
-    })?;
-    warnings.iter().for_each(|warning| warn(warning));
-    Ok(())
-}
 
 export! { fn fhir_search(call) {
     call.returns_rows(|rows| {
         // A NULL query has no rows, as an outer join needs.
         let Some(query) = call.argument(0)? else { return Ok(()) };
-        let (store, base_url) = (Store::current()?, settings::base_url());
-        let (search, view) = open(&store, query, call.argument(1)?, &base_url, settings::handling())?;
-        push_results(&view, &search, &base_url, rows)
+        let mut stream = Stream::open(query, call.argument(1)?, Demand::WHOLE, Home::transaction())?;
+        while stream.next_batch(rows)? {}
+        Ok(())
     })
+}}
+
+export! { fn fhir_internal_search_support(call) {
+    planner::support(call, forecast::rows)
 }}
 
 export! { fn fhir_search_bundle(call) {
@@ -60,7 +50,12 @@ export! { fn fhir_everything(call) {
         let view = View::current(&store)?;
         let options = call.argument::<Option<&str>>(1)?.unwrap_or_default();
         let search = store.parse_with(&base_url, settings::handling(), |environment| parse_everything(patient, options, environment))?;
-        push_results(&view.serve(&search), &search, &base_url, rows)
+        let warnings = Run::new(&view.serve(&search), &search, &base_url)?.rows(&mut |mode, document| {
+            push_document(rows, mode, document);
+            Ok(())
+        })?;
+        warnings.iter().for_each(|warning| warn(warning));
+        Ok(())
     })
 }}
 

@@ -15,7 +15,7 @@ macro_rules! export {
     ($(#[$doc:meta])* fn $name:ident($call:ident) $body:block) => {
         $(#[$doc])*
         #[unsafe(no_mangle)]
-        extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+        pub(crate) extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
             fn body($call: $crate::pg::call::Call) -> fhir_core::Result<$crate::pg::call::Returned> $body
             // SAFETY: only the server calls this, with the information of a call in progress.
             unsafe { $crate::pg::call::enter(info, body) }
@@ -98,7 +98,7 @@ impl<'a> Call<'a> {
         let mut rows = unsafe {
             pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
             let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            Rows { store: result.setResult, columns: result.setDesc, scratch: Scratch::new() }
+            Rows::new(result.setResult, result.setDesc)
         };
         produce(&mut rows)?;
         self.returns_nothing()
@@ -112,6 +112,29 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// # Safety
+    /// The store must be for rows of these columns, and both must outlive the result.
+    pub(super) unsafe fn new(store: *mut pg_sys::Tuplestorestate, columns: pg_sys::TupleDesc) -> Self {
+        Self { store, columns, scratch: Scratch::new() }
+    }
+
+    /// Adds rows whose every column is NULL.
+    pub fn push_unread(&mut self, count: u64) {
+        // SAFETY: there is a value and a mark for each column, and the store copies them.
+        unsafe {
+            let width = (*self.columns).natts as usize;
+            let (mut words, mut nulls) = (vec![Datum::null(); width], vec![true; width]);
+            for _ in 0..count {
+                pg_sys::tuplestore_putvalues(
+                    self.store,
+                    self.columns,
+                    words.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+            }
+        }
+    }
+
     pub fn push<const N: usize>(&mut self, values: [Value; N]) {
         // SAFETY: the values are checked against the columns, and the store copies them.
         self.scratch.run(|| unsafe {

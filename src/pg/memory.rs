@@ -1,21 +1,55 @@
-//! A memory context for what one row needs.
+//! Memory contexts: one for what a row needs, and one that outlasts a call.
+
+use std::cell::Cell;
+use std::rc::Rc;
 
 use pgrx::pg_sys;
+
+/// A context to keep things in. After an error the server frees it, with all that it holds.
+#[derive(Clone)]
+pub struct Home {
+    pub(super) context: pg_sys::MemoryContext,
+    is_closed: Rc<Cell<bool>>,
+}
+
+impl Home {
+    /// For what is dropped before the current call returns.
+    pub fn transaction() -> Self {
+        // SAFETY: a transaction is open whenever the extension runs.
+        unsafe { Self::new(pg_sys::CurTransactionContext) }
+    }
+
+    /// # Safety
+    /// If the context goes before what is kept in it has been dropped, [`Home::close`] must be called.
+    pub(super) unsafe fn new(context: pg_sys::MemoryContext) -> Self {
+        Self { context, is_closed: Rc::default() }
+    }
+
+    pub(super) fn close(&self) {
+        self.is_closed.set(true);
+    }
+
+    /// Whether what is kept here is still ours to release.
+    pub(super) fn is_open(&self) -> bool {
+        !self.is_closed.get() && !std::thread::panicking()
+    }
+}
 
 pub struct Scratch(pg_sys::MemoryContext);
 
 impl Scratch {
     /// Lives until it is dropped or the transaction ends.
     pub fn new() -> Self {
-        // SAFETY: the name is static, and a transaction is open whenever the extension runs.
+        // SAFETY: a transaction is open whenever the extension runs.
+        unsafe { Self::below(pg_sys::CurTransactionContext) }
+    }
+
+    /// # Safety
+    /// It must be dropped before `parent` goes, or not at all.
+    pub(super) unsafe fn below(parent: pg_sys::MemoryContext) -> Self {
+        // SAFETY: the name is static.
         Self(unsafe {
-            pg_sys::AllocSetContextCreateInternal(
-                pg_sys::CurTransactionContext,
-                c"fhir_ext row".as_ptr(),
-                0,
-                8 << 10,
-                8 << 20,
-            )
+            pg_sys::AllocSetContextCreateInternal(parent, c"fhir_ext row".as_ptr(), 0, 8 << 10, 8 << 20)
         })
     }
 

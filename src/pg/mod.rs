@@ -4,6 +4,7 @@
 //! server error into a panic and back, so guards drop as usual; those that hold something which an
 //! aborting transaction releases by itself do nothing while unwinding.
 
+pub mod bitmap;
 pub mod call;
 pub mod catalog;
 pub mod commit;
@@ -11,8 +12,10 @@ pub mod datum;
 pub mod error;
 pub mod lock;
 pub mod memory;
+pub mod planner;
 pub mod process;
 pub mod rehearsal;
+mod scan;
 pub mod scope;
 pub mod shared;
 pub mod single_row;

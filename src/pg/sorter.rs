@@ -1,27 +1,33 @@
 //! The server's external sort over byte strings, in `maintenance_work_mem` of at most 64 MB.
 
+use std::mem::ManuallyDrop;
 use std::ptr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::{contents, varlena};
-use super::memory::Scratch;
+use super::memory::{Home, Scratch};
 
 const BYTEA_LESS: Oid = Oid::from_u32(1957);
 const MAX_KILOBYTES: i32 = 64 << 10;
 
 pub struct Sorter {
     state: *mut pg_sys::Tuplesortstate,
-    scratch: Scratch,
+    scratch: ManuallyDrop<Scratch>,
+    home: Home,
     is_sorted: bool,
     current: Vec<u8>,
 }
 
 impl Sorter {
     pub fn new() -> Self {
-        // SAFETY: the state lives in the transaction's context, so it may be made inside a row's.
+        Self::in_home(Home::transaction())
+    }
+
+    pub fn in_home(home: Home) -> Self {
+        // SAFETY: the state lives in its home, so it may be made inside a row's context.
         let state = unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo(pg_sys::CurTransactionContext);
+            let outer = pg_sys::MemoryContextSwitchTo(home.context);
             let memory = pg_sys::maintenance_work_mem.min(MAX_KILOBYTES);
             let state = pg_sys::tuplesort_begin_datum(
                 pg_sys::BYTEAOID,
@@ -35,7 +41,9 @@ impl Sorter {
             pg_sys::MemoryContextSwitchTo(outer);
             state
         };
-        Self { state, scratch: Scratch::new(), is_sorted: false, current: Vec::new() }
+        // SAFETY: it is dropped only while its home is open.
+        let scratch = ManuallyDrop::new(unsafe { Scratch::below(home.context) });
+        Self { state, scratch, home, is_sorted: false, current: Vec::new() }
     }
 
     pub fn put(&mut self, record: &[u8]) {
@@ -78,9 +86,12 @@ impl Sorter {
 
 impl Drop for Sorter {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the state is not used again.
-            unsafe { pg_sys::tuplesort_end(self.state) };
+        if self.home.is_open() {
+            // SAFETY: neither is used again.
+            unsafe {
+                pg_sys::tuplesort_end(self.state);
+                ManuallyDrop::drop(&mut self.scratch);
+            }
         }
     }
 }

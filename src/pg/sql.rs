@@ -58,6 +58,7 @@ pub fn run(text: &str, access: Access, is_read: bool, values: &[Value], on_row: 
             pg_sys::ReleaseCachedPlan(pg_sys::SPI_plan_get_cached_plan(plan), pg_sys::CurrentResourceOwner)
         };
     }
+    let _exhaustive = (access == Access::Bitmap).then(Exhaustive::begin);
     execute(plan, is_read, values, on_row)
 }
 
@@ -187,6 +188,23 @@ impl Drop for Connection {
             // SAFETY: this is the innermost connection.
             unsafe { pg_sys::SPI_finish() };
         }
+    }
+}
+
+/// Sets `gin_fuzzy_search_limit` aside, under which an index scan drops rows at random.
+pub(super) struct Exhaustive(c_int);
+
+impl Exhaustive {
+    pub(super) fn begin() -> Self {
+        // SAFETY: it is a plain variable of this process, without an assign hook.
+        Self(unsafe { (&raw mut pg_sys::GinFuzzySearchLimit).replace(0) })
+    }
+}
+
+impl Drop for Exhaustive {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe { pg_sys::GinFuzzySearchLimit = self.0 };
     }
 }
 

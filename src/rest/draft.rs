@@ -168,7 +168,7 @@ impl Data for Overlaid<'_> {
         })
     }
 
-    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<f64> {
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Forecast> {
         self.view.estimate(code, predicate)
     }
 

@@ -107,6 +107,42 @@ impl View<'_> {
         )
     }
 
+    /// The candidates of a lookup from a key on, in the order of their keys. Returns false, having read
+    /// nothing, if the lookup cannot tell their keys without reading them.
+    pub(super) fn look_up_in_key_order(
+        &self,
+        code: TypeCode,
+        lookup: &Lookup,
+        first: Key,
+        on_row: OnRow,
+    ) -> Result<bool> {
+        const RANGE: &str = "
+            SELECT h.* FROM (
+                SELECT key FROM @store@.ordered WHERE lane = $2 AND value BETWEEN $3 AND $4 AND key + 0 >= $5 ORDER BY key) o,
+            LATERAL (SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = o.key OFFSET 0) h
+            ORDER BY o.key";
+        let of_type = Value::Int2(code.0 as i16);
+        match lookup {
+            Lookup::Keys(keys) => {
+                let values = [of_type, Value::Int8s(&keys[keys.partition_point(|key| *key < first)..])];
+                let text = from!(head, "type = $1 AND key = ANY ($2) ORDER BY key");
+                self.read("head_pkey", text, Access::InOrder, &values, on_row)?;
+            }
+            Lookup::Range(Range { place, from, to }) if place.slot != Slot::LAST_UPDATED => {
+                let values = [
+                    of_type,
+                    Value::Int4(place.lane()),
+                    Value::Bytes(from),
+                    Value::Bytes(to),
+                    Value::Int8(first),
+                ];
+                self.read("ordered_pkey", RANGE, Access::Indexed, &values, on_row)?;
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
     /// The rows of one type in the order of their ids, which follow the other columns.
     pub(super) fn walk_ids(
         &self,

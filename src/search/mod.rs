@@ -1,11 +1,16 @@
 //! The SQL side of a search: index lookups, pages and documents. The rules are in `fhir_core::search`.
 
+mod count;
+mod cursor;
 pub mod explain;
+pub mod forecast;
 mod lookup;
 pub mod matches;
 pub mod output;
 mod page;
+mod run;
 mod sample;
+pub mod stream;
 mod unindexed;
 pub mod view;
 

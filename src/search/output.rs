@@ -1,29 +1,26 @@
-//! A search from its parsed form to rows, a count or a Bundle.
+//! A search from its text to documents or a Bundle.
 
-use std::cell::OnceCell;
 use std::sync::Arc;
 
 use fhir_core::query::page::Page;
 use fhir_core::query::results::Subset;
 use fhir_core::query::{Handling, Search};
 use fhir_core::search::bundle::BundleWriter;
-use fhir_core::search::include::{self, Matches};
-use fhir_core::search::resolve::{Expansions, Resolver, Scope};
-use fhir_core::search::sort::{Hit, Order};
-use fhir_core::search::{Data, Predicate, Visitor, check_step_size, subset};
+use fhir_core::search::include::Matches;
+use fhir_core::search::sort::Hit;
+use fhir_core::search::subset;
 use fhir_core::{Error, Result};
 
-use super::page::Best;
-use super::view::{BATCH_ROWS, View, each_batch, hits};
-use crate::pg::sorter::Sorter;
+use super::cursor::Cursor;
+use super::run::Record;
+pub use super::run::Run;
+use super::view::{BATCH_ROWS, View, hits};
+use crate::pg::memory::Home;
 use crate::settings;
 use crate::stats::counters::SearchTimer;
+use crate::store::Store;
 use crate::store::read::{self, Body, Document};
-use crate::store::{Store, policy};
 use crate::time::moment;
-
-/// A longer page goes through the server's sort, which can spill to disk.
-const MAX_PAGE_IN_MEMORY: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -70,176 +67,19 @@ pub fn page_view<'s>(store: &'s Store, page: Option<&Page>, as_of: Option<i64>) 
     View::at(store, Some(moment.clone()))
 }
 
-pub struct Run<'a> {
-    view: &'a View<'a>,
-    search: &'a Search,
-    base_url: &'a str,
-    expansions: Expansions,
-    /// One for each selection, resolved when first needed.
-    predicates: Vec<OnceCell<Predicate>>,
-}
-
-impl<'a> Run<'a> {
-    pub fn new(view: &'a View<'a>, search: &'a Search, base_url: &'a str) -> Result<Self> {
-        let predicates = search.selections.iter().map(|_| OnceCell::new()).collect();
-        let run = Self { view, search, base_url, expansions: Expansions::default(), predicates };
-        // An unknown ValueSet is an error even where no row would be read.
-        (0..search.selections.len().min(1)).try_for_each(|position| run.predicate(position).map(drop))?;
-        Ok(run)
-    }
-
-    fn resolver(&self) -> Resolver<'_> {
-        Resolver::new(self.view, &self.view.store.registry, self.base_url, &self.expansions)
-    }
-
-    fn predicate(&self, position: usize) -> Result<&Predicate> {
-        if let Some(predicate) = self.predicates[position].get() {
-            return Ok(predicate);
-        }
-        let selection = &self.search.selections[position];
-        let resolved = self.resolver().all(
-            selection.resource_type,
-            &selection.clauses,
-            Scope::Stored(&Predicate::ALWAYS),
-        )?;
-        Ok(self.predicates[position].get_or_init(|| resolved))
-    }
-
-    fn orders(&self) -> Result<Vec<Order<'a>>> {
-        let selections = self.search.selections.iter().enumerate();
-        selections
-            .map(|(at, s)| Order::new(&s.sort, s.resource_type, self.predicate(at)?, &self.resolver()))
-            .collect()
-    }
-
-    fn after(&self) -> &[u8] {
-        self.search.page.as_ref().map_or(&[], |page| &page.after)
-    }
-
-    /// In no order.
-    pub fn each_match(&self, visit: Visitor) -> Result<()> {
-        let mut selections = self.search.selections.iter().enumerate();
-        selections.try_for_each(|(at, selection)| {
-            self.view.scan(selection.resource_type, self.predicate(at)?, visit)
-        })
-    }
-
-    pub fn count(&self) -> Result<u64> {
-        let mut count = 0;
-        for (position, selection) in self.search.selections.iter().enumerate() {
-            self.view.scan(selection.resource_type, self.predicate(position)?, &mut |_| {
-                count += 1;
-                Ok(())
-            })?;
-        }
-        Ok(count)
-    }
-
-    /// The records of the first matches after the page token, in order.
-    pub fn first(&self, limit: usize) -> Result<Vec<Vec<u8>>> {
-        let orders = self.orders()?;
-        let (mut page, mut after, mut wanted) = (Vec::new(), self.after().to_vec(), limit);
-        // A policy can hide some of a round's rows, and then a longer round follows.
-        while page.len() < limit {
-            let mut best = Best::new(wanted, &after);
-            for (position, order) in orders.iter().enumerate() {
-                self.view.fill(
-                    &mut best,
-                    self.search.selections[position].resource_type,
-                    self.predicate(position)?,
-                    order,
-                )?;
-            }
-            let is_last_round = !best.is_full();
-            let mut records = Vec::from_iter(best.records);
-            after = records.last().map_or(after, |last| Hit::read(last).sort_key.to_vec());
-            if self.view.has_policies {
-                let mut permitted = policy::permitted(self.view.store, &hits(&records))?.into_iter();
-                records.retain(|_| permitted.next() == Some(true));
-            }
-            page.append(&mut records);
-            if is_last_round {
-                break;
-            }
-            wanted = wanted.saturating_mul(8).min(MAX_PAGE_IN_MEMORY.max(limit));
-        }
-        page.truncate(limit);
-        Ok(page)
-    }
-
-    /// Passes every match after the page token, in order and in batches.
-    fn each_batch(&self, visit: &mut dyn FnMut(&[Vec<u8>]) -> Result<()>) -> Result<()> {
-        let mut few = Vec::new();
-        let mut many: Option<Sorter> = None;
-        for (position, order) in self.orders()?.iter().enumerate() {
-            self.view.scan(
-                self.search.selections[position].resource_type,
-                self.predicate(position)?,
-                &mut |row| {
-                    let mut record = Vec::with_capacity(64);
-                    order.write_key(row.packed(), &mut record);
-                    if &record[..] > self.after() {
-                        Hit::append(row, &mut record);
-                        few.push(record);
-                    }
-                    if few.len() == BATCH_ROWS {
-                        let sorter = many.get_or_insert_with(Sorter::new);
-                        few.drain(..).for_each(|record| sorter.put(&record));
-                    }
-                    Ok(())
-                },
-            )?;
-        }
-        let Some(mut sorter) = many else {
-            few.sort_unstable();
-            return visit(&few);
-        };
-        few.iter().for_each(|record| sorter.put(record));
-        each_batch(&mut sorter, visit)
-    }
-
+impl Run<'_> {
     /// Emits the matches, up to `_count` if there is one, then the includes. Returns the warnings.
     pub fn rows(&self, emit: Emit) -> Result<Vec<String>> {
-        let mut matches = Matches::new();
-        let mut left = if self.search.subset == Subset::Count { Some(0) } else { self.search.count };
-        match left {
-            Some(count) if count <= MAX_PAGE_IN_MEMORY => {
-                self.emit_matches(&self.first(count)?, &mut matches, emit)?
-            }
-            _ => self.each_batch(&mut |batch| {
-                let taken = left.map_or(batch.len(), |left| left.min(batch.len()));
-                left = left.map(|left| left - taken);
-                self.emit_matches(&batch[..taken], &mut matches, emit)
-            })?,
+        let mut cursor = Cursor::new(self.search, None, Home::transaction());
+        while !cursor.is_done() {
+            let (mode, records) = cursor.next(self)?;
+            self.emit(mode, &records, emit)?;
         }
-        self.emit_includes(&matches, emit)
+        Ok(self.search.warnings.iter().cloned().chain(cursor.warning).collect())
     }
 
-    fn emit_matches(&self, records: &[Vec<u8>], matches: &mut Matches, emit: Emit) -> Result<()> {
-        let hits = hits(records);
-        if !self.search.includes.is_empty() {
-            hits.iter().for_each(|hit| {
-                _ = matches.entry(hit.resource_type).or_default().insert(hit.key, hit.version)
-            });
-            check_step_size(matches.values().map(|keys| keys.len()).sum())?;
-        }
-        self.emit(Mode::Match, hits, emit)
-    }
-
-    fn emit_includes(&self, matches: &Matches, emit: Emit) -> Result<Vec<String>> {
-        let mut warnings = self.search.warnings.clone();
-        if !matches.is_empty() {
-            let (included, warning) = include::collect(&self.search.includes, matches, &self.resolver())?;
-            let rows = included.iter().map(include::Included::row);
-            let mut records: Vec<_> = rows.map(Hit::unsorted).collect();
-            records.sort_unstable();
-            records.chunks(BATCH_ROWS).try_for_each(|batch| self.emit(Mode::Include, hits(batch), emit))?;
-            warnings.extend(warning);
-        }
-        Ok(warnings)
-    }
-
-    fn emit(&self, mode: Mode, mut hits: Vec<Hit>, emit: Emit) -> Result<()> {
+    pub(super) fn emit(&self, mode: Mode, records: &[Record], emit: Emit) -> Result<()> {
+        let mut hits = hits(records);
         if let Some(types) = self.search.shown.as_ref().and_then(|shown| shown.types.as_ref()) {
             hits.retain(|hit| types.contains(&hit.resource_type));
         }
@@ -286,9 +126,11 @@ impl<'a> Run<'a> {
             writer.entry(document.type_name, document.id, Some(document.body.json()), members)
         };
         let mut matches = Matches::new();
-        self.emit_matches(&records, &mut matches, &mut emit)?;
-        let warnings = self.emit_includes(&matches, &mut emit)?;
-        writer.warnings(&warnings);
+        self.note_matches(&records, &mut matches)?;
+        self.emit(Mode::Match, &records, &mut emit)?;
+        let (included, warning) = self.includes(&matches)?;
+        included.chunks(BATCH_ROWS).try_for_each(|batch| self.emit(Mode::Include, batch, &mut emit))?;
+        writer.warnings(&Vec::from_iter(search.warnings.iter().cloned().chain(warning)));
 
         let mut next = None;
         if let Some(last) = records.last().filter(|_| has_more) {

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::entries::{self, Range};
-use fhir_core::index::hash::{Place, TermKind};
+use fhir_core::index::hash::{Key, Place, TermKind};
 use fhir_core::index::{Packed, Slot};
 use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, limits_on};
 use fhir_core::search::sort::{self, Hit, Leading, Order};
@@ -45,16 +45,26 @@ impl<'a> Best<'a> {
         self.is_full() && self.records.last().is_none_or(|worst| start > &worst[..])
     }
 
-    fn offer(&mut self, row: Row, order: &Order) {
+    /// Where a result in key order goes on within a type.
+    fn first_key(&self, code: TypeCode) -> Key {
+        sort::unique_part(self.after).filter(|(reached, _)| *reached == code).map_or(i64::MIN, |(_, key)| key)
+    }
+
+    /// Returns false if the row sorts after a full page.
+    fn offer(&mut self, row: Row, order: &Order) -> bool {
         self.buffer.clear();
         order.write_key(row.packed(), &mut self.buffer);
-        if &self.buffer[..] > self.after && !self.is_closed_to(&self.buffer) {
+        if self.is_closed_to(&self.buffer) {
+            return false;
+        }
+        if &self.buffer[..] > self.after {
             Hit::append(row, &mut self.buffer);
             self.records.insert(self.buffer.clone());
             if self.records.len() > self.limit {
                 self.records.pop_last();
             }
         }
+        true
     }
 }
 
@@ -73,23 +83,49 @@ impl View<'_> {
             return Ok(());
         }
         let plan = self.plan(code, predicate)?;
-        let is_filled = match (self.walking_budget(code, predicate, &plan, best.limit)?, order.leading()) {
-            (Some(budget), _) if order.is_by_key_alone() => {
-                self.walk_by_key(best, code, predicate, order, budget)?
-            }
-            (Some(budget), Some(leading)) => {
-                self.walk_by_value(best, code, predicate, order, &leading, budget)?
-            }
-            _ => false,
-        };
-        let mut offer = |row: Row| {
+        let is_filled =
+            match (self.walking_budget(code, predicate, &plan, order, best.limit)?, order.leading()) {
+                (Some(budget), _) if order.is_by_key_alone() => {
+                    self.walk_by_key(best, code, predicate, order, budget)?
+                }
+                (Some(budget), Some(leading)) => {
+                    self.walk_by_value(best, code, predicate, order, &leading, budget)?
+                }
+                _ => false,
+            };
+        if !is_filled {
+            self.store.as_owner(|| {
+                plan.lookups
+                    .iter()
+                    .try_for_each(|lookup| self.offer_from(best, code, predicate, order, lookup))
+            })?;
+        }
+        self.scan_past(code, predicate, &mut |row| {
             best.offer(row, order);
             Ok(())
+        })
+    }
+
+    /// Offers the matches that one lookup finds, or in key order as few of them as fill the page.
+    fn offer_from(
+        &self,
+        best: &mut Best,
+        code: TypeCode,
+        predicate: &Predicate,
+        order: &Order,
+        lookup: &Lookup,
+    ) -> Result<()> {
+        let first = best.first_key(code);
+        let mut offer = |found: datum::Row, may_stop: bool| {
+            let Some(row) = self.matching(found, false, code, predicate)? else { return Ok(Flow::Continue) };
+            Ok(if !best.offer(row, order) && may_stop { Flow::Stop } else { Flow::Continue })
         };
-        if !is_filled {
-            self.scan_heads(code, predicate, &plan, &mut offer)?;
+        if order.is_by_key_alone()
+            && self.look_up_in_key_order(code, lookup, first, &mut |found| offer(found, true))?
+        {
+            return Ok(());
         }
-        self.scan_past(code, predicate, &mut offer)
+        self.look_up(code, lookup, &mut |found| offer(found, false))
     }
 
     /// How many rows a walk may read, if one is expected to beat the plan.
@@ -98,21 +134,27 @@ impl View<'_> {
         code: TypeCode,
         predicate: &Predicate,
         plan: &Plan,
+        order: &Order,
         limit: usize,
     ) -> Result<Option<usize>> {
         if predicate.is_always() {
             return Ok(Some(usize::MAX));
         }
-        let affordable = plan.cost / LOOKUP_ROW_COST;
-        if affordable <= limit as f64 {
+        if plan.cost <= limit as f64 * LOOKUP_ROW_COST {
             return Ok(None);
         }
         let sample = self.sample(code)?;
-        let is_promising = |share: f64| limit as f64 / share < affordable;
+        let candidates = plan.rows / sample.population().max(1.0);
+        let budget = |share: f64| {
+            let cost = match order.is_by_key_alone() {
+                true => plan.cost_in_key_order(limit, (share / candidates).min(1.0)),
+                false => plan.cost,
+            };
+            let affordable = cost / LOOKUP_ROW_COST;
+            (limit as f64 / share < affordable).then_some((affordable * 2.0) as usize)
+        };
         // The plan's candidates bound the matches, and are quicker to ask than the sample.
-        let will_walk =
-            is_promising(plan.rows / sample.population().max(1.0)) && is_promising(sample.share(predicate));
-        Ok(will_walk.then_some((affordable * 2.0) as usize))
+        Ok(budget(candidates).and_then(|_| budget(sample.share(predicate))))
     }
 
     fn walk_by_key(
@@ -123,10 +165,7 @@ impl View<'_> {
         order: &Order,
         mut budget: usize,
     ) -> Result<bool> {
-        let first = sort::unique_part(best.after)
-            .filter(|(reached, _)| *reached == code)
-            .map_or(i64::MIN, |(_, key)| key);
-        self.walk_keys(code, first, &mut |found| {
+        self.walk_keys(code, best.first_key(code), &mut |found| {
             if let Some(row) = self.matching(found, false, code, predicate)? {
                 best.offer(row, order);
             }
@@ -210,7 +249,9 @@ impl View<'_> {
             return Ok(None);
         }
         self.look_up(code, &Lookup::Terms { any: spread, all: Vec::new() }, &mut |found| {
-            self.matching(found, false, code, predicate)?.into_iter().for_each(|row| best.offer(row, order));
+            self.matching(found, false, code, predicate)?
+                .into_iter()
+                .for_each(|row| _ = best.offer(row, order));
             Ok(Flow::Continue)
         })?;
         Ok(Some(range))

@@ -17,7 +17,7 @@ use fhir_core::query::page::Moment;
 use fhir_core::query::words::Words;
 use fhir_core::search::plan::{Indexes, Lookup, Plan, Planner, Sample};
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Data, Predicate, Row, Visitor};
+use fhir_core::search::{Data, Forecast, Predicate, Row, Visitor};
 
 use super::explain::Trace;
 use super::lookup::{EXTRA, PACKED, Statement, TX, VERSION};
@@ -117,6 +117,11 @@ impl<'s> View<'s> {
             return Ok(plan);
         }
         Ok(Planner { resource_type, sample: &*self.sample(resource_type)?, indexes }.plan(predicate))
+    }
+
+    /// Whether the heads that the active snapshot sees are exactly what the caller does.
+    pub(super) fn is_as_indexed(&self) -> bool {
+        !self.has_policies && self.later.is_none() && self.unindexed.is_none()
     }
 
     /// Whether the moment holds a transaction, or the start of it.
@@ -293,15 +298,17 @@ impl Data for View<'_> {
         })
     }
 
-    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<f64> {
-        let sample = self.sample(code)?;
-        let candidates = self.plan(code, predicate)?.rows.min(sample.population());
-        let share = sample.share(predicate);
-        Ok(if share > 0.0 {
-            candidates.min(share * sample.population())
-        } else {
-            candidates.min(sample.weight())
-        })
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<Forecast> {
+        let (sample, plan) = (self.sample(code)?, self.plan(code, predicate)?);
+        let sampled = match predicate {
+            Predicate::Keys(_) => sample.population(),
+            _ => (sample.share(predicate) * sample.population()).max(sample.weight()),
+        };
+        Ok(Forecast { rows: plan.rows.min(sampled), cost: plan.cost })
+    }
+
+    fn has_index_for(&self, words: &Words) -> bool {
+        self.store.relation(TEXT_INDEX).is_ok() && words.to_tsquery().is_some()
     }
 
     fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {

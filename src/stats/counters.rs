@@ -130,20 +130,29 @@ impl Reading {
 }
 
 /// Counts one search and its time, when it is dropped.
-pub struct SearchTimer(i64, Instant);
+pub struct SearchTimer {
+    store: i64,
+    start: Instant,
+    is_new_search: bool,
+}
 
 impl SearchTimer {
     pub fn start(store: &Store) -> Self {
-        Self(shelf::key(store), Instant::now())
+        Self { store: shelf::key(store), start: Instant::now(), is_new_search: true }
+    }
+
+    /// For more of a search that has been counted.
+    pub fn resume(store: &Store) -> Self {
+        Self { store: shelf::key(store), start: Instant::now(), is_new_search: false }
     }
 }
 
 impl Drop for SearchTimer {
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            let time = since(self.1);
-            with_block(self.0, |words| {
-                increase(&mut words[Counter::Searches as usize], 1);
+            let time = since(self.start);
+            with_block(self.store, |words| {
+                increase(&mut words[Counter::Searches as usize], self.is_new_search.into());
                 increase(&mut words[Counter::SearchTime as usize], time);
             });
         }

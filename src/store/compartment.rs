@@ -66,17 +66,18 @@ impl Compartment {
     /// Visits each version with the transaction that replaced it, without regard to policies.
     pub fn each_version(&self, store: &Store, visit: &mut dyn FnMut(Version, Option<i64>)) -> Result<()> {
         const REFERRERS: &str = "
-            SELECT tx, last_updated, version_id, operation, packed, NULL::bigint FROM @store@.head WHERE fhir_internal.terms(packed) @> $1
+            SELECT tx, last_updated, version_id, operation, packed, NULL::bigint FROM @store@.head WHERE fhir_internal.terms(packed) && $1
             UNION ALL
-            SELECT tx, last_updated, version_id, operation, packed, replaced_by FROM @store@.history WHERE fhir_internal.terms(packed) @> $1";
+            SELECT tx, last_updated, version_id, operation, packed, replaced_by FROM @store@.history WHERE fhir_internal.terms(packed) && $1";
         const OWN: &str = "
             SELECT tx, last_updated, version_id, operation, packed, NULL::bigint FROM @store@.head WHERE type = $1 AND key = $2
             UNION ALL
             SELECT tx, last_updated, version_id, operation, packed, replaced_by FROM @store@.history WHERE type = $1 AND key = $2";
         let own = (self.patient_type, hash::key(&self.id));
-        let term = [hash::referrer_term(own.0, own.1)];
+        let terms =
+            Vec::from_iter(self.search.selections.iter().map(|s| hash::target_term(s.resource_type, own.1)));
         let lookups = [
-            (REFERRERS, Access::Bitmap, &[Value::Int8s(&term)][..], false),
+            (REFERRERS, Access::Bitmap, &[Value::Int8s(&terms)][..], false),
             (OWN, Access::Indexed, &[Value::Int2(own.0.0 as i16), Value::Int8(own.1)], true),
         ];
         lookups.into_iter().try_for_each(|(text, access, values, is_own)| {

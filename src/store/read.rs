@@ -68,6 +68,10 @@ fn unrecorded() -> Error {
 fn lost(store: &Store) -> Error {
     match store.collect("SELECT pg_trigger_depth() > 0", &[], |row| row.get::<bool>(0)) {
         Ok(in_trigger) if in_trigger == [true] => unrecorded(),
+        _ if store.has_policies() == Ok(true) => {
+            Error::new(SqlState::NOT_READY, "a row-level policy has changed its answer during a search")
+                .with_hint("Leave the settings that a policy reads alone until the search has ended.")
+        }
         _ => Error::new(SqlState::DAMAGED, "the search index lists a resource that the store does not hold")
             .with_hint("Were the triggers of the resource table disabled during a write?"),
     }

@@ -182,12 +182,12 @@ fn broken(message: String) -> Error {
 }
 
 fn referrer_of(store: &Store, target: &Name) -> Result<Option<Name>> {
-    const SELECT: &str = "SELECT packed FROM @store@.head WHERE fhir_internal.terms(packed) @> $1";
+    const SELECT: &str = "SELECT packed FROM @store@.head WHERE fhir_internal.terms(packed) && $1";
     let own_base = OwnBase::new(&settings::base_url());
-    let term = hash::referrer_term(target.0, hash::key(&target.1));
+    let terms = hash::referrer_terms(store.definitions(), hash::key(&target.1));
     let mut referrer = None;
     scope::with_latest_snapshot(|| {
-        store.select(SELECT, Access::Bitmap, &[Value::Int8s(&[term])], &mut |row| {
+        store.select(SELECT, Access::Bitmap, &[Value::Int8s(&terms)], &mut |row| {
             let resource = Packed::new(row.get(0)?);
             referrer = targets(resource, own_base)
                 .any(|name| name == *target)

@@ -11,6 +11,7 @@ mod manual;
 mod parameters;
 mod parameters_in_use;
 mod reindex;
+mod search_fast_path;
 mod search_links;
 mod search_plans;
 mod search_random;

@@ -83,6 +83,8 @@ fn compare(db: &Database, dice: &mut Dice) -> BTreeSet<String> {
             found[..found.len().min(4 * size)],
             "{size} a page of {query}"
         );
+        let first = format!("SELECT resource->>'id' FROM fhir_search($1) LIMIT {size}");
+        assert_eq!(ids(db, &first, &query), found[..found.len().min(size)], "{size} rows of {query}");
         with_matches += usize::from(!found.is_empty());
         for query in [format!("{query}&_count={size}"), query] {
             let text: String = db.value_with("SELECT fhir_explain($1)", &[&query]);
@@ -104,6 +106,7 @@ fn assert_taken(routes: &BTreeSet<String>, wanted: &[&str]) {
 #[test]
 fn a_search_returns_what_matches_and_its_pages_add_up() {
     let (db, mut dice) = populated(1, 1);
+    db.execute("VACUUM");
     let routes = compare(&db, &mut dice);
     assert_taken(
         &routes,
@@ -112,9 +115,9 @@ fn a_search_returns_what_matches_and_its_pages_add_up() {
 }
 
 #[test]
-fn the_optional_indexes_change_no_result() {
+fn neither_the_optional_indexes_nor_the_slow_path_change_a_result() {
     let (db, mut dice) = populated(2, 1);
-    db.execute("SELECT fhir_set_index('contains'), fhir_set_index('text')");
+    db.execute("SET fhir.fast_path = off; SELECT fhir_set_index('contains'), fhir_set_index('text')");
     assert_taken(&compare(&db, &mut dice), &["head_trigrams", "resource_words"]);
 }
 

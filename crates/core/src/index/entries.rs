@@ -3,7 +3,6 @@
 use super::hash::{self, Key, Place, Term, TermKind};
 use super::packed::Values;
 use super::{Packed, Slot, Tag, Value};
-use crate::params::reference::Form;
 use crate::params::{composite, date, number, position, quantity, reference, string, token, uri};
 
 /// An ordered entry keeps this much of its value, far below a btree's limit.
@@ -32,11 +31,8 @@ pub fn terms(packed: Packed) -> Vec<Term> {
         }
     }
     terms.extend(packed.types().skip(1).map(hash::container_term));
-    for reference in packed.references() {
-        if let (Some(target), Form::Literal { compact_id, .. }) = (reference.target, reference.form) {
-            terms.push(hash::referrer_term(target, hash::of(compact_id)));
-        }
-    }
+    let others = Place::new(packed.resource_type, Slot::OTHER_REFERENCES);
+    packed.values(others.slot).for_each(|value| reference::terms(value, others, &mut terms));
     terms.sort_unstable();
     terms.dedup();
     terms

@@ -2,7 +2,7 @@
 
 use super::Slot;
 use super::bytes::Compact;
-use crate::definitions::TypeCode;
+use crate::definitions::{Definitions, TypeCode};
 
 /// The hash of a resource's id. With the type, it names the resource in every side table.
 pub type Key = i64;
@@ -40,12 +40,18 @@ pub enum TermKind {
     Host = 7,
     Magnitude = 8,
     Spread = 9,
-    Referrer = 10,
+    SystemAndCode = 10,
 }
 
-/// The term of every resource, of whatever type, that refers to this one.
-pub fn referrer_term(target: TypeCode, key: Key) -> Term {
-    Place::new(target, Slot::OTHER_REFERENCES).hashed_term(TermKind::Referrer, key)
+/// The term of every resource of a type that refers to this key. It names no slot, so that a target costs one
+/// term, which serves searches and finding all referrers alike.
+pub fn target_term(source: TypeCode, key: Key) -> Term {
+    Place::new(source, Slot::OTHER_REFERENCES).hashed_term(TermKind::Target, key)
+}
+
+/// Every resource that refers to this key has one of these.
+pub fn referrer_terms(definitions: &Definitions, key: Key) -> Vec<Term> {
+    definitions.resource_types().map(|source| target_term(source, key)).collect()
 }
 
 /// The term of every resource, of whatever type, that has one of this type packed inside it.

@@ -18,7 +18,7 @@ use jiff::tz::TimeZone;
 use crate::definitions::{Definitions, SearchType};
 use crate::index::Value;
 use crate::index::entries::Cover;
-use crate::index::hash::Place;
+use crate::index::hash::{Place, Term};
 use crate::{Error, Result};
 
 /// A condition on one packed value.
@@ -27,6 +27,11 @@ pub trait Test: Send + Sync {
 
     /// Adds index lookups that find every resource with an accepted value in this place.
     fn cover(&self, place: Place, cover: &mut Cover);
+
+    /// Terms of which a resource has one if, and only if, it has an accepted value in this place.
+    fn exact_terms(&self, _place: Place) -> Option<Vec<Term>> {
+        None
+    }
 }
 
 /// What reading a query value depends on.
@@ -85,6 +90,12 @@ impl Test for Present {
         if !matches!(self.0, Token | Reference | Uri | Composite) {
             cover.lane(place);
         }
+    }
+
+    fn exact_terms(&self, place: Place) -> Option<Vec<Term>> {
+        let mut cover = Cover::default();
+        self.cover(place, &mut cover);
+        cover.is_only_terms().then_some(cover.terms)
     }
 }
 

@@ -206,13 +206,17 @@ fn conditional_target(definitions: &Definitions, text: &str) -> Option<TypeCode>
 
 pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
     match Reference::of(value).map(|reference| reference.form) {
-        Some(Form::Literal { compact_id, .. }) => terms.push(place.term(TermKind::Target, compact_id)),
+        Some(Form::Literal { compact_id, .. }) => terms.push(target_term(place, hash::of(compact_id))),
         // Hashed as an id would be, so that a bare id needs one lookup for both forms.
-        Some(Form::Url { url, .. }) => terms.push(place.hashed_term(TermKind::Target, url_key(url))),
+        Some(Form::Url { url, .. }) => terms.push(target_term(place, url_key(url))),
         Some(Form::Identifier(token)) => token.terms(place, terms),
         Some(Form::Embedded { .. }) => terms.push(place.term(TermKind::Embedded, &[])),
         Some(Form::Other) | None => {}
     }
+}
+
+fn target_term(place: Place, key: Key) -> Term {
+    hash::target_term(place.resource_type, key)
 }
 
 fn url_key(url: &[u8]) -> Key {
@@ -326,10 +330,8 @@ impl Test for Targets {
     fn cover(&self, place: Place, cover: &mut Cover) {
         cover
             .terms
-            .extend(self.literals.iter().map(|wanted| place.term(TermKind::Target, &wanted.compact_id)));
-        cover
-            .terms
-            .extend(self.urls.iter().map(|(url, _)| place.hashed_term(TermKind::Target, url_key(url))));
+            .extend(self.literals.iter().map(|wanted| target_term(place, hash::of(&wanted.compact_id))));
+        cover.terms.extend(self.urls.iter().map(|(url, _)| target_term(place, url_key(url))));
     }
 }
 
@@ -380,6 +382,6 @@ impl Test for Reached {
     fn cover(&self, place: Place, cover: &mut Cover) {
         let keys =
             self.resources.iter().map(|(_, key)| key).chain(self.canonicals.iter().map(|(key, _)| key));
-        cover.terms.extend(keys.map(|key| place.hashed_term(TermKind::Target, *key)));
+        cover.terms.extend(keys.map(|key| target_term(place, *key)));
     }
 }

@@ -139,10 +139,14 @@ impl<'a> Token<'a> {
 
     pub fn terms(self, place: Place, terms: &mut Vec<Term>) {
         terms.push(place.term(TermKind::Code, self.code));
-        if place.component == 0 {
-            terms.extend(self.system.map(|system| place.hashed_term(TermKind::System, system)));
+        if let Some(system) = self.system.filter(|_| place.component == 0) {
+            terms.extend([place.hashed_term(TermKind::System, system), coded_term(place, system, self.code)]);
         }
     }
+}
+
+fn coded_term(place: Place, system: i64, code: &[u8]) -> Term {
+    place.hashed_term(TermKind::SystemAndCode, system.rotate_left(1) ^ hash::of(code))
 }
 
 pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
@@ -253,13 +257,27 @@ impl Test for Codes {
 
     fn cover(&self, place: Place, cover: &mut Cover) {
         let codes = self.exact.iter().chain(&self.caseless);
-        cover.terms.extend(codes.map(|(code, _)| place.term(TermKind::Code, code)));
+        cover.terms.extend(codes.map(|(code, system)| match system {
+            System::Is(system) if place.component == 0 => coded_term(place, *system, code),
+            _ => place.term(TermKind::Code, code),
+        }));
         for system in &self.systems {
             match place.component {
                 0 => cover.terms.push(place.hashed_term(TermKind::System, *system)),
                 _ => cover.present(place),
             }
         }
+    }
+
+    fn exact_terms(&self, place: Place) -> Option<Vec<Term>> {
+        let without_system = self.exact.iter().filter(|(_, system)| !matches!(system, System::Is(_)));
+        // No term says that a system is absent, or which of two spellings an element is compared by.
+        let is_exact = self.exceptions.is_empty()
+            && without_system.clone().all(|(_, system)| *system == System::Any)
+            && (self.caseless.is_empty() || without_system.eq(&self.caseless));
+        let mut cover = Cover::default();
+        self.cover(place, &mut cover);
+        is_exact.then_some(cover.terms)
     }
 }
 

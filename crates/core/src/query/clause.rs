@@ -77,6 +77,21 @@ impl Clause {
         if let Self::Local(predicate) = self { Some(predicate) } else { None }
     }
 
+    /// The clauses that must all hold for it to hold.
+    pub fn parts(&self) -> &[Clause] {
+        if let Self::All(parts) = self { parts } else { std::slice::from_ref(self) }
+    }
+
+    /// Whether it takes less to resolve for a few resources than for all.
+    pub fn is_link(&self) -> bool {
+        match self {
+            Self::Chain(_) | Self::Has(_) | Self::Text(_) => true,
+            Self::All(parts) | Self::Any(parts) => parts.iter().any(Self::is_link),
+            Self::Not(inner) => inner.is_link(),
+            Self::Local(_) | Self::List(_) | Self::Terminology(..) | Self::Hierarchy(_) => false,
+        }
+    }
+
     /// The slots of the searched resource that it reads.
     pub fn slots(&self, slots: &mut Vec<Slot>) {
         let parameter = match self {

@@ -42,6 +42,12 @@ pub struct SortKey {
     pub descending: bool,
 }
 
+impl SortKey {
+    pub fn follows_link(&self) -> bool {
+        matches!(self.by, SortBy::Chain(..))
+    }
+}
+
 pub enum SortBy {
     Id,
     Values(Arc<Parameter>),

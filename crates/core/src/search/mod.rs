@@ -5,6 +5,7 @@
 //! what matches, for `fhir_search` and `fhir_matches` alike, so a plan can only change the speed.
 
 pub mod bundle;
+pub mod forecast;
 pub mod include;
 mod links;
 pub mod plan;
@@ -16,6 +17,7 @@ pub mod terminology;
 
 use std::collections::HashSet;
 
+pub use forecast::Forecast;
 pub use predicate::Predicate;
 
 use crate::definitions::TypeCode;
@@ -50,8 +52,13 @@ pub trait Data {
     /// Visits each resource of a type that the predicate accepts, once, in no order.
     fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()>;
 
-    /// Roughly how many that would be.
-    fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<f64>;
+    /// Roughly how many that would be, and what finding them would cost.
+    fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<Forecast>;
+
+    /// Whether [`Data::text_matches`] can do without reading every candidate.
+    fn has_index_for(&self, _words: &Words) -> bool {
+        false
+    }
 
     fn read(&self, resource_type: TypeCode, id: &str) -> Result<Option<Jsonb>>;
 

@@ -15,15 +15,16 @@ use crate::params::date;
 pub const SAMPLE_SIZE: usize = 256;
 
 /// A GIN scan does work for each of its terms on each row that it finds, so long lists go in pieces.
-const TERMS_PER_LOOKUP: usize = 32;
+pub(super) const TERMS_PER_LOOKUP: usize = 32;
 
 // Rough microseconds, with everything in memory.
-const TERM_COST: f64 = 5.0;
+pub(super) const TERM_COST: f64 = 5.0;
 const POSTING_COST: f64 = 0.01;
-const BITMAP_ROW_COST: f64 = 0.6;
+pub(super) const BITMAP_ROW_COST: f64 = 0.6;
 const RANGE_COST: f64 = 15.0;
 const SCAN_ROW_COST: f64 = 0.4;
 pub const LOOKUP_ROW_COST: f64 = 2.0;
+const KEY_SORT_COST: f64 = 0.25;
 /// Keeps a type that has grown since its sample was taken from being scanned for its smallness.
 const SCAN_RELUCTANCE: f64 = 500.0;
 /// What a term is taken to find when the sample does not hold it.
@@ -110,21 +111,27 @@ pub struct Plan {
     /// The candidates expected, and the microseconds to read them.
     pub rows: f64,
     pub cost: f64,
+    /// The candidates whose keys are known before they are read.
+    keyed_rows: f64,
 }
 
 impl Plan {
+    /// The microseconds to find the `limit` matches with the least keys, when this share of the candidates match.
+    pub fn cost_in_key_order(&self, limit: usize, share: f64) -> f64 {
+        let unread = (self.keyed_rows - limit as f64 / share).max(0.0);
+        self.cost - unread * (LOOKUP_ROW_COST - KEY_SORT_COST)
+    }
+
     /// The plan for a few known keys, which needs no sample.
     pub fn obvious(predicate: &Predicate) -> Option<Self> {
         const FEW_KEYS: usize = 100;
-        let parts =
-            if let Predicate::All(parts) = predicate { parts } else { std::slice::from_ref(predicate) };
-        let mut keys = parts.iter().find_map(|part| match part {
+        let mut keys = predicate.parts().iter().find_map(|part| match part {
             Predicate::Keys(keys) if keys.len() <= FEW_KEYS => Some(Vec::from_iter(keys.iter().copied())),
             _ => None,
         })?;
         keys.sort_unstable();
         let rows = keys.len() as f64;
-        Some(Self { lookups: vec![Lookup::Keys(keys)], rows, cost: rows * LOOKUP_ROW_COST })
+        Some(Self { lookups: vec![Lookup::Keys(keys)], rows, cost: rows * LOOKUP_ROW_COST, keyed_rows: rows })
     }
 
     pub fn can_repeat_rows(&self) -> bool {
@@ -150,17 +157,24 @@ struct Candidate {
     cover: Cover,
     rows: f64,
     cost: f64,
+    keyed_rows: f64,
 }
 
 impl Planner<'_> {
     pub fn plan(&self, predicate: &Predicate) -> Plan {
         let population = self.sample.population;
-        let whole =
-            Plan { lookups: vec![Lookup::WholeType], rows: population, cost: population * SCAN_ROW_COST };
+        let whole = Plan {
+            lookups: vec![Lookup::WholeType],
+            rows: population,
+            cost: population * SCAN_ROW_COST,
+            keyed_rows: 0.0,
+        };
         let mut candidates = self.candidates(predicate);
         candidates.sort_by(|a, b| a.cost.total_cmp(&b.cost));
         let mut candidates = candidates.into_iter();
-        let Some(Candidate { cover, mut rows, mut cost }) = candidates.next() else { return whole };
+        let Some(Candidate { cover, mut rows, mut cost, keyed_rows }) = candidates.next() else {
+            return whole;
+        };
         if cost > whole.cost + SCAN_RELUCTANCE {
             return whole;
         }
@@ -189,7 +203,7 @@ impl Planner<'_> {
         lookups.extend(
             cover.fragments.iter().map(|(place, text)| Lookup::Trigrams(entries::trigrams_of(*place, text))),
         );
-        Plan { lookups, rows, cost }
+        Plan { lookups, rows, cost, keyed_rows }
     }
 
     /// Each candidate alone finds every match.
@@ -262,6 +276,7 @@ impl Planner<'_> {
         Some(Candidate {
             cover,
             rows: by_term + by_key,
+            keyed_rows: by_key,
             cost: starts + by_term * BITMAP_ROW_COST + by_key * LOOKUP_ROW_COST,
         })
     }
@@ -269,8 +284,7 @@ impl Planner<'_> {
 
 /// A range that holds every point of every match that is not spread, if the predicate bounds the place.
 pub fn limits_on(predicate: &Predicate, place: Place) -> Option<Range> {
-    let parts = if let Predicate::All(parts) = predicate { parts } else { std::slice::from_ref(predicate) };
-    let bounds = parts.iter().filter_map(|part| bound_of(part, place.resource_type));
+    let bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));
     let widen = |(is_date, range): (bool, Range)| Range {
         from: if range.from.is_empty() { Vec::new() } else { widened(&range.from, -1, is_date, place) },
         to: if range.has_end() { widened(&range.to, 1, is_date, place) } else { range.to },

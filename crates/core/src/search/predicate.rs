@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::plan::TERMS_PER_LOOKUP;
 use crate::definitions::{SearchType, TypeCode};
-use crate::index::hash::Key;
+use crate::index::hash::{Key, Place, Term};
 use crate::index::{Packed, Slot, Value};
 use crate::interrupt;
 use crate::params::Test;
@@ -79,6 +80,31 @@ impl Predicate {
 
     pub fn is_never(&self) -> bool {
         matches!(self, Self::Any(parts) if parts.is_empty())
+    }
+
+    /// The predicates that must all hold for it to hold.
+    pub fn parts(&self) -> &[Self] {
+        if let Self::All(parts) = self { parts } else { std::slice::from_ref(self) }
+    }
+
+    /// Short lists of terms, if it accepts exactly the resources of the type that have a term of each.
+    pub fn exact_terms(&self, code: TypeCode) -> Option<Vec<Vec<Term>>> {
+        let short = |terms: &Vec<Term>| (1..=TERMS_PER_LOOKUP).contains(&terms.len());
+        self.parts().iter().map(|part| part.any_terms(code).filter(short)).collect()
+    }
+
+    fn any_terms(&self, code: TypeCode) -> Option<Vec<Term>> {
+        let lists: Option<Vec<_>> = match self {
+            Self::Any(parts) => parts.iter().map(|part| part.any_terms(code)).collect(),
+            Self::Values { sources, test, .. } => sources
+                .iter()
+                .map(|source| {
+                    test.exact_terms(Place::new(code, source.slot)).filter(|_| source.target.is_none())
+                })
+                .collect(),
+            _ => None,
+        };
+        lists.map(|lists| lists.concat())
     }
 
     pub fn slots(&self, slots: &mut Vec<Slot>) {

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::forecast::Link;
 use super::links::{Named, url_slot};
 use super::predicate::{embedded_in, references_of};
 use super::terminology::{Concepts, Terminology};
@@ -21,9 +22,6 @@ use crate::query::clause::{Chain, Has, Hierarchy};
 use crate::registry::Registry;
 use crate::resource::Literal;
 use crate::{Error, Result, interrupt};
-
-/// Starting from the near end costs an index lookup a resource, so it must be this much the smaller.
-const NEAR_END_FACTOR: f64 = 4.0;
 
 /// The resources for which a resolved predicate must be right.
 #[derive(Clone, Copy)]
@@ -47,6 +45,7 @@ pub struct Resolver<'a> {
     /// Chains resolved from the far end, which holds for any scope, by address.
     reached: RefCell<HashMap<*const Chain, Arc<Reached>>>,
     embedded: RefCell<HashMap<*const Chain, Predicate>>,
+    pub(super) forecasts: RefCell<HashMap<usize, Link>>,
 }
 
 impl<'a> Resolver<'a> {
@@ -63,6 +62,7 @@ impl<'a> Resolver<'a> {
             expansions,
             reached: RefCell::default(),
             embedded: RefCell::default(),
+            forecasts: RefCell::default(),
         }
     }
 
@@ -129,6 +129,18 @@ impl<'a> Resolver<'a> {
         })
     }
 
+    /// Expands the value sets that a clause names on the searched type itself.
+    pub fn expand_all(&self, clause: &Clause) -> Result<()> {
+        match clause {
+            Clause::Terminology(_, concepts) => self.expand(concepts).map(drop),
+            Clause::All(parts) | Clause::Any(parts) => {
+                parts.iter().try_for_each(|part| self.expand_all(part))
+            }
+            Clause::Not(inner) => self.expand_all(inner),
+            _ => Ok(()),
+        }
+    }
+
     fn expand(&self, concepts: &Arc<Concepts>) -> Result<Arc<dyn Test>> {
         if let Some(known) = self.expansions.borrow().get(concepts) {
             return Ok(known.clone());
@@ -166,28 +178,12 @@ impl<'a> Resolver<'a> {
         self.each_in(resource_type, Scope::Stored(&predicate), visit)
     }
 
-    fn starts_near<'c>(
-        &self,
-        resource_type: TypeCode,
-        scope: Scope,
-        far_ends: impl Iterator<Item = (TypeCode, &'c Clause)>,
-    ) -> Result<bool> {
-        let within = match scope {
-            Scope::Stored(within) => within,
-            Scope::Given(..) => return Ok(true),
-            Scope::Embedded => return Ok(false),
-        };
-        let near = self.data.estimate(resource_type, within)? * NEAR_END_FACTOR;
-        let mut far = 0.0;
-        for (far_type, clause) in far_ends {
-            let parts = if let Clause::All(parts) = clause { parts } else { std::slice::from_ref(clause) };
-            let known = Predicate::all(parts.iter().filter_map(Clause::as_local).cloned().collect());
-            far += self.data.estimate(far_type, &known)?;
-            if far > near {
-                return Ok(true);
-            }
+    fn starts_near(&self, code: TypeCode, scope: Scope, link: impl FnOnce() -> Result<Link>) -> Result<bool> {
+        match scope {
+            Scope::Stored(within) => self.is_near_cheaper(code, within, link()?),
+            Scope::Given(..) => Ok(true),
+            Scope::Embedded => Ok(false),
         }
-        Ok(false)
     }
 
     fn stored_targets(
@@ -201,11 +197,7 @@ impl<'a> Resolver<'a> {
         }
         let own_base = self.own_base();
         let mut named = None;
-        if self.starts_near(
-            resource_type,
-            scope,
-            chain.targets.iter().map(|(target, clause)| (*target, clause)),
-        )? {
+        if self.starts_near(resource_type, scope, || self.chain_link(chain))? {
             let named = named.insert(Named::default());
             self.each_in(resource_type, scope, &mut |resource| {
                 named.note(&chain.parameter, resource, own_base)
@@ -269,10 +261,10 @@ impl<'a> Resolver<'a> {
         for_targets(&|target| present.contains(&target), &resolve)
     }
 
-    fn has(&self, resource_type: TypeCode, has: &Has, scope: Scope) -> Result<Predicate> {
+    fn has(&self, resource_type: TypeCode, has: &Arc<Has>, scope: Scope) -> Result<Predicate> {
         let own_base = self.own_base();
         let mut within = Predicate::ALWAYS;
-        if self.starts_near(resource_type, scope, [(has.source_type, &has.condition)].into_iter())? {
+        if self.starts_near(resource_type, scope, || self.has_link(resource_type, has))? {
             let url_slot = url_slot(&has.parameter, resource_type, self.registry)?;
             let mut candidates = Reached::new(own_base);
             self.each_in(resource_type, scope, &mut |resource| candidates.add(resource, url_slot))?;

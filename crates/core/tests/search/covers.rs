@@ -1,4 +1,5 @@
 //! A test's cover finds every resource with a value that the test accepts. Otherwise a search would lose rows.
+//! Its exact terms find those alone. Otherwise a count would be wrong.
 
 use fhir_core::index::Packed;
 use fhir_core::index::entries::{self, Cover};
@@ -52,6 +53,15 @@ fn check(parameter: &str, forms: &str, shapes: &[&str], values: &str) {
             sources
                 .iter()
                 .for_each(|source| test.cover(Place::new(selection.resource_type, source.slot), &mut cover));
+            for (groups, (members, bytes)) in predicate
+                .exact_terms(selection.resource_type)
+                .iter()
+                .flat_map(|groups| resources.iter().map(move |resource| (groups, resource)))
+            {
+                let terms = entries::terms(Packed::new(bytes));
+                let is_counted = groups.iter().all(|group| group.iter().any(|term| terms.contains(term)));
+                assert_eq!(is_counted, predicate.accepts(Packed::new(bytes)), "{query} miscounts {members}");
+            }
             for (members, bytes) in
                 resources.iter().filter(|(_, bytes)| predicate.accepts(Packed::new(bytes)))
             {

@@ -21,7 +21,7 @@ impl Data for Unread {
     fn scan(&self, _: TypeCode, _: &Predicate, _: Visitor) -> Result<()> {
         unreachable!()
     }
-    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<f64> {
+    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<fhir_core::search::Forecast> {
         unreachable!()
     }
     fn read(&self, _: TypeCode, _: &str) -> Result<Option<Jsonb>> {

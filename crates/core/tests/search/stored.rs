@@ -23,11 +23,11 @@ fn hashes() {
         hash::key("0a0b0c0d-0000-4000-8000-00000000000f"),
         Place::new(patient, Slot(5)).term(TermKind::Code, b"female"),
         Place::new(patient, Slot(5)).component(1).term(TermKind::Present, b""),
-        hash::referrer_term(patient, 1),
+        hash::target_term(patient, 1),
     ];
     assert_eq!(
         hashes.map(|hash| format!("{hash:016x}")).join(" "),
-        "6cce528a343b2b99 a32683f3795f42cc 4e0702d7e2ae5bfb 4183703bd8e58a70 3db0104df7890c81"
+        "6cce528a343b2b99 a32683f3795f42cc 4e0702d7e2ae5bfb 4183703bd8e58a70 6b2c764415c898f1"
     );
 }
 
@@ -58,7 +58,7 @@ fn packed_values_and_their_entries() {
         digest(entries::ordered(packed)),
         digest(entries::trigrams(location)),
     ];
-    assert_eq!(derived.join(" "), "faeb8c15df5c8542 18b0d9db6cb6cd34 795d94b600779973");
+    assert_eq!(derived.join(" "), "51eb53a768064e09 18b0d9db6cb6cd34 795d94b600779973");
 }
 
 #[test]

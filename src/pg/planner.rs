@@ -1,0 +1,220 @@
+//! Working with the planner: a row estimate for `fhir_search`, and a scan node in place of its function scan.
+//!
+//! The server calls the support function before it chooses paths. That loads the library, and so installs
+//! the hook in time, with or without preloading.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::ptr;
+
+use fhir_core::Result;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, PlannerInfo, RelOptInfo};
+
+use super::call::{Call, Returned};
+use super::datum::FromSql;
+use super::scan;
+use crate::search::stream::{Columns, Demand};
+use crate::settings;
+
+/// What a search costs before its first row, in the planner's units, so that it is not repeated lightly.
+const START_COST: f64 = 25.0;
+/// The rows to find first for a caller that may stop early, and does not say when.
+const FIRST_ROWS: c_int = 50;
+
+thread_local! {
+    static EARLIER_HOOK: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) };
+}
+
+pub fn install() {
+    // SAFETY: the process is single-threaded, the methods are static, and our hook calls the one it replaces.
+    unsafe {
+        pg_sys::RegisterCustomScanMethods(&scan::PLAN_METHODS.0);
+        EARLIER_HOOK.set((&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(on_paths)));
+    }
+}
+
+/// Answers a request for the rows of a call whose first argument, a text, is known.
+pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result<Returned> {
+    // SAFETY: the one argument of a support function is a node, and every tag is checked before its cast.
+    unsafe {
+        let request = (*call.0).args.as_slice(1)[0].value.cast_mut_ptr::<Node>();
+        if !pgrx::is_a(request, NodeTag::T_SupportRequestRows) {
+            return call.returns_nothing();
+        }
+        let asked = &mut *request.cast::<pg_sys::SupportRequestRows>();
+        if asked.root.is_null() || !pgrx::is_a(asked.node, NodeTag::T_FuncExpr) {
+            return call.returns_nothing();
+        }
+        let Some(first) = items::<Node>((*asked.node.cast::<pg_sys::FuncExpr>()).args).next() else {
+            return call.returns_nothing();
+        };
+        let known = pg_sys::estimate_expression_value(asked.root, first);
+        let constant = pgrx::is_a(known, NodeTag::T_Const).then(|| &*known.cast::<pg_sys::Const>());
+        let text = constant.filter(|value| !value.constisnull && value.consttype == pg_sys::TEXTOID);
+        match text.and_then(|text| estimate(<&str>::read(text.constvalue).ok()?)) {
+            Some(rows) => asked.rows = rows.max(1.0).round(),
+            None => return call.returns_nothing(),
+        }
+        Ok(Returned(Datum::from(request)))
+    }
+}
+
+/// # Safety
+/// `list` must be null or a list of pointers to `T`, and must not change while it is read.
+pub(super) unsafe fn items<T>(list: *const List) -> impl ExactSizeIterator<Item = *mut T> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        let length = list.as_ref().map_or(0, |list| list.length as usize);
+        (0..length).map(move |position| (*(*list).elements.add(position)).ptr_value.cast())
+    }
+}
+
+/// It has no guard and holds nothing to drop, so that another hook's errors pass through unchanged.
+unsafe extern "C-unwind" fn on_paths(
+    root: *mut PlannerInfo,
+    relation: *mut RelOptInfo,
+    index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    // SAFETY: the server's own arguments are passed on.
+    unsafe {
+        if let Some(earlier) = EARLIER_HOOK.get() {
+            earlier(root, relation, index, entry);
+        }
+        if (*entry).rtekind == pg_sys::RTEKind::RTE_FUNCTION {
+            replace_path(root, relation, entry);
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn replace_path(
+    root: *mut PlannerInfo,
+    relation: *mut RelOptInfo,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    // SAFETY: these describe a function in FROM that is being planned. The new path is in the planner's
+    // memory, and starts as a copy of one for the same relation.
+    unsafe {
+        let plain = items::<pg_sys::Path>((*relation).pathlist)
+            .find(|path| (**path).pathtype == NodeTag::T_FunctionScan);
+        let (Some(plain), Some(call)) = (plain.filter(|_| settings::fast_path()), search_call(entry)) else {
+            return;
+        };
+        let Some(columns) = columns_read(relation) else { return };
+        let path = &mut *pg_sys::palloc0(size_of::<pg_sys::CustomPath>()).cast::<pg_sys::CustomPath>();
+        path.path = pg_sys::Path {
+            type_: NodeTag::T_CustomPath,
+            pathtype: NodeTag::T_CustomScan,
+            startup_cost: (*plain).startup_cost + START_COST,
+            total_cost: (*plain).total_cost + START_COST,
+            ..*plain
+        };
+        let demand =
+            pg_sys::lappend_int(pg_sys::lappend_int(ptr::null_mut(), columns as c_int), first_rows(root));
+        path.custom_private = pg_sys::lappend(pg_sys::lappend(ptr::null_mut(), call.cast()), demand.cast());
+        path.flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN | pg_sys::CUSTOMPATH_SUPPORT_PROJECTION;
+        path.methods = &PATH_METHODS.0;
+        (*relation).pathlist = ptr::null_mut();
+        pg_sys::add_path(relation, &mut path.path);
+    }
+}
+
+/// The call, if the entry is `fhir_search` alone, as we declared it, with arguments that stay the same.
+unsafe fn search_call(entry: *mut pg_sys::RangeTblEntry) -> Option<*mut Node> {
+    // SAFETY: the entry is of a function, and the tag is checked before the cast.
+    unsafe {
+        let mut functions = items::<pg_sys::RangeTblFunction>((*entry).functions);
+        let node = (*functions.next().filter(|_| functions.len() == 0 && !(*entry).funcordinality)?).funcexpr;
+        let call = pgrx::is_a(node, NodeTag::T_FuncExpr).then(|| &*node.cast::<pg_sys::FuncExpr>())?;
+        if pg_sys::get_func_support(call.funcid) == pg_sys::Oid::INVALID
+            || items::<Node>(call.args).len() != 2
+        {
+            return None;
+        }
+        // A function that was altered to have a definer or settings has the address of a wrapper.
+        let mut function = pg_sys::FmgrInfo::default();
+        pg_sys::fmgr_info(call.funcid, &mut function);
+        let is_ours = function.fn_addr? as usize == crate::api::search::fhir_search as *const () as usize;
+        (is_ours && !pg_sys::contain_volatile_functions(node)).then_some(node)
+    }
+}
+
+/// `None` if the whole row is read, as it is for the recheck of an `UPDATE`, which the node cannot serve.
+unsafe fn columns_read(relation: *mut RelOptInfo) -> Option<Columns> {
+    // SAFETY: the lists hold the expressions that read the relation, and its own conditions.
+    unsafe {
+        let mut numbers = ptr::null_mut();
+        let conditions = items::<pg_sys::RestrictInfo>((*relation).baserestrictinfo);
+        for node in conditions
+            .map(|condition| (*condition).clause.cast())
+            .chain([(*(*relation).reltarget).exprs.cast()])
+        {
+            pg_sys::pull_varattnos(node, (*relation).relid, &mut numbers);
+        }
+        let is_read = |number: c_int| {
+            pg_sys::bms_is_member(number - pg_sys::FirstLowInvalidHeapAttributeNumber, numbers)
+        };
+        (!is_read(0)).then(|| Columns::for_positions(|position| is_read(position as c_int + 1)))
+    }
+}
+
+/// How many rows the caller is expected to stop after, or 0. A wrong guess costs only time.
+unsafe fn first_rows(root: *mut PlannerInfo) -> c_int {
+    // SAFETY: the planner has filled these in before it makes paths.
+    let (root, has_aggregates) = unsafe { (&*root, (*(*root).parse).hasAggs) };
+    match root.tuple_fraction > 0.0 && root.query_pathkeys.is_null() && !has_aggregates {
+        true if root.limit_tuples > 0.0 => root.limit_tuples as c_int,
+        true => FIRST_ROWS,
+        false => 0,
+    }
+}
+
+/// Reads what [`replace_path`] has left for the node.
+///
+/// # Safety
+/// `private` must be that list of two integers.
+pub(super) unsafe fn demand_of(private: *const List) -> Demand {
+    // SAFETY: as the caller promises.
+    let [columns, first_rows] =
+        [0, 1].map(|position| unsafe { (*(*private).elements.add(position)).int_value });
+    Demand {
+        columns: Columns::ALL
+            .into_iter()
+            .find(|known| *known as c_int == columns)
+            .unwrap_or(Columns::Documents),
+        first_rows: (first_rows > 0).then_some(first_rows as usize),
+    }
+}
+
+static PATH_METHODS: scan::Methods<pg_sys::CustomPathMethods> = scan::Methods(pg_sys::CustomPathMethods {
+    CustomName: scan::NAME.as_ptr(),
+    PlanCustomPath: Some(make_plan),
+    ReparameterizeCustomPathByChild: None,
+});
+
+#[pg_guard]
+unsafe extern "C-unwind" fn make_plan(
+    root: *mut PlannerInfo,
+    relation: *mut RelOptInfo,
+    path: *mut pg_sys::CustomPath,
+    targets: *mut List,
+    conditions: *mut List,
+    _children: *mut List,
+) -> *mut pg_sys::Plan {
+    // SAFETY: the path is ours. A scan of no table describes its own row, here the function's columns.
+    unsafe {
+        let private = Vec::from_iter(items::<Node>((*path).custom_private));
+        let plan = &mut *pg_sys::palloc0(size_of::<pg_sys::CustomScan>()).cast::<pg_sys::CustomScan>();
+        plan.scan.plan.type_ = NodeTag::T_CustomScan;
+        plan.scan.plan.targetlist = targets;
+        plan.scan.plan.qual = pg_sys::extract_actual_clauses(conditions, false);
+        plan.flags = (*path).flags;
+        plan.custom_scan_tlist = pg_sys::build_physical_tlist(root, relation);
+        plan.custom_exprs = pg_sys::lappend(ptr::null_mut(), private[0].cast());
+        plan.custom_private = private[1].cast();
+        plan.methods = &scan::PLAN_METHODS.0;
+        &mut plan.scan.plan
+    }
+}

@@ -1,0 +1,234 @@
+//! The executor's node for `fhir_search`, which finds rows as they are asked for.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::ptr;
+
+use fhir_core::Result;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, CustomScanState, NodeTag, TupleTableSlot};
+
+use super::call::Rows;
+use super::datum::FromSql;
+use super::memory::Home;
+use super::planner::{demand_of, items};
+use crate::search::stream::{Demand, Stream};
+
+pub(super) const NAME: &CStr = c"fhir_search";
+
+pub(super) struct Methods<T>(pub T);
+
+// SAFETY: a table of methods holds only addresses of static text and code, and never changes.
+unsafe impl<T> Sync for Methods<T> {}
+
+pub(super) static PLAN_METHODS: Methods<pg_sys::CustomScanMethods> =
+    Methods(pg_sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
+
+static RUN_METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
+    CustomName: NAME.as_ptr(),
+    BeginCustomScan: Some(begin),
+    ExecCustomScan: Some(execute),
+    EndCustomScan: Some(end),
+    ReScanCustomScan: Some(restart),
+    // SAFETY: the other methods are optional, and zero is `None`.
+    ..unsafe { std::mem::zeroed() }
+});
+
+#[repr(C)]
+struct Node {
+    base: CustomScanState,
+    /// Owned. It is dropped with the query's memory, which happens after an error too.
+    scan: *mut Scan,
+    on_release: pg_sys::MemoryContextCallback,
+}
+
+/// The query and `as_of`.
+type Arguments = (Option<String>, Option<i64>);
+
+struct Scan {
+    demand: Demand,
+    call: *mut pg_sys::SetExprState,
+    home: Home,
+    arguments: Option<Arguments>,
+    must_evaluate: bool,
+    stream: Option<Stream>,
+    rows: *mut pg_sys::Tuplestorestate,
+    slot: *mut TupleTableSlot,
+    unread: i64,
+    is_past_end: bool,
+    has_dropped_rows: bool,
+    /// For a cursor that may scroll, and once the same search was asked for twice.
+    keeps_rows: bool,
+}
+
+impl Scan {
+    /// # Safety
+    /// `node` must be the one that this scan belongs to, and running.
+    unsafe fn next(&mut self, node: &mut pg_sys::ScanState) -> Result<()> {
+        // SAFETY: the store and both slots have the function's columns, and live as long as the query. The
+        // node's slot points into ours, which holds its row until the next call.
+        unsafe {
+            let (row, columns) = (&mut *node.ss_ScanTupleSlot, (*self.slot).tts_tupleDescriptor);
+            pg_sys::ExecClearTuple(row);
+            if std::mem::take(&mut self.must_evaluate) {
+                let arguments = self.evaluate(node.ps.ps_ExprContext)?;
+                self.start(arguments)?;
+            }
+            let is_forward = (*node.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
+            // While rows may still come, the store is not read past its end, where its pointer would stay.
+            while is_forward
+                && self.unread == 0
+                && let Some(stream) = &mut self.stream
+            {
+                if !self.keeps_rows {
+                    self.has_dropped_rows |= pg_sys::tuplestore_tuple_count(self.rows) > 0;
+                    pg_sys::tuplestore_clear(self.rows);
+                }
+                let before = pg_sys::tuplestore_tuple_count(self.rows);
+                if !stream.next_batch(&mut Rows::new(self.rows, columns))? {
+                    self.stream = None;
+                }
+                self.unread = pg_sys::tuplestore_tuple_count(self.rows) - before;
+            }
+            let is_found = pg_sys::tuplestore_gettupleslot(self.rows, is_forward, false, self.slot);
+            let was_past_end = std::mem::replace(&mut self.is_past_end, is_forward && !is_found);
+            self.unread = match is_forward {
+                true => self.unread - i64::from(is_found),
+                false => {
+                    (self.unread + i64::from(!was_past_end)).min(pg_sys::tuplestore_tuple_count(self.rows))
+                }
+            };
+            if !is_found {
+                return Ok(());
+            }
+            pg_sys::slot_getallattrs(self.slot);
+            row.tts_values.copy_from((*self.slot).tts_values, (*columns).natts as usize);
+            row.tts_isnull.copy_from((*self.slot).tts_isnull, (*columns).natts as usize);
+            pg_sys::ExecStoreVirtualTuple(row);
+        }
+        Ok(())
+    }
+
+    unsafe fn evaluate(&self, context: *mut pg_sys::ExprContext) -> Result<Arguments> {
+        // SAFETY: the planner has checked that the call is of our function, which takes a text and a bigint.
+        unsafe {
+            let mut values = items((*self.call).args).map(|argument| {
+                let mut is_null = false;
+                let value = pg_sys::ExecEvalExprSwitchContext(argument, context, &mut is_null);
+                (!is_null).then_some(value)
+            });
+            let (query, as_of) = (values.next().flatten(), values.next().flatten());
+            let query = super::memory::Scratch::new()
+                .run(|| query.map(|text| <&str>::read(text).map(str::to_owned)).transpose())?;
+            Ok((query, as_of.map(|t| i64::read(t)).transpose()?))
+        }
+    }
+
+    fn start(&mut self, arguments: Arguments) -> Result<()> {
+        let is_repeated = self.arguments.as_ref() == Some(&arguments);
+        self.keeps_rows |= is_repeated;
+        self.is_past_end = false;
+        // SAFETY: the store is alive.
+        unsafe {
+            if is_repeated && !self.has_dropped_rows {
+                pg_sys::tuplestore_rescan(self.rows);
+                self.unread = pg_sys::tuplestore_tuple_count(self.rows);
+                return Ok(());
+            }
+            pg_sys::tuplestore_clear(self.rows);
+        }
+        (self.stream, self.unread, self.has_dropped_rows) = (None, 0, false);
+        if let (Some(query), as_of) = self.arguments.insert(arguments) {
+            self.stream = Some(Stream::open(query, *as_of, self.demand, self.home.clone())?);
+        }
+        Ok(())
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+    // SAFETY: zero is a valid start for every field, and the server fills in its own.
+    unsafe {
+        let node = pg_sys::palloc0(size_of::<Node>()).cast::<Node>();
+        (*node).base.ss.ps.type_ = NodeTag::T_CustomScanState;
+        (*node).base.methods = &RUN_METHODS.0;
+        node.cast()
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys::EState, flags: c_int) {
+    let may_scroll = flags as u32 & pg_sys::EXEC_FLAG_BACKWARD != 0;
+    // SAFETY: the node is from `create` and its plan from the planner's hook. The query's memory is current,
+    // and runs the callback once before it goes.
+    unsafe {
+        let Node { base, scan, on_release } = &mut *node.cast::<Node>();
+        let plan = &*base.ss.ps.plan.cast::<pg_sys::CustomScan>();
+        let call = items(plan.custom_exprs).next().expect("the plan holds the call");
+        let columns = (*base.ss.ss_ScanTupleSlot).tts_tupleDescriptor;
+        *scan = Box::into_raw(Box::new(Scan {
+            demand: demand_of(plan.custom_private),
+            // This also checks the right to execute the function.
+            call: pg_sys::ExecInitTableFunctionResult(call, base.ss.ps.ps_ExprContext, &mut base.ss.ps),
+            home: Home::new((*query).es_query_cxt),
+            arguments: None,
+            must_evaluate: true,
+            stream: None,
+            rows: pg_sys::tuplestore_begin_heap(may_scroll, false, pg_sys::work_mem),
+            slot: pg_sys::ExecInitExtraTupleSlot(query, columns, &raw const pg_sys::TTSOpsMinimalTuple),
+            unread: 0,
+            is_past_end: false,
+            has_dropped_rows: false,
+            keeps_rows: may_scroll,
+        }));
+        on_release.func = Some(release);
+        on_release.arg = scan.cast();
+        pg_sys::MemoryContextRegisterResetCallback((*query).es_query_cxt, on_release);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
+    // SAFETY: the server applies the node's conditions and projection to the rows of `fetch`.
+    unsafe { pg_sys::ExecScan(&raw mut (*node).ss, Some(fetch), Some(recheck)) }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
+    // SAFETY: the state is the start of our node, which has begun.
+    unsafe {
+        let scan = &mut *(*node.cast::<Node>()).scan;
+        scan.next(&mut *node).unwrap_or_else(|error| super::error::raise(error));
+        (*node).ss_ScanTupleSlot
+    }
+}
+
+/// Never asked, since a statement that rechecks its rows keeps the function scan.
+extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
+    true
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn restart(node: *mut CustomScanState) {
+    // SAFETY: the node is ours, and has begun.
+    unsafe {
+        (*(*node.cast::<Node>()).scan).must_evaluate = true;
+        pg_sys::ExecScanReScan(&raw mut (*node).ss);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    // SAFETY: the node is ours, and is not run again. Ending the stream and the store closes their files.
+    unsafe {
+        let scan = &mut *(*node.cast::<Node>()).scan;
+        scan.stream = None;
+        pg_sys::ExecClearTuple(scan.slot);
+        pg_sys::tuplestore_end(std::mem::replace(&mut scan.rows, ptr::null_mut()));
+    }
+}
+
+unsafe extern "C-unwind" fn release(scan: *mut c_void) {
+    // SAFETY: `begin` gave up this box, and nothing else frees it.
+    let scan = unsafe { Box::from_raw(scan.cast::<Scan>()) };
+    scan.home.close();
+}

@@ -1,0 +1,55 @@
+//! Counting matches, from the indexes alone where they can tell.
+
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::search::{Data, Predicate};
+
+use super::view::View;
+use crate::pg::bitmap;
+use crate::pg::datum::Value;
+use crate::settings;
+
+impl View<'_> {
+    pub fn count(&self, code: TypeCode, predicate: &Predicate) -> Result<u64> {
+        if settings::fast_path()
+            && self.is_as_indexed()
+            && let Some(count) = self.count_in_index(code, predicate)?
+        {
+            return Ok(count);
+        }
+        let mut count = 0;
+        self.scan(code, predicate, &mut |_| {
+            count += 1;
+            Ok(())
+        })?;
+        Ok(count)
+    }
+
+    /// What has `a` and lacks `b` is what has `a`, less what has both.
+    fn count_in_index(&self, code: TypeCode, predicate: &Predicate) -> Result<Option<u64>> {
+        let (mut held, mut lacked) = (Vec::new(), Vec::new());
+        for part in predicate.parts() {
+            match part {
+                Predicate::Not(inner) => lacked.push(Predicate::clone(inner)),
+                other => held.push(other.clone()),
+            }
+        }
+        let (held, lacked) = (Predicate::all(held), Predicate::any(lacked));
+        let Some(groups) = held.exact_terms(code) else { return Ok(None) };
+        if lacked.is_never() {
+            return self.count_terms(code, &groups);
+        }
+        let Some(both) = held.and(&lacked).exact_terms(code) else { return Ok(None) };
+        let counts = self.count_terms(code, &groups)?.zip(self.count_terms(code, &both)?);
+        Ok(counts.and_then(|(held, both)| held.checked_sub(both)))
+    }
+
+    fn count_terms(&self, code: TypeCode, groups: &[Vec<i64>]) -> Result<Option<u64>> {
+        const ALL: &str = "SELECT count(*) FROM @store@.resource WHERE resource_type = $1";
+        if groups.is_empty() {
+            let name = Value::Text(self.store.type_name(code));
+            return Ok(self.store.collect(ALL, &[name], |row| Ok(row.get::<i64>(0)? as u64))?.pop());
+        }
+        Ok(bitmap::count(self.store.relation(c"head")?, self.store.relation(c"head_terms")?, groups))
+    }
+}

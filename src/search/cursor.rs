@@ -1,0 +1,127 @@
+//! A result in batches: the matches in order, then what they include.
+//!
+//! A caller that may stop early gets short rounds of the next matches, each found as a page is. One that
+//! goes on gets all the rest from one scan and one sort.
+
+use std::collections::VecDeque;
+
+use fhir_core::Result;
+use fhir_core::query::Search;
+use fhir_core::query::results::Subset;
+use fhir_core::search::include::Matches;
+use fhir_core::search::sort::Hit;
+
+use super::output::Mode;
+use super::run::{MAX_PAGE_IN_MEMORY, Record, Run};
+use super::view::BATCH_ROWS;
+use crate::pg::memory::Home;
+use crate::pg::sorter::Sorter;
+
+const ROUND_GROWTH: usize = 8;
+
+#[derive(PartialEq, Eq)]
+enum Stage {
+    Searching,
+    LastMatches,
+    Includes,
+}
+
+pub struct Cursor {
+    stage: Stage,
+    /// What `_count` still allows.
+    left: usize,
+    next_round: Option<usize>,
+    /// The sort key of the last match that was found.
+    after: Vec<u8>,
+    ready: VecDeque<Record>,
+    sorted: Option<Sorter>,
+    home: Home,
+    matches: Matches,
+    /// Says so if the includes were cut short.
+    pub warning: Option<String>,
+}
+
+impl Cursor {
+    pub fn new(search: &Search, first_rows: Option<usize>, home: Home) -> Self {
+        let left = if search.subset == Subset::Count { 0 } else { search.count.unwrap_or(usize::MAX) };
+        Self {
+            stage: if left == 0 { Stage::Includes } else { Stage::Searching },
+            left,
+            next_round: first_rows,
+            after: search.page.as_ref().map(|page| page.after.clone()).unwrap_or_default(),
+            ready: VecDeque::new(),
+            sorted: None,
+            home,
+            matches: Matches::new(),
+            warning: None,
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.stage == Stage::Includes && self.ready.is_empty()
+    }
+
+    /// The next batch, which may be empty although more follow.
+    pub fn next(&mut self, run: &Run) -> Result<(Mode, Vec<Record>)> {
+        if self.stage == Stage::Includes {
+            return Ok((Mode::Include, self.take(BATCH_ROWS)));
+        }
+        if self.stage == Stage::Searching && self.ready.is_empty() {
+            self.search(run)?;
+        }
+        let batch = self.take(BATCH_ROWS.min(self.left));
+        self.left -= batch.len();
+        run.note_matches(&batch, &mut self.matches)?;
+        if self.left == 0
+            || self.stage == Stage::LastMatches && self.ready.is_empty() && self.sorted.is_none()
+        {
+            let included;
+            (included, self.warning) = run.includes(&std::mem::take(&mut self.matches))?;
+            (self.stage, self.ready, self.sorted) = (Stage::Includes, included.into(), None);
+        }
+        Ok((Mode::Match, batch))
+    }
+
+    fn take(&mut self, limit: usize) -> Vec<Record> {
+        let Some(sorted) = &mut self.sorted else {
+            return self.ready.drain(..limit.min(self.ready.len())).collect();
+        };
+        let batch = Vec::from_iter(std::iter::from_fn(|| sorted.next().map(<[u8]>::to_vec)).take(limit));
+        if batch.len() < limit {
+            self.sorted = None;
+        }
+        batch
+    }
+
+    fn search(&mut self, run: &Run) -> Result<()> {
+        let wanted = self.next_round.map_or(self.left, |round| round.min(self.left));
+        if wanted > MAX_PAGE_IN_MEMORY {
+            self.stage = Stage::LastMatches;
+            return self.sort_rest(run);
+        }
+        let found = run.first_after(&self.after, wanted)?;
+        match found.get(wanted - 1) {
+            Some(last) => self.after = Hit::read(last).sort_key.to_vec(),
+            None => self.stage = Stage::LastMatches,
+        }
+        self.next_round = Some(wanted * ROUND_GROWTH).filter(|round| *round <= BATCH_ROWS);
+        self.ready = found.into();
+        Ok(())
+    }
+
+    fn sort_rest(&mut self, run: &Run) -> Result<()> {
+        let (mut few, sorted) = (Vec::new(), &mut self.sorted);
+        run.each_record_after(&self.after, &mut |record| match sorted {
+            Some(sorted) => sorted.put(record),
+            None if few.len() < BATCH_ROWS => few.push(record.to_vec()),
+            None => {
+                let sorted = sorted.insert(Sorter::in_home(self.home.clone()));
+                few.drain(..).for_each(|earlier| sorted.put(&earlier));
+                sorted.put(record);
+            }
+        })?;
+        few.sort_unstable();
+        self.ready = few.into();
+        Ok(())
+    }
+}
