@@ -13,7 +13,18 @@ CREATE TABLE @store@.subscription (
     number bigint PRIMARY KEY,
     acknowledged bigint NOT NULL,
     id text COLLATE "C" NOT NULL UNIQUE,
-    subscriber text NOT NULL
+    subscriber text NOT NULL,
+    -- The rest is a rest-hook's progress; crates/core/src/subscriptions/hook.rs explains it.
+    target bigint,
+    reached_at timestamptz,
+    failing_since timestamptz,
+    retry_at timestamptz,
+    claimed_until timestamptz,
+    claimed_event bigint,
+    requested integer,
+    failures integer NOT NULL DEFAULT 0,
+    is_error boolean NOT NULL DEFAULT false,
+    failure text
 ) WITH (fillfactor = 70);
 COMMENT ON TABLE @store@.subscription IS 'Private. Each started Subscription, with its role and its position.';
 

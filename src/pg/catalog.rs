@@ -99,6 +99,12 @@ pub fn has_rights_of(role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(current_role(), role) }
 }
 
+/// Unlike [`has_rights_of`], it also holds where the rights come only with `SET ROLE`.
+pub fn is_member_of(role: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe { pg_sys::is_member_of_role(current_role(), role) }
+}
+
 /// Whether row-level security limits what the current role sees of a table.
 pub fn has_policies(table: Oid) -> bool {
     // SAFETY: a cache lookup.

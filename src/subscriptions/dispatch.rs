@@ -200,6 +200,9 @@ impl Batch<'_> {
             (_, Some(resource)) if action == Action::Restate as i16 => {
                 Engine::restate(self.store, subject, &resource)
             }
+            (_, Some(resource)) if action == Action::Report as i16 => {
+                self.engine.take_report(self.store, subject, &resource)
+            }
             (Some(subscriber), Some(resource)) => {
                 self.engine.set_subscription(self.store, subject, &subscriber, &resource)
             }

@@ -181,6 +181,7 @@ impl Engine {
         }
         // A rest-hook stays requested until its deliverer has had an answer.
         let needs_handshake = *status == Status::Requested && matches!(channel, Channel::Notify(_));
+        self.to_notify.extend(matches!(channel, Channel::RestHook(_)).then_some(number));
         self.add(store, number, stream)?;
         if needs_handshake && self.streams[&number].subscription.status == Status::Requested {
             self.set_status(store, number, Status::Active, None)?;
@@ -209,7 +210,13 @@ impl Engine {
         Ok(())
     }
 
-    fn set_status(&mut self, store: &Store, number: i64, status: Status, error: Option<&str>) -> Result<()> {
+    pub(super) fn set_status(
+        &mut self,
+        store: &Store,
+        number: i64,
+        status: Status,
+        error: Option<&str>,
+    ) -> Result<()> {
         const UPDATE: &str =
             "UPDATE @store@.stream SET status = $2, error = $3, is_stale = true WHERE number = $1";
         let Some(stream) =
@@ -230,6 +237,7 @@ impl Engine {
 
     /// It keeps its first error, and goes on getting the events that can be decided.
     pub fn fail(&mut self, store: &Store, number: i64, error: &Error) -> Result<()> {
+        Self::replace_delivery_error(store, number, error)?;
         self.set_status(store, number, Status::Error, Some(&error.message))
     }
 

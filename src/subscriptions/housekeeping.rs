@@ -20,6 +20,13 @@ const STATUS_BATCH_ROWS: usize = 50;
 const RETRY: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(600);
 
+/// It passes over a resource that is locked, or is no longer the version that `$1` was made from.
+pub(super) const STORE_STATUS: &str = "
+    UPDATE @store@.resource SET resource = $1 WHERE ctid = (
+        SELECT ctid FROM @store@.resource
+        WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
+        FOR NO KEY UPDATE SKIP LOCKED)";
+
 pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
     if !Lock::new(store.oid, Purpose::Housekeeping, 0).try_take() {
         return Ok(Next::Continue(RETRY).into());
@@ -45,11 +52,6 @@ fn show_statuses(store: &Store) -> Result<(usize, usize)> {
             SELECT version_id::text = definition #>> '{meta,versionId}' FROM @store@.resource
             WHERE resource_type = 'Subscription' AND id = definition ->> 'id')
         ORDER BY number";
-    const UPDATE: &str = "
-        UPDATE @store@.resource SET resource = $1 WHERE ctid = (
-            SELECT ctid FROM @store@.resource
-            WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
-            FOR NO KEY UPDATE SKIP LOCKED)";
     let (mut written, mut locked) = (0, 0);
     for (resource, status, error) in store
         .collect(SELECT, &[], |row| Ok((document(row, 0)?, Status::parse(row.get(1)?)?, text(row, 2)?)))?
@@ -59,8 +61,9 @@ fn show_statuses(store: &Store) -> Result<(usize, usize)> {
         if changed.root() == resource.root() {
             continue;
         }
-        match transaction::attempt(|| restating(|| store.modify(UPDATE, &[Value::Jsonb(changed.as_bytes())])))
-        {
+        match transaction::attempt(|| {
+            restating(|| store.modify(STORE_STATUS, &[Value::Jsonb(changed.as_bytes())]))
+        }) {
             Ok(0) => locked += 1,
             Ok(_) => written += 1,
             Err(failure) => {

@@ -7,13 +7,14 @@
 //! - The dispatcher reads the log in order, and applies each amendment at its place there (`watch`,
 //!   `stream`). One transaction moves its position, appends the events (`queue`, `run`) and notifies, so
 //!   a crash neither loses nor repeats one.
-//! - A consumer locks and moves `subscription.acknowledged`.
+//! - A consumer locks and moves `subscription.acknowledged`, and for a rest-hook the progress beside it.
 //! - Housekeeping removes old events (`trimmed`), and copies a new status into the resource.
 
 mod dispatch;
 mod engine;
 pub mod events;
 mod evidence;
+pub mod hooks;
 mod housekeeping;
 pub mod manage;
 pub mod notification;
@@ -61,6 +62,8 @@ enum Action {
     Stop = 3,
     /// Housekeeping has stored a status, which may be out of date already.
     Restate = 4,
+    /// A rest-hook's deliverer has stored a status.
+    Report = 5,
 }
 
 /// The number of the newest event of the subscription `s`.

@@ -34,6 +34,17 @@ pub fn bundle(
     first: Option<i64>,
     last: Option<i64>,
 ) -> Result<Option<Jsonb>> {
+    Ok(counted_bundle(store, id, purpose, first, last)?.map(|(bundle, _)| bundle))
+}
+
+/// With its `events-since-subscription-start`.
+pub fn counted_bundle(
+    store: &Store,
+    id: &str,
+    purpose: Purpose,
+    first: Option<i64>,
+    last: Option<i64>,
+) -> Result<Option<(Jsonb, i64)>> {
     if purpose != Purpose::Replay && first.or(last).is_some() {
         return Err(Error::invalid("only a query-event takes a range of events"));
     }
@@ -52,7 +63,7 @@ pub fn bundle(
             base_url: &base_url,
             now: pg::now(),
         };
-        notification.bundle(store.definitions().version())
+        notification.bundle(store.definitions().version()).map(|bundle| (bundle, event_count))
     };
     if purpose == Purpose::Events {
         let next = events::reading(store, id, None, |state, after| {

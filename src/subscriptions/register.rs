@@ -10,7 +10,8 @@ use fhir_core::jsonb::Jsonb;
 use fhir_core::query::Environment;
 use fhir_core::resource::Resource;
 use fhir_core::subscriptions::filters::Filters;
-use fhir_core::subscriptions::subscription::{Status, Subscription};
+use fhir_core::subscriptions::hook::Hook;
+use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
 use fhir_core::subscriptions::topic::{self, CriteriaTopic, Topic};
 use fhir_core::{Error, Result, SqlState};
 
@@ -27,6 +28,7 @@ enum Author {
     User,
     Import,
     Housekeeping,
+    Deliverer,
 }
 
 thread_local! {
@@ -51,6 +53,10 @@ pub fn importing<T>(work: impl FnOnce() -> T) -> T {
 
 pub(super) fn restating<T>(work: impl FnOnce() -> T) -> T {
     written_by(Author::Housekeeping, work)
+}
+
+pub(super) fn reporting<T>(work: impl FnOnce() -> T) -> T {
+    written_by(Author::Deliverer, work)
 }
 
 /// What a statement wrote that concerns subscriptions.
@@ -173,6 +179,12 @@ impl Registrar<'_> {
         let subscription = Subscription::parse(resource.root(), self.environment)?;
         if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Housekeeping) {
             return self.amend(Action::Restate, *number, None, Some(&resource));
+        }
+        if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Deliverer) {
+            return self.amend(Action::Report, *number, None, Some(&resource));
+        }
+        if matches!(subscription.channel, Channel::RestHook(_)) {
+            Hook::parse(resource.root()).map_err(|error| error.at("channel"))?;
         }
         let is_running = subscription.status != Status::Off && !subscription.has_ended(pg::now());
         let subscriber = known

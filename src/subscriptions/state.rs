@@ -21,6 +21,7 @@ pub struct State {
     pub subscriber: String,
     /// With the status and the error that it has now, which its resource may not show yet.
     pub subscription: Subscription,
+    pub definition: Jsonb,
     pub acknowledged: i64,
     pub last_event: i64,
     /// The events up to this one have been removed.
@@ -42,18 +43,19 @@ pub(super) fn may_use(store: &Store, subscriber: &str) -> bool {
     catalog::role_named(subscriber).is_some_and(catalog::has_rights_of) || store.require_admin().is_ok()
 }
 
-fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<State>> {
+pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<State>> {
     let query = format!(
         "SELECT s.number, s.id, s.subscriber, s.acknowledged, {LAST_EVENT},
             coalesce((SELECT last_event FROM @store@.trimmed WHERE subscription = s.number), 0),
             coalesce(stream.has_reached, false), coalesce(pending.definition, stream.definition),
-            CASE (SELECT action FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {stop}) ORDER BY serial DESC LIMIT 1)
-                WHEN {stop} THEN 'off' WHEN {set} THEN NULL ELSE stream.status END, stream.error
+            CASE (SELECT action FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {stop}, {report}) ORDER BY serial DESC LIMIT 1)
+                WHEN {stop} THEN 'off' WHEN {set} THEN NULL WHEN {report} THEN NULL ELSE stream.status END, stream.error
         FROM @store@.subscription s LEFT JOIN @store@.stream USING (number) LEFT JOIN LATERAL (
-            SELECT definition FROM @store@.amendment WHERE subject = s.number AND action = {set}
+            SELECT definition FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {report})
             ORDER BY serial DESC LIMIT 1) pending ON true
         {rest}",
         set = Action::SetSubscription as i16,
+        report = Action::Report as i16,
         stop = Action::Stop as i16,
     );
     let base_url = settings::base_url();
@@ -74,6 +76,7 @@ fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<State>> {
             last_event: row.get(4)?,
             trimmed: row.get(5)?,
             has_reached: row.get(6)?,
+            definition: definition.to_jsonb()?,
             subscription,
         })
     })

@@ -31,6 +31,7 @@ pub struct Options {
 }
 
 /// A way to a server that has worked once.
+#[derive(Clone)]
 pub struct Server {
     pub config: Config,
     pub tls: MakeTlsConnector,

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use flate2::Compression;
@@ -10,7 +11,7 @@ use flate2::write::GzEncoder;
 use http_body_util::BodyExt;
 use hyper::Response;
 use hyper::body::{Body, Incoming};
-use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, HeaderMap, HeaderValue};
+use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, EXPECT, HeaderMap, HeaderValue};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::refusal::Refusal;
@@ -19,6 +20,7 @@ use super::refusal::Refusal;
 const SMALL_BYTES: usize = 64 * 1024;
 /// What fits in one packet gains nothing from gzip.
 const PACKET_BYTES: usize = 1400;
+const DISCARD_TIME: Duration = Duration::from_secs(10);
 
 /// Large bodies share a budget of twice the limit. Each takes at once all that it may need, so that none
 /// waits while it holds a part.
@@ -43,7 +45,7 @@ impl Bodies {
         Self { limit, budget: Arc::new(Semaphore::new(2 * limit)) }
     }
 
-    pub async fn read(&self, headers: &HeaderMap, mut body: Incoming) -> Result<Option<Text>, Refusal> {
+    pub async fn read(&self, headers: &HeaderMap, body: &mut Incoming) -> Result<Option<Text>, Refusal> {
         if body.is_end_stream() {
             return Ok(None);
         }
@@ -88,6 +90,14 @@ impl Bodies {
             return Ok(());
         }
         Err(Refusal::new(413, "too-long", format!("the body is larger than {} MB", self.limit >> 20)))
+    }
+}
+
+/// Most clients read no answer until they have sent all, and would see a broken pipe in place of a refusal.
+pub fn discard(headers: &HeaderMap, mut body: Incoming) {
+    if !body.is_end_stream() && !headers.contains_key(EXPECT) {
+        let read_all = async move { while let Some(Ok(_)) = body.frame().await {} };
+        tokio::spawn(tokio::time::timeout(DISCARD_TIME, read_all));
     }
 }
 

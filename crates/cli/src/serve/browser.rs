@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
+use url::Url;
 
 use super::Options;
 use super::listener::Ends;
@@ -13,14 +14,17 @@ use super::refusal::Refusal;
 pub struct Browsers {
     hosts: Vec<String>,
     origins: Vec<String>,
+    /// Behind a proxy, this is the origin of the server's own pages.
+    public_origin: Option<String>,
 }
 
 impl Browsers {
-    pub fn new(options: &Options, public_host: Option<&str>) -> Self {
-        let implied = ["localhost"].into_iter().chain(public_host).map(str::to_owned);
+    pub fn new(options: &Options, public_url: Option<&Url>) -> Self {
+        let implied = ["localhost"].into_iter().chain(public_url.and_then(Url::host_str)).map(str::to_owned);
         Self {
             hosts: options.allow_host.iter().cloned().chain(implied).collect(),
             origins: options.allow_origin.iter().map(|url| url.origin().ascii_serialization()).collect(),
+            public_origin: public_url.map(|url| url.origin().ascii_serialization()),
         }
     }
 
@@ -56,7 +60,11 @@ impl Browsers {
         let is =
             |name, values: &[&str]| headers.get(name).is_some_and(|value| values.iter().any(|v| value == v));
         let is_foreign = match headers.get(header::ORIGIN) {
-            Some(origin) => origin != own_origin && self.allowed(headers).is_none(),
+            Some(origin) => {
+                let is_own =
+                    origin == own_origin || self.public_origin.as_ref().is_some_and(|own| origin == own);
+                !is_own && self.allowed(headers).is_none()
+            }
             // An image or a script tag sends no Origin. A link that someone follows is harmless.
             None => {
                 is("sec-fetch-site", &["cross-site", "same-site"]) && !is("sec-fetch-dest", &["document"])

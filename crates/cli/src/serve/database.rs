@@ -16,7 +16,6 @@ use tokio_postgres::Row;
 use tokio_postgres::error::{DbError, Severity, SqlState};
 use tokio_postgres::types::{ToSql, Type};
 
-use super::Options;
 use super::refusal::Refusal;
 use crate::connection::Server;
 
@@ -32,6 +31,8 @@ pub enum Actor<'a> {
     Shim,
     /// The role that a token names, and its claims.
     Bearer(&'a super::tokens::Bearer),
+    /// The role that a subscription belongs to, as the store has named it.
+    Subscriber(&'a str),
 }
 
 pub struct Scope<'a> {
@@ -44,6 +45,7 @@ pub struct Scope<'a> {
 pub struct Function {
     as_shim: Arc<str>,
     as_bearer: Arc<str>,
+    as_subscriber: Arc<str>,
 }
 
 pub type Argument = Option<Box<dyn AsRef<str> + Send + Sync>>;
@@ -64,7 +66,7 @@ pub enum Fault {
 
 pub struct Database {
     pub pool: Pool,
-    tls: MakeTlsConnector,
+    pub server: Server,
     schema: String,
     /// One for each call that runs or waits.
     places: Arc<Semaphore>,
@@ -72,15 +74,15 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn new(server: Server, schema: &str, options: &Options) -> anyhow::Result<Self> {
-        let pool = Pool::builder(Manager::new(server.config, server.tls.clone()))
-            .max_size(options.pool_size.into())
+    pub fn new(server: Server, schema: &str, size: u16, queue: u16) -> anyhow::Result<Self> {
+        let pool = Pool::builder(Manager::new(server.config.clone(), server.tls.clone()))
+            .max_size(size.into())
             // The connection that was used last has the warmest caches.
             .queue_mode(QueueMode::Lifo)
             .build()?;
-        let place_count = u32::from(options.pool_size) + u32::from(options.queue);
+        let place_count = u32::from(size) + u32::from(queue);
         let places = Arc::new(Semaphore::new(place_count as usize));
-        Ok(Self { pool, tls: server.tls, schema: schema.into(), places, place_count })
+        Ok(Self { pool, server, schema: schema.into(), places, place_count })
     }
 
     /// The arguments in `call` are texts from `$5` on. Its result is named `r`.
@@ -94,6 +96,7 @@ impl Database {
             WHERE a.rolname = $3 AND NOT a.rolsuper AND NOT pg_catalog.starts_with(a.rolname, 'pg_') AND EXISTS (
                 SELECT FROM pg_catalog.pg_auth_members m
                 WHERE m.roleid = a.oid AND pg_catalog.pg_get_userbyid(m.member) = SESSION_USER)";
+        const SUBSCRIBER: &str = ", pg_catalog.set_config('role', $3, true)";
         // The call depends on the settings' row, and OFFSET keeps the planner from undoing that. The
         // outer join tells a role that was refused, which has no row, from a call that returned none.
         let statement = |actor: &str| {
@@ -104,7 +107,11 @@ impl Database {
             )
             .into()
         };
-        Function { as_shim: statement(""), as_bearer: statement(BEARER) }
+        Function {
+            as_shim: statement(""),
+            as_bearer: statement(BEARER),
+            as_subscriber: statement(SUBSCRIBER),
+        }
     }
 
     /// The function's columns begin at 1. Dropping the future cancels the statement.
@@ -118,6 +125,7 @@ impl Database {
         let (sql, role, claims) = match scope.actor {
             Actor::Shim => (&function.as_shim, None, None),
             Actor::Bearer(bearer) => (&function.as_bearer, Some(&*bearer.role), Some(&*bearer.claims)),
+            Actor::Subscriber(role) => (&function.as_subscriber, Some(role), None),
         };
         let settings = [Some(scope.store), Some(scope.base_url), role, claims];
         let settings = settings.into_iter().map(|text| argument(text?.to_owned()));
@@ -133,6 +141,11 @@ impl Database {
         self.run("SELECT".into(), Vec::new(), deadline).await.map(drop)
     }
 
+    /// The same server through connections of their own, so that neither user can starve the other.
+    pub fn with_pool(&self, size: u16, queue: u16) -> anyhow::Result<Self> {
+        Self::new(self.server.clone(), &self.schema, size, queue)
+    }
+
     /// Waits for the statements that are being cancelled.
     pub async fn settle(&self) {
         let _ = timeout(CANCEL_TIME, self.places.acquire_many(self.place_count)).await;
@@ -144,7 +157,7 @@ impl Database {
         let client =
             client.map_err(|error| Fault::Unreachable(anyhow::anyhow!(error).root_cause().to_string()))?;
         let (mut sender, outcome) = oneshot::channel();
-        let tls = self.tls.clone();
+        let tls = self.server.tls.clone();
         // A task of its own, since it must outlive a client that hangs up.
         tokio::spawn(async move {
             let given_up = timeout_at(deadline, sender.closed());
@@ -205,25 +218,36 @@ impl Fault {
 
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Self {
+        let message = fault.to_string();
         match fault {
-            Fault::Busy => Self::unavailable("every connection to the database is busy"),
+            Fault::Busy => Self::unavailable(message),
+            // The reason is for the operator alone.
             Fault::Unreachable(_) => Self::unavailable("the database cannot be reached"),
-            Fault::TimedOut => {
-                Self::new(504, "timeout", "the request was cancelled before it finished, and changed nothing")
-            }
-            Fault::Lost => Self::new(
-                502,
-                "exception",
-                "the connection to the database was lost; a write may or may not have been committed",
-            ),
-            Fault::Role(role) => Self::forbidden(format!("the role {} is not open to tokens", quoted(&role))),
+            Fault::TimedOut => Self::new(504, "timeout", message),
+            Fault::Lost => Self::new(502, "exception", message),
+            Fault::Role(_) => Self::forbidden(message),
             Fault::Raised(error) => match status_of(error.code().code()) {
-                403 => Self::forbidden(error.message()),
-                status => {
-                    let message = format!("{} (SQLSTATE {})", error.message(), error.code().code());
-                    Self::new(status, if status < 500 { "processing" } else { "exception" }, message)
-                }
+                403 => Self::forbidden(message),
+                status => Self::new(status, if status < 500 { "processing" } else { "exception" }, message),
             },
+        }
+    }
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Busy => write!(out, "every connection to the database is busy"),
+            Self::Unreachable(reason) => write!(out, "the database cannot be reached: {reason}"),
+            Self::TimedOut => {
+                write!(out, "the statement was cancelled before it finished, and changed nothing")
+            }
+            Self::Lost => write!(
+                out,
+                "the connection to the database was lost; a write may or may not have been committed"
+            ),
+            Self::Raised(error) => write!(out, "{} (SQLSTATE {})", error.message(), error.code().code()),
+            Self::Role(role) => write!(out, "the role {} is not open to tokens", quoted(role)),
         }
     }
 }

@@ -60,7 +60,7 @@ impl Drop for Exchange<'_> {
 }
 
 pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Response<Full<Bytes>> {
-    let (request, body) = request.into_parts();
+    let (request, mut body) = request.into_parts();
     let mut exchange = Exchange {
         shim,
         request: &request,
@@ -70,7 +70,10 @@ pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Resp
         status: HUNG_UP,
         bytes: 0,
     };
-    let mut response = exchange.respond(body).await.unwrap_or_else(Refusal::response);
+    let mut response = exchange.respond(&mut body).await.unwrap_or_else(|refusal| {
+        body::discard(&request.headers, body);
+        refusal.response()
+    });
     body::compress(&request.headers, &mut response);
     let headers = response.headers_mut();
     shim.browsers.share(&request, headers);
@@ -84,7 +87,7 @@ pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Resp
 }
 
 impl Exchange<'_> {
-    async fn respond(&mut self, body: Incoming) -> Result<Response<Bytes>, Refusal> {
+    async fn respond(&mut self, body: &mut Incoming) -> Result<Response<Bytes>, Refusal> {
         let Self { shim, request, .. } = *self;
         let path = shim.routes.relative(request.uri.path());
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
@@ -105,7 +108,7 @@ impl Exchange<'_> {
             Err(_) if is_read && path == "metrics" => return Ok(self.metrics(None).await),
             route => route?,
         };
-        let actor = bearer.as_ref().map_or(Actor::Shim, Actor::Bearer);
+        let actor = bearer.as_deref().map_or(Actor::Shim, Actor::Bearer);
         let scope = Scope { store: route.store, base_url: &route.base_url, actor };
         if is_read && route.path == "metrics" {
             return Ok(self.metrics(Some(&scope)).await);
@@ -150,10 +153,9 @@ impl Exchange<'_> {
         response(200, "text/plain; version=0.0.4; charset=utf-8", text)
     }
 
-    /// Why the database cannot be reached is for the operator alone.
     fn refusal(&self, fault: Fault) -> Refusal {
-        if let Fault::Unreachable(reason) = &fault {
-            self.shim.log.note(&format!("the database cannot be reached: {reason}"));
+        if matches!(fault, Fault::Unreachable(_)) {
+            self.shim.log.note(&fault.to_string());
         }
         fault.into()
     }

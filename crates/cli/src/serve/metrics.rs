@@ -15,6 +15,8 @@ struct Counts {
     /// Each holds the requests that took at most its time.
     buckets: [u64; BUCKET_SECONDS.len()],
     seconds: f64,
+    /// Those that failed, and those that succeeded.
+    deliveries: [u64; 2],
 }
 
 impl Metrics {
@@ -25,6 +27,10 @@ impl Metrics {
         for (count, most) in counts.buckets.iter_mut().zip(BUCKET_SECONDS) {
             *count += u64::from(seconds <= most);
         }
+    }
+
+    pub fn count_delivery(&self, has_succeeded: bool) {
+        self.counts().deliveries[usize::from(has_succeeded)] += 1;
     }
 
     pub fn text(&self, pool: deadpool_postgres::Status) -> String {
@@ -40,7 +46,10 @@ impl Metrics {
         ]);
         let connections = [("idle", pool.available), ("busy", pool.size.saturating_sub(pool.available))];
         let connections = connections.map(|(state, count)| format!("{{state=\"{state}\"}} {count}"));
+        let deliveries = ["failure", "success"].into_iter().zip(counts.deliveries);
+        let deliveries = deliveries.map(|(outcome, count)| format!("{{outcome=\"{outcome}\"}} {count}"));
         [
+            family("deliveries_total", "counter", "Attempts to call a rest-hook.", deliveries),
             family("requests_total", "counter", "Requests, by status.", statuses),
             family("request_seconds", "histogram", "The time from headers to response.", times),
             family("database_connections", "gauge", "The pool's connections.", connections),

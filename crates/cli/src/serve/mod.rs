@@ -4,6 +4,7 @@ mod body;
 mod browser;
 mod database;
 mod exchange;
+mod hooks;
 mod listener;
 mod log;
 mod metrics;
@@ -59,11 +60,11 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     let schema = connection::extension_schema(&mut client)?;
     let routes = Routes::new(options, connection.store.as_deref(), &mut client, &schema)?;
     drop(client);
-    let database = Database::new(server, &schema, options)?;
+    let database = Database::new(server, &schema, options.pool_size, options.queue)?;
     let shim = Arc::new(Shim {
         functions: exchange::Functions::new(&database),
         database,
-        browsers: Browsers::new(options, routes.public_host()),
+        browsers: Browsers::new(options, routes.public_url()),
         routes,
         verifier,
         bodies: Bodies::new(options.max_body as usize * 1024 * 1024),
@@ -92,12 +93,14 @@ async fn serve(shim: &Arc<Shim>, options: &Options) -> Result<ExitCode> {
     let _ = writeln!(std::io::stdout(), "Listening on {}", listener.url()?);
     let (close, closing) = watch::channel(());
     let requests = tokio::spawn(listener.run(shim.clone(), closing.clone()));
+    let deliveries = tokio::spawn(hooks::Courier::new(shim.clone(), options.hooks.clone())?.run(closing));
 
     signalled().await;
     shim.log.note("stopping once the work under way is done");
     close.send_replace(());
     let finished = async {
-        let _ = tokio::time::timeout(shim.timeout + database::CANCEL_TIME, requests).await;
+        let both = async { tokio::join!(requests, deliveries) };
+        let _ = tokio::time::timeout(shim.timeout + database::CANCEL_TIME, both).await;
         shim.database.settle().await;
     };
     tokio::select! {

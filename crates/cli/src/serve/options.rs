@@ -82,6 +82,25 @@ pub struct Options {
 
     #[command(flatten)]
     pub tokens: TokenOptions,
+
+    #[command(flatten)]
+    pub hooks: HookOptions,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Rest-hooks")]
+pub struct HookOptions {
+    /// Deliver to the endpoints at or below this URL [default: deliver nothing]
+    #[arg(long, value_name = "URL", value_parser = web_url)]
+    pub allow_endpoint: Vec<Url>,
+
+    /// The longest wait between two attempts
+    #[arg(long, value_name = "SECONDS", default_value_t = 300, value_parser = value_parser!(i32).range(1..))]
+    pub hook_max_delay: i32,
+
+    /// For how long an endpoint may fail before its subscription's status is error
+    #[arg(long, value_name = "SECONDS", default_value_t = 3600, value_parser = value_parser!(i32).range(0..))]
+    pub hook_error_after: i32,
 }
 
 #[derive(clap::Args)]

@@ -69,8 +69,8 @@ impl Routes {
         self.listed.iter().chain(unlisted).map(String::as_str)
     }
 
-    pub fn public_host(&self) -> Option<&str> {
-        self.base.as_ref()?.host_str()
+    pub fn public_url(&self) -> Option<&Url> {
+        self.base.as_ref()
     }
 
     /// Without its first slash, and without the base URL's path, which a proxy may or may not have removed.

@@ -1,8 +1,10 @@
 //! Bearer tokens: verified JWTs that name a PostgreSQL role.
 
+use std::collections::HashMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
 use hyper::header::{AUTHORIZATION, HeaderMap, WWW_AUTHENTICATE};
@@ -17,14 +19,18 @@ use super::read_file;
 use super::refusal::Refusal;
 
 /// For an issuer whose clock is ahead. It applies to `nbf` alone: a token is never good past its `exp`.
-const LEEWAY_SECONDS: u64 = 5;
+const LEEWAY_SECONDS: f64 = 5.0;
 const MIN_SECRET_BYTES: usize = 32;
 const REREAD_TIME: Duration = Duration::from_secs(1);
+const MAX_KNOWN_TOKENS: usize = 1000;
+const MAX_KNOWN_TOKEN_BYTES: usize = 4096;
 
 pub struct Bearer {
     pub role: String,
     /// As JSON.
     pub claims: String,
+    /// In Unix seconds.
+    life: Range<f64>,
 }
 
 struct Key {
@@ -33,10 +39,16 @@ struct Key {
     key: DecodingKey,
 }
 
+struct Keys {
+    list: Vec<Key>,
+    /// The tokens that these have verified, since checking a signature can take as long as a search.
+    known: Mutex<HashMap<String, Arc<Bearer>>>,
+}
+
 struct KeyFile {
     read_at: Instant,
     bytes: Vec<u8>,
-    keys: Arc<[Key]>,
+    keys: Arc<Keys>,
 }
 
 pub struct Verifier {
@@ -52,34 +64,56 @@ impl Verifier {
         let bytes = read_file(&path)?;
         let file = Mutex::new(KeyFile { read_at: Instant::now(), keys: keys_in(&path, &bytes)?, bytes });
         let mut validation = Validation::default();
-        validation.set_required_spec_claims(&["exp", "iss", "aud"]);
+        validation.set_required_spec_claims(&["iss", "aud"]);
         validation.set_issuer(options.jwt_issuer.as_slice());
         validation.set_audience(options.jwt_audience.as_slice());
-        (validation.leeway, validation.reject_tokens_expiring_in_less_than) =
-            (LEEWAY_SECONDS, LEEWAY_SECONDS);
-        validation.validate_nbf = true;
+        // Times are checked at each use. The crate would also refuse one with a fraction.
+        validation.validate_exp = false;
         Ok(Some(Self { path, file, validation, role_claim: options.jwt_role_claim.clone() }))
     }
 
-    pub fn verify(&self, headers: &HeaderMap, log: &Log) -> Result<Bearer, Refusal> {
+    pub fn verify(&self, headers: &HeaderMap, log: &Log) -> Result<Arc<Bearer>, Refusal> {
         let credentials = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let Some((_, token)) = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
             let refusal = Refusal::new(401, "login", "the request has no bearer token");
             return Err(refusal.with_header(WWW_AUTHENTICATE, "Bearer"));
         };
-        let claims = self.claims(token.trim(), log).map_err(|fault| unauthorized(&fault))?;
+        let (token, keys) = (token.trim(), self.keys(log));
+        let known = || keys.known.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(bearer) = known().get(token) {
+            return check_life(&bearer.life).map(|()| bearer.clone());
+        }
+        let bearer = Arc::new(self.bearer(token, &keys.list)?);
+        if token.len() <= MAX_KNOWN_TOKEN_BYTES {
+            let mut known = known();
+            if known.len() == MAX_KNOWN_TOKENS {
+                known.clear();
+            }
+            known.insert(token.to_owned(), bearer.clone());
+        }
+        Ok(bearer)
+    }
+
+    fn bearer(&self, token: &str, keys: &[Key]) -> Result<Bearer, Refusal> {
+        let claims = self.claims(token, keys).map_err(|fault| unauthorized(&fault))?;
+        let time = |name: &str| {
+            claims[name].as_f64().ok_or_else(|| unauthorized(&ErrorKind::MissingRequiredClaim(name.into())))
+        };
+        let start = if claims["nbf"].is_null() { 0.0 } else { time("nbf")? };
+        let life = start - LEEWAY_SECONDS..time("exp")?;
+        check_life(&life)?;
         let name = &self.role_claim;
         let role = if name.starts_with('/') { claims.pointer(name) } else { claims.get(name) };
         match role.and_then(Value::as_str).filter(|role| !role.contains('\0')) {
-            Some(role) => Ok(Bearer { role: role.to_owned(), claims: claims.to_string() }),
+            Some(role) => Ok(Bearer { role: role.to_owned(), claims: claims.to_string(), life }),
             None => Err(Refusal::forbidden(format!("the token's claim \"{name}\" names no role"))),
         }
     }
 
-    fn claims(&self, token: &str, log: &Log) -> Result<Value, ErrorKind> {
+    fn claims(&self, token: &str, keys: &[Key]) -> Result<Value, ErrorKind> {
         let header = jsonwebtoken::decode_header(token).map_err(|error| error.into_kind())?;
         let validation = Validation { algorithms: vec![header.alg], ..self.validation.clone() };
-        for key in self.keys(log).iter() {
+        for key in keys {
             let is_named = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
             if is_named && key.algorithms.contains(&header.alg) {
                 match jsonwebtoken::decode(token, &key.key, &validation).map_err(|error| error.into_kind()) {
@@ -92,7 +126,7 @@ impl Verifier {
     }
 
     /// Keys are rotated by replacing the file. While it is unusable, the last ones stay.
-    fn keys(&self, log: &Log) -> Arc<[Key]> {
+    fn keys(&self, log: &Log) -> Arc<Keys> {
         let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
         if file.read_at.elapsed() > REREAD_TIME {
             file.read_at = Instant::now();
@@ -109,6 +143,14 @@ impl Verifier {
     }
 }
 
+fn check_life(life: &Range<f64>) -> Result<(), Refusal> {
+    match UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() {
+        now if now >= life.end => Err(unauthorized(&ErrorKind::ExpiredSignature)),
+        now if now < life.start => Err(unauthorized(&ErrorKind::ImmatureSignature)),
+        _ => Ok(()),
+    }
+}
+
 fn unauthorized(fault: &ErrorKind) -> Refusal {
     let (code, reason) = match fault {
         ErrorKind::ExpiredSignature => ("expired", "has expired".into()),
@@ -116,7 +158,7 @@ fn unauthorized(fault: &ErrorKind) -> Refusal {
         ErrorKind::InvalidSignature => ("security", "is not signed by a known key".into()),
         ErrorKind::InvalidIssuer => ("security", "is from another issuer".into()),
         ErrorKind::InvalidAudience => ("security", "is for another audience".into()),
-        ErrorKind::MissingRequiredClaim(name) => ("security", format!("lacks the claim \"{name}\"")),
+        ErrorKind::MissingRequiredClaim(name) => ("security", format!("has no valid claim \"{name}\"")),
         _ => ("security", "is not a signed JWT".to_owned()),
     };
     Refusal::new(401, code, format!("the token {reason}"))
@@ -124,7 +166,7 @@ fn unauthorized(fault: &ErrorKind) -> Refusal {
 }
 
 /// What is public must never pass for a shared secret, so a secret is one word that looks like no key.
-fn keys_in(path: &Path, bytes: &[u8]) -> Result<Arc<[Key]>> {
+fn keys_in(path: &Path, bytes: &[u8]) -> Result<Arc<Keys>> {
     let parse = || {
         let text =
             std::str::from_utf8(bytes).context("it is not text")?.trim_start_matches('\u{feff}').trim();
@@ -150,7 +192,8 @@ fn keys_in(path: &Path, bytes: &[u8]) -> Result<Arc<[Key]>> {
         };
         Ok(vec![Key { id: None, algorithms: key.family().algorithms().to_vec(), key }])
     };
-    Ok(parse().with_context(|| format!("{} is no key for tokens", path.display()))?.into())
+    let list = parse().with_context(|| format!("{} is no key for tokens", path.display()))?;
+    Ok(Arc::new(Keys { list, known: Mutex::default() }))
 }
 
 /// A provider's set may also hold keys for encryption, and of kinds that are unknown here.

@@ -4,6 +4,7 @@ mod basic;
 pub mod criteria;
 pub mod filters;
 mod finder;
+pub mod hook;
 pub mod matcher;
 pub mod notification;
 pub mod subscription;

@@ -94,7 +94,7 @@ fn extensions<'a>(element: Json<'a>, name: &str) -> Result<Vec<Json<'a>>> {
     Ok(found)
 }
 
-fn count(channel: Json, name: &str, key: &str, least: u32) -> Result<Option<u32>> {
+pub(super) fn count(channel: Json, name: &str, key: &str, least: u32) -> Result<Option<u32>> {
     let number = |extension: &Json| {
         let number =
             extension.get(key).and_then(Json::as_number_text).and_then(|text| text.parse::<u32>().ok());

@@ -1,0 +1,233 @@
+//! The store's half of rest-hook delivery. The rules are in `fhir_core::subscriptions::hook`.
+//!
+//! A deliverer claims what is due, commits, calls the endpoint and reports. So no transaction is open during
+//! the call, and the claim keeps other deliverers off until it is reported or runs out.
+
+use fhir_core::jsonb::Jsonb;
+use fhir_core::resource::instant_of;
+use fhir_core::subscriptions::hook::{FAILURE_PREFIX, Hook, Patience, Progress};
+use fhir_core::subscriptions::notification::Purpose;
+use fhir_core::subscriptions::subscription::{Channel, Status, with_status};
+use fhir_core::{Error, Result, SqlState};
+
+use super::engine::Engine;
+use super::state::{self, State};
+use super::{events, housekeeping, notification, register, text};
+use crate::pg::datum::{Instant, Value};
+use crate::pg::error::warn;
+use crate::pg::{self, catalog, scope, transaction};
+use crate::store::Store;
+
+/// A claim outlasts the endpoint's timeout by this much.
+const MARGIN_SECONDS: u32 = 5;
+/// For a Bundle that cannot be made, which stays so until someone acts.
+const STUCK: Patience = Patience { max_delay: 60, error_after: 0 };
+
+pub struct Delivery {
+    pub state: State,
+    pub hook: Hook,
+    pub progress: Progress,
+}
+
+pub struct Claim {
+    pub delivery: Delivery,
+    pub seconds: u32,
+    pub bundle: Jsonb,
+}
+
+impl Delivery {
+    /// As it is stored: a report is about the endpoint of its claim, which may have been replaced since.
+    fn load(store: &Store, state: State) -> Result<Self> {
+        const SELECT: &str = "
+            SELECT target, requested, reached_at, failures, failing_since, retry_at, failure, is_error,
+                claimed_until, claimed_event
+            FROM @store@.subscription WHERE number = $1";
+        let mut found = store.collect(SELECT, &[Value::Int8(state.number)], |row| {
+            let instant =
+                |column| Ok::<_, Error>(row.get::<Option<Instant>>(column)?.map(|instant| instant.0));
+            Ok(Progress {
+                target: row.get(0)?,
+                requested: row.get(1)?,
+                reached_at: instant(2)?,
+                failures: row.get(3)?,
+                failing_since: instant(4)?,
+                retry_at: instant(5)?,
+                failure: text(row, 6)?,
+                is_error: row.get(7)?,
+                claimed_until: instant(8)?,
+                claimed_event: row.get(9)?,
+            })
+        })?;
+        Ok(Self {
+            hook: Hook::parse(state.definition.root())?,
+            progress: found.pop().unwrap_or_default(),
+            state,
+        })
+    }
+
+    /// `None` if it is no rest-hook, or if the lock is taken and `waits` is false.
+    fn locked(store: &Store, id: &str, waits: bool) -> Result<Option<Self>> {
+        let skip = if waits { "" } else { "SKIP LOCKED" };
+        let lock = format!("SELECT FROM @store@.subscription WHERE number = $1 FOR NO KEY UPDATE {skip}");
+        let number = scope::with_new_snapshot(|| state::of(store, id))?.number;
+        if store.modify(&lock, &[Value::Int8(number)])? == 0 {
+            return Ok(None);
+        }
+        scope::with_new_snapshot(|| {
+            Some(state::of(store, id)?).filter(is_hook).map(|state| Self::load(store, state)).transpose()
+        })
+    }
+
+    fn renewed(self) -> Self {
+        let version =
+            self.state.definition.root().get("meta").and_then(|meta| meta.text("versionId")?.parse().ok());
+        let progress =
+            self.progress.renewed(&self.state.subscription, &self.hook, version.unwrap_or_default());
+        Self { progress, ..self }
+    }
+
+    fn save(&self, store: &Store) -> Result<()> {
+        const UPDATE: &str = "
+            UPDATE @store@.subscription SET target = $2, requested = $3, reached_at = $4, failures = $5,
+                failing_since = $6, retry_at = $7, failure = $8, is_error = $9, claimed_until = $10, claimed_event = $11
+            WHERE number = $1";
+        let progress = &self.progress;
+        let instant = |instant: Option<i64>| instant.map_or(Value::NO_INSTANT, Value::Instant);
+        let row = [
+            Value::Int8(self.state.number),
+            progress.target.map_or(Value::NO_INT8, Value::Int8),
+            progress.requested.map_or(Value::NO_INT4, Value::Int4),
+            instant(progress.reached_at),
+            Value::Int4(progress.failures),
+            instant(progress.failing_since),
+            instant(progress.retry_at),
+            Value::text_or_null(progress.failure.as_deref()),
+            Value::Bool(progress.is_error),
+            instant(progress.claimed_until),
+            progress.claimed_event.map_or(Value::NO_INT8, Value::Int8),
+        ];
+        store.modify(UPDATE, &row).map(drop)
+    }
+
+    /// One that has ended is still owed its last events. One that was turned off before its end is not.
+    fn next(&self) -> Option<(Purpose, i64)> {
+        let State { subscription, definition, acknowledged, last_event, .. } = &self.state;
+        let is_stopped =
+            |end| definition.root().text("status") == Some("off") && instant_of(definition.root()) < end;
+        let has_ended = subscription.has_ended(pg::now()) && !subscription.end.is_some_and(is_stopped);
+        let is_open = subscription.status != Status::Off || has_ended;
+        self.progress.next(subscription, is_open && acknowledged < last_event)
+    }
+
+    /// From when on a claim has something to do.
+    pub fn due_at(&self) -> Option<i64> {
+        let for_status = self.progress.new_status(&self.state.subscription).map(|_| 0);
+        for_status.or(self.next().map(|(_, due)| due)).map(|due| due.max(pg::now()))
+    }
+
+    /// If the resource is locked or has just changed, the next claim tries again.
+    fn show_status(&self, store: &Store) -> Result<()> {
+        let Some((status, error)) = self.progress.new_status(&self.state.subscription) else { return Ok(()) };
+        let changed = with_status(self.state.definition.root(), status, error.as_deref())?;
+        let write = || store.modify(housekeeping::STORE_STATUS, &[Value::Jsonb(changed.as_bytes())]);
+        if let Err(failure) = transaction::attempt(|| register::reporting(write)) {
+            warn(&format!("the status of a Subscription cannot be stored: {}", failure.message));
+        }
+        Ok(())
+    }
+}
+
+fn is_hook(state: &State) -> bool {
+    matches!(state.subscription.channel, Channel::RestHook(_))
+}
+
+/// Those of the roles that the caller can become, which takes no right to the store; for an admin, all.
+pub fn list(store: &Store, id: Option<&str>) -> Result<Vec<Delivery>> {
+    // It only spares parsing the others.
+    const HAS_URL: &str = "WHERE coalesce(pending.definition, stream.definition) @? '$.**{0 to 1}.endpoint ? (@ starts with \"http\")'";
+    let mut states = match id {
+        Some(id) => state::select(store, "WHERE s.id = $1", &[Value::Text(state::bare(id))])?,
+        None => state::select(store, &format!("{HAS_URL} ORDER BY s.id"), &[])?,
+    };
+    let may_see = |role: &str| {
+        catalog::role_named(role).is_some_and(catalog::is_member_of) || state::may_use(store, role)
+    };
+    states.retain(|state| is_hook(state) && may_see(&state.subscriber));
+    states.into_iter().map(|state| Ok(Delivery::load(store, state)?.renewed())).collect()
+}
+
+/// The Bundle holds what the caller may read, so the caller must be the subscriber itself.
+pub fn claim(store: &Store, id: &str) -> Result<Option<Claim>> {
+    let Some(mut delivery) = Delivery::locked(store, id, false)?.map(Delivery::renewed) else {
+        return Ok(None);
+    };
+    if delivery.state.subscriber != catalog::role_name(scope::current_role()) {
+        return Err(Error::new(SqlState::MISSING_RIGHT, "only its subscriber may claim a rest-hook")
+            .with_hint("SET ROLE to the subscriber that fhir_hooks() names."));
+    }
+    delivery.show_status(store)?;
+    let Some((purpose, _)) = delivery.next().filter(|(_, due)| *due <= pg::now()) else { return Ok(None) };
+    match transaction::attempt(|| notification::counted_bundle(store, id, purpose, None, None)) {
+        Ok(Some((bundle, event))) => {
+            let seconds = delivery.hook.timeout + MARGIN_SECONDS;
+            delivery.progress.claimed_until = Some(pg::now() + i64::from(seconds) * 1_000_000);
+            delivery.progress.claimed_event = (purpose == Purpose::Events).then_some(event);
+            delivery.save(store)?;
+            return Ok(Some(Claim { delivery, seconds, bundle }));
+        }
+        // All that was left is erased or hidden.
+        Ok(None) => events::acknowledge(store, id, delivery.state.last_event)?,
+        Err(failure) => {
+            let text =
+                [Some(failure.message), failure.hint].into_iter().flatten().collect::<Vec<_>>().join(". ");
+            delivery.progress.fail(&text, STUCK, pg::now());
+            delivery.save(store)?;
+            delivery.show_status(store)?;
+        }
+    }
+    Ok(None)
+}
+
+/// False if the claim has been reported already, or another has replaced it.
+pub fn report(
+    store: &Store,
+    id: &str,
+    claim: i64,
+    failure: Option<&str>,
+    patience: Patience,
+) -> Result<bool> {
+    let claimed =
+        Delivery::locked(store, id, true)?.filter(|found| found.progress.claimed_until == Some(claim));
+    let Some(mut delivery) = claimed else { return Ok(false) };
+    match failure {
+        Some(failure) => delivery.progress.fail(failure, patience, pg::now()),
+        None => {
+            delivery.progress.claimed_event.map_or(Ok(()), |event| events::acknowledge(store, id, event))?;
+            delivery.progress.succeed(pg::now());
+        }
+    }
+    delivery.save(store)?;
+    delivery.renewed().show_status(store).map(|()| true)
+}
+
+/// An error of the criteria means that events may be missing, so no delivery may hide or clear it.
+impl Engine {
+    /// The dispatcher has reached a status that a deliverer stored.
+    pub(super) fn take_report(&mut self, store: &Store, number: i64, resource: &Jsonb) -> Result<()> {
+        const SELECT: &str = "SELECT FROM @store@.stream WHERE number = $1 AND status = 'error' AND NOT starts_with(error, $2)";
+        let values = [Value::Int8(number), Value::Text(FAILURE_PREFIX)];
+        if scope::with_new_snapshot(|| store.collect(SELECT, &values, |_| Ok(())))?.is_empty() {
+            let root = resource.root();
+            let status = Status::parse(root.text("status").unwrap_or_default())?;
+            self.set_status(store, number, status, root.text("error"))?;
+        }
+        Self::restate(store, number, resource)
+    }
+
+    pub(super) fn replace_delivery_error(store: &Store, number: i64, error: &Error) -> Result<()> {
+        const UPDATE: &str = "UPDATE @store@.stream SET error = $3, is_stale = true WHERE number = $1 AND starts_with(error, $2)";
+        store
+            .modify(UPDATE, &[Value::Int8(number), Value::Text(FAILURE_PREFIX), Value::Text(&error.message)])
+            .map(drop)
+    }
+}
