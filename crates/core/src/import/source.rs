@@ -20,12 +20,20 @@ pub struct Source {
     is_from_folder: bool,
     has_json_name: bool,
     has_log_name: bool,
+    /// It is named as an export's file of the type Bundle.
+    has_bundle_name: bool,
 }
 
 impl Source {
     pub fn stream(name: Option<&str>) -> Self {
         let prefix = name.map(|name| format!("{name}, ")).unwrap_or_default();
-        Self { prefix, is_from_folder: false, has_json_name: true, has_log_name: false }
+        Self {
+            prefix,
+            is_from_folder: false,
+            has_json_name: true,
+            has_log_name: false,
+            has_bundle_name: false,
+        }
     }
 
     pub(super) fn file(path: &Path, is_from_folder: bool) -> Self {
@@ -36,11 +44,18 @@ impl Source {
             is_from_folder,
             has_json_name: matches!(last_word, "json" | "ndjson" | "jsonl"),
             has_log_name: name.split(['.', '-', '_']).any(|word| matches!(word, "log" | "manifest")),
+            has_bundle_name: name.trim_end_matches(".gz") == "bundle.ndjson",
         }
     }
 
     pub(super) fn packaged(prefix: String) -> Self {
-        Self { prefix, is_from_folder: true, has_json_name: true, has_log_name: false }
+        Self {
+            prefix,
+            is_from_folder: true,
+            has_json_name: true,
+            has_log_name: false,
+            has_bundle_name: false,
+        }
     }
 
     pub(super) fn read_packaged(
@@ -115,7 +130,9 @@ impl Source {
                 if let Some((line, count)) = strangers.take() {
                     self.refuse(untyped(line, count), sink)?;
                 }
-                unpack::value(definitions, &self.prefix, value, tree, sink)?;
+                let was_stored = tree.get("meta").is_some_and(|meta| meta.get("versionId").is_some());
+                let read = if self.has_bundle_name && was_stored { unpack::whole } else { unpack::value };
+                read(definitions, &self.prefix, value, tree, sink)?;
             } else if is_export_record(&tree) {
                 has_log = true;
             } else if !has_resources && self.tolerates(&tree, value.text) {

@@ -16,6 +16,17 @@ use crate::{Error, Result, interrupt};
 /// `Type/id` by `fullUrl`; None where entries that differ share one.
 type Targets = HashMap<String, Option<String>>;
 
+/// A Bundle that a server held as a resource stays one, whatever its type.
+pub fn whole(
+    definitions: &'static Definitions,
+    prefix: &str,
+    value: Value,
+    tree: Tree,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    deliver(definitions, tree, format!("{prefix}line {}", value.line), &Targets::new(), sink)
+}
+
 pub fn value(
     definitions: &'static Definitions,
     prefix: &str,
