@@ -95,7 +95,13 @@ impl Cluster {
 
     /// Ends the server without a checkpoint, starts it again, and returns when it has recovered.
     pub fn crash(&self) {
+        self.crash_and(|| {});
+    }
+
+    /// `meanwhile` runs while there is no server.
+    pub fn crash_and(&self, meanwhile: impl FnOnce()) {
         run(script("crash").arg(self.folder()));
+        meanwhile();
         self.restart();
     }
 

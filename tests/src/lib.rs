@@ -8,10 +8,12 @@ mod database;
 mod error;
 mod examples;
 mod paths;
+mod receiver;
 mod shim;
 
 pub use cluster::Cluster;
 pub use database::{Database, run};
 pub use error::{Checked, server_error};
-pub use paths::{cli_path, project_root, r4_examples};
+pub use paths::{cli_path, client_packages, project_root, r4_examples};
+pub use receiver::{Answer, Call, Receiver};
 pub use shim::{Reply, Shim};

@@ -35,6 +35,14 @@ pub fn r4_examples() -> PathBuf {
     folder
 }
 
+/// Holds `python` and `node_modules`, with what `scripts/client-packages` installs.
+pub fn client_packages() -> &'static Path {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        crate::run(&mut Command::new(project_root().join("scripts/client-packages"))).trim_end().into()
+    });
+    &FOLDER
+}
+
 pub(crate) fn postgres_program(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let pg_config = ["PG_CONFIG", "PGRX_PG_CONFIG_PATH"]

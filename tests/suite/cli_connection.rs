@@ -55,7 +55,7 @@ fn tls_that_is_required_is_never_dropped() {
 }
 
 /// A self-signed certificate and its key, which the server may read.
-fn certificate(db: &Database, name: &str) -> [String; 2] {
+pub fn certificate(db: &Database, name: &str) -> [String; 2] {
     let [certificate, key]: [PathBuf; 2] =
         ["crt", "key"].map(|kind| db.scratch().join(format!("{name}.{kind}")));
     run(Command::new("openssl")

@@ -1,6 +1,8 @@
 //! Every test that needs a server, in one program so that they share a cluster and link once.
 
 mod cli_connection;
+mod cli_export;
+mod cli_help;
 mod cli_import;
 mod erase;
 mod harness;
@@ -17,6 +19,7 @@ mod search_plans;
 mod search_random;
 mod search_results;
 mod search_values;
+mod serve;
 mod store_life;
 mod store_rights;
 mod store_writes;

@@ -72,7 +72,9 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     // The generator panics on a closed pipe, so it writes to memory.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "fhir-ext", &mut script);
-    std::io::stdout().write_all(&script)?;
+    // For bash it spells the hyphen of our name in two ways, and then completes no command's options.
+    let script = String::from_utf8(script)?.replace("fhir__subcmd__ext", "fhir__ext");
+    std::io::stdout().write_all(script.as_bytes())?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -1,11 +1,10 @@
 //! The manual's listeners, as they are printed there.
 
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::{fs, thread};
 
-use fhir_tests::{project_root, run};
+use fhir_tests::{client_packages, project_root};
 
 use super::*;
 
@@ -20,8 +19,7 @@ impl Drop for Running {
 
 #[test]
 fn python_and_node_catch_up_and_then_follow() {
-    let packages =
-        PathBuf::from(run(&mut Command::new(project_root().join("scripts/listener-packages"))).trim_end());
+    let packages = client_packages();
     let page = fs::read_to_string(project_root().join("docs/subscriptions.md")).unwrap();
     let cluster = preloaded(&[]);
     for (language, program, file) in [("python", "python3", "listener.py"), ("js", "node", "listener.mjs")] {

@@ -1,7 +1,8 @@
-//! Subscriptions. `delivery`, `listeners` and `workers` preload the library; the rest call `fhir_run_jobs`.
+//! Subscriptions. `delivery`, `hooks`, `listeners` and `workers` preload the library; the rest call `fhir_run_jobs`.
 
 mod checks;
 mod delivery;
+mod hooks;
 mod listeners;
 mod reading;
 mod rights;
@@ -23,7 +24,7 @@ fn preloaded(settings: &[(&str, &str)]) -> Cluster {
 }
 
 #[track_caller]
-fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
         assert!(start.elapsed() < PATIENCE, "it never came true that {what}");
