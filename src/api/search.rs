@@ -19,7 +19,7 @@ export! { fn fhir_search(call) {
         // A NULL query has no rows, as an outer join needs.
         let Some(query) = call.argument(0)? else { return Ok(()) };
         let mut stream = Stream::open(query, call.argument(1)?, Demand::WHOLE, Home::transaction())?;
-        while stream.next_batch(rows)? {}
+        while let Progress::More = stream.next_batch(rows)? {}
         Ok(())
     })
 }}

@@ -118,23 +118,6 @@ impl Rows {
         Self { store, columns, scratch: Scratch::new() }
     }
 
-    /// Adds rows whose every column is NULL.
-    pub fn push_unread(&mut self, count: u64) {
-        // SAFETY: there is a value and a mark for each column, and the store copies them.
-        unsafe {
-            let width = (*self.columns).natts as usize;
-            let (mut words, mut nulls) = (vec![Datum::null(); width], vec![true; width]);
-            for _ in 0..count {
-                pg_sys::tuplestore_putvalues(
-                    self.store,
-                    self.columns,
-                    words.as_mut_ptr(),
-                    nulls.as_mut_ptr(),
-                );
-            }
-        }
-    }
-
     pub fn push<const N: usize>(&mut self, values: [Value; N]) {
         // SAFETY: the values are checked against the columns, and the store copies them.
         self.scratch.run(|| unsafe {

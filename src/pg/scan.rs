@@ -11,7 +11,7 @@ use super::call::Rows;
 use super::datum::FromSql;
 use super::memory::Home;
 use super::planner::{demand_of, items};
-use crate::search::stream::{Demand, Stream};
+use crate::search::stream::{Columns, Demand, Progress, Stream};
 
 pub(super) const NAME: &CStr = c"fhir_search";
 
@@ -55,6 +55,8 @@ struct Scan {
     slot: *mut TupleTableSlot,
     unread: i64,
     is_past_end: bool,
+    /// Where the rows were only counted: how many there are, and how many are left.
+    counted: Option<(u64, u64)>,
     has_dropped_rows: bool,
     /// For a cursor that may scroll, and once the same search was asked for twice.
     keeps_rows: bool,
@@ -68,6 +70,13 @@ impl Scan {
         // node's slot points into ours, which holds its row until the next call.
         unsafe {
             let (row, columns) = (&mut *node.ss_ScanTupleSlot, (*self.slot).tts_tupleDescriptor);
+            if !self.must_evaluate
+                && let Some((_, left @ 1..)) = &mut self.counted
+            {
+                // The slot still holds the row of NULLs that stands for each.
+                *left -= 1;
+                return Ok(());
+            }
             pg_sys::ExecClearTuple(row);
             if std::mem::take(&mut self.must_evaluate) {
                 let arguments = self.evaluate(node.ps.ps_ExprContext)?;
@@ -84,10 +93,17 @@ impl Scan {
                     pg_sys::tuplestore_clear(self.rows);
                 }
                 let before = pg_sys::tuplestore_tuple_count(self.rows);
-                if !stream.next_batch(&mut Rows::new(self.rows, columns))? {
-                    self.stream = None;
+                match stream.next_batch(&mut Rows::new(self.rows, columns))? {
+                    Progress::More => {}
+                    Progress::Done => self.stream = None,
+                    Progress::Counted(count) => (self.stream, self.counted) = (None, Some((count, count))),
                 }
                 self.unread = pg_sys::tuplestore_tuple_count(self.rows) - before;
+            }
+            if let Some((_, left @ 1..)) = &mut self.counted {
+                *left -= 1;
+                pg_sys::ExecStoreAllNullTuple(row);
+                return Ok(());
             }
             let is_found = pg_sys::tuplestore_gettupleslot(self.rows, is_forward, false, self.slot);
             let was_past_end = std::mem::replace(&mut self.is_past_end, is_forward && !is_found);
@@ -127,6 +143,7 @@ impl Scan {
         let is_repeated = self.arguments.as_ref() == Some(&arguments);
         self.keeps_rows |= is_repeated;
         self.is_past_end = false;
+        self.counted = self.counted.filter(|_| is_repeated).map(|(count, _)| (count, count));
         // SAFETY: the store is alive.
         unsafe {
             if is_repeated && !self.has_dropped_rows {
@@ -165,8 +182,12 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
         let plan = &*base.ss.ps.plan.cast::<pg_sys::CustomScan>();
         let call = items(plan.custom_exprs).next().expect("the plan holds the call");
         let columns = (*base.ss.ss_ScanTupleSlot).tts_tupleDescriptor;
+        let mut demand = demand_of(plan.custom_private);
+        if may_scroll && demand.columns == Columns::None {
+            demand.columns = Columns::Names;
+        }
         *scan = Box::into_raw(Box::new(Scan {
-            demand: demand_of(plan.custom_private),
+            demand,
             // This also checks the right to execute the function.
             call: pg_sys::ExecInitTableFunctionResult(call, base.ss.ps.ps_ExprContext, &mut base.ss.ps),
             home: Home::new((*query).es_query_cxt),
@@ -177,6 +198,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
             slot: pg_sys::ExecInitExtraTupleSlot(query, columns, &raw const pg_sys::TTSOpsMinimalTuple),
             unread: 0,
             is_past_end: false,
+            counted: None,
             has_dropped_rows: false,
             keeps_rows: may_scroll,
         }));

@@ -16,8 +16,11 @@ use super::run::{MAX_PAGE_IN_MEMORY, Record, Run};
 use super::view::BATCH_ROWS;
 use crate::pg::memory::Home;
 use crate::pg::sorter::Sorter;
+use crate::settings;
 
 const ROUND_GROWTH: usize = 8;
+/// Up to this many matches are sorted without the server's help.
+const FEW_MATCHES: usize = 10_000;
 
 #[derive(PartialEq, Eq)]
 enum Stage {
@@ -33,6 +36,8 @@ pub struct Cursor {
     next_round: Option<usize>,
     /// The sort key of the last match that was found.
     after: Vec<u8>,
+    /// Whether every match is wanted, and in no order.
+    is_unordered: bool,
     ready: VecDeque<Record>,
     sorted: Option<Sorter>,
     home: Home,
@@ -44,7 +49,10 @@ pub struct Cursor {
 impl Cursor {
     pub fn new(search: &Search, first_rows: Option<usize>, home: Home) -> Self {
         let left = if search.subset == Subset::Count { 0 } else { search.count.unwrap_or(usize::MAX) };
+        let is_whole = left == usize::MAX && first_rows.is_none() && search.page.is_none();
+        let is_unsorted = search.selections.iter().all(|selection| selection.sort.is_empty());
         Self {
+            is_unordered: is_whole && is_unsorted && settings::fast_path(),
             stage: if left == 0 { Stage::Includes } else { Stage::Searching },
             left,
             next_round: first_rows,
@@ -111,13 +119,25 @@ impl Cursor {
 
     fn sort_rest(&mut self, run: &Run) -> Result<()> {
         let (mut few, sorted) = (Vec::new(), &mut self.sorted);
+        // Many documents are read far quicker in the order in which they were found, so a number may lead.
+        let (mut number, mut numbered) = (0_u64, Vec::new());
+        let mut put = |sorted: &mut Sorter, record: &[u8]| {
+            if !self.is_unordered {
+                return sorted.put(record);
+            }
+            number += 1;
+            numbered.clear();
+            numbered.extend(number.to_be_bytes());
+            numbered.extend(record);
+            sorted.put(&numbered);
+        };
         run.each_record_after(&self.after, &mut |record| match sorted {
-            Some(sorted) => sorted.put(record),
-            None if few.len() < BATCH_ROWS => few.push(record.to_vec()),
+            Some(sorted) => put(sorted, record),
+            None if few.len() < FEW_MATCHES => few.push(record.to_vec()),
             None => {
                 let sorted = sorted.insert(Sorter::in_home(self.home.clone()));
-                few.drain(..).for_each(|earlier| sorted.put(&earlier));
-                sorted.put(record);
+                few.drain(..).for_each(|earlier| put(sorted, &earlier));
+                put(sorted, record);
             }
         })?;
         few.sort_unstable();

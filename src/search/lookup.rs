@@ -4,7 +4,7 @@ use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Slot;
 use fhir_core::index::entries::Range;
-use fhir_core::index::hash::Key;
+use fhir_core::index::hash::{Key, Term};
 use fhir_core::params::date;
 use fhir_core::search::plan::Lookup;
 
@@ -95,6 +95,28 @@ impl View<'_> {
         }
     }
 
+    /// The rows with one of `any`, all of `all`, and one of `bands`.
+    pub(super) fn look_up_in_bands(
+        &self,
+        [any, all]: [&[Term]; 2],
+        bands: &[Term],
+        on_row: OnRow,
+    ) -> Result<()> {
+        const BOTH: &str =
+            from!(head, "fhir_internal.terms(packed) && $1 AND fhir_internal.terms(packed) && $2");
+        let values = [any, bands, all].map(Value::Int8s);
+        match all {
+            [] => self.read("head_terms", BOTH, Access::Bitmap, &values[..2], on_row),
+            _ => self.read(
+                "head_terms",
+                &format!("{BOTH} AND fhir_internal.terms(packed) @> $3"),
+                Access::Bitmap,
+                &values,
+                on_row,
+            ),
+        }
+    }
+
     /// The rows of one type in the order of their keys.
     pub(super) fn walk_keys(&self, code: TypeCode, first: Key, on_row: OnRow) -> Result<()> {
         let values = [Value::Int2(code.0 as i16), Value::Int8(first)];
@@ -116,6 +138,12 @@ impl View<'_> {
         first: Key,
         on_row: OnRow,
     ) -> Result<bool> {
+        // With `= ANY` and an order, the server would read the whole type.
+        const KEYS: &str = "
+            SELECT h.* FROM unnest($2) WITH ORDINALITY wanted (key, position), LATERAL (
+                SELECT packed, version_id, tx FROM @store@.head
+                WHERE operation <> 3 AND type = $1 AND key = wanted.key OFFSET 0) h
+            ORDER BY wanted.position";
         const RANGE: &str = "
             SELECT h.* FROM (
                 SELECT key FROM @store@.ordered WHERE lane = $2 AND value BETWEEN $3 AND $4 AND key + 0 >= $5 ORDER BY key) o,
@@ -125,8 +153,7 @@ impl View<'_> {
         match lookup {
             Lookup::Keys(keys) => {
                 let values = [of_type, Value::Int8s(&keys[keys.partition_point(|key| *key < first)..])];
-                let text = from!(head, "type = $1 AND key = ANY ($2) ORDER BY key");
-                self.read("head_pkey", text, Access::InOrder, &values, on_row)?;
+                self.read("head_pkey", KEYS, Access::InOrder, &values, on_row)?;
             }
             Lookup::Range(Range { place, from, to }) if place.slot != Slot::LAST_UPDATED => {
                 let values = [

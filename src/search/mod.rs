@@ -1,5 +1,7 @@
 //! The SQL side of a search: index lookups, pages and documents. The rules are in `fhir_core::search`.
 
+mod bands;
+mod best;
 mod count;
 mod cursor;
 pub mod explain;

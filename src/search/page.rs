@@ -4,17 +4,17 @@
 //! quicker to walk an index in the order of the result and stop early. A walk has a budget, since matches
 //! may be scarce just where it starts; when that runs out, the plan is run after all.
 
-use std::collections::BTreeSet;
-
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::entries::{self, Range};
-use fhir_core::index::hash::{Key, Place, TermKind};
+use fhir_core::index::hash::{Place, TermKind};
 use fhir_core::index::{Packed, Slot};
-use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, limits_on};
-use fhir_core::search::sort::{self, Hit, Leading, Order};
-use fhir_core::search::{Predicate, Row};
+use fhir_core::search::Predicate;
+use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, Sample, limits_on};
+use fhir_core::search::sort::{self, Leading, Order};
 
+use super::bands::Yield;
+use super::best::Best;
 use super::lookup::{EXTRA, PACKED};
 use super::view::View;
 use crate::pg::datum;
@@ -22,51 +22,10 @@ use crate::pg::sql::Flow;
 
 /// With more spread resources than this, reading them all costs more than a bound saves.
 const MAX_SPREAD_SHARE: f64 = 0.1;
-
-/// The least records after a sort key.
-pub struct Best<'a> {
-    pub records: BTreeSet<Vec<u8>>,
-    limit: usize,
-    after: &'a [u8],
-    buffer: Vec<u8>,
-}
-
-impl<'a> Best<'a> {
-    pub fn new(limit: usize, after: &'a [u8]) -> Self {
-        Self { records: BTreeSet::new(), limit, after, buffer: Vec::new() }
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.records.len() >= self.limit
-    }
-
-    /// Whether nothing that starts with these bytes, or sorts after them, can get in any more.
-    fn is_closed_to(&self, start: &[u8]) -> bool {
-        self.is_full() && self.records.last().is_none_or(|worst| start > &worst[..])
-    }
-
-    /// Where a result in key order goes on within a type.
-    fn first_key(&self, code: TypeCode) -> Key {
-        sort::unique_part(self.after).filter(|(reached, _)| *reached == code).map_or(i64::MIN, |(_, key)| key)
-    }
-
-    /// Returns false if the row sorts after a full page.
-    fn offer(&mut self, row: Row, order: &Order) -> bool {
-        self.buffer.clear();
-        order.write_key(row.packed(), &mut self.buffer);
-        if self.is_closed_to(&self.buffer) {
-            return false;
-        }
-        if &self.buffer[..] > self.after {
-            Hit::append(row, &mut self.buffer);
-            self.records.insert(self.buffer.clone());
-            if self.records.len() > self.limit {
-                self.records.pop_last();
-            }
-        }
-        true
-    }
-}
+/// The microseconds for a row of a walk by key, which needs no descent of the index.
+const KEY_WALK_COST: f64 = 0.8;
+/// Matches are taken to lie far from a walk's start when chance would put them there more rarely than this.
+const UNLIKELY: f64 = 0.02;
 
 impl View<'_> {
     /// Offers enough of one type's matches to `best`, without regard to policies.
@@ -83,21 +42,20 @@ impl View<'_> {
             return Ok(());
         }
         let plan = self.plan(code, predicate)?;
-        let is_filled =
-            match (self.walking_budget(code, predicate, &plan, order, best.limit)?, order.leading()) {
-                (Some(budget), _) if order.is_by_key_alone() => {
-                    self.walk_by_key(best, code, predicate, order, budget)?
-                }
-                (Some(budget), Some(leading)) => {
-                    self.walk_by_value(best, code, predicate, order, &leading, budget)?
-                }
-                _ => false,
-            };
+        let (budget, expected) = self.prospects(best, code, predicate, &plan, order)?;
+        let is_filled = match (budget, order.leading()) {
+            (Some(budget), _) if order.is_by_key_alone() => {
+                self.walk_by_key(best, code, predicate, order, budget)?
+            }
+            (Some(budget), Some(leading)) => {
+                self.walk_by_value(best, code, predicate, order, &leading, budget)?
+            }
+            _ => false,
+        };
         if !is_filled {
+            let mut lookups = plan.lookups.iter();
             self.store.as_owner(|| {
-                plan.lookups
-                    .iter()
-                    .try_for_each(|lookup| self.offer_from(best, code, predicate, order, lookup))
+                lookups.try_for_each(|lookup| self.offer_from(best, code, predicate, order, lookup, expected))
             })?;
         }
         self.scan_past(code, predicate, &mut |row| {
@@ -114,47 +72,60 @@ impl View<'_> {
         predicate: &Predicate,
         order: &Order,
         lookup: &Lookup,
+        expected: Yield,
     ) -> Result<()> {
         let first = best.first_key(code);
-        let mut offer = |found: datum::Row, may_stop: bool| {
+        let offer = |best: &mut Best, found: datum::Row, may_stop: bool| {
             let Some(row) = self.matching(found, false, code, predicate)? else { return Ok(Flow::Continue) };
             Ok(if !best.offer(row, order) && may_stop { Flow::Stop } else { Flow::Continue })
         };
-        if order.is_by_key_alone()
-            && self.look_up_in_key_order(code, lookup, first, &mut |found| offer(found, true))?
-        {
-            return Ok(());
-        }
-        self.look_up(code, lookup, &mut |found| offer(found, false))
+        let is_done = match lookup {
+            _ if !order.is_by_key_alone() => false,
+            Lookup::Terms { any, all } => {
+                self.offer_by_bands(best, code, [any, all], expected, &mut |best, found| {
+                    offer(best, found, false).map(drop)
+                })?
+            }
+            _ => self.look_up_in_key_order(code, lookup, first, &mut |found| offer(best, found, true))?,
+        };
+        if is_done { Ok(()) } else { self.look_up(code, lookup, &mut |found| offer(best, found, false)) }
     }
 
-    /// How many rows a walk may read, if one is expected to beat the plan.
-    fn walking_budget(
+    /// How many rows a walk may read, if one is expected to beat the plan, and what the plan should find.
+    fn prospects(
         &self,
+        best: &Best,
         code: TypeCode,
         predicate: &Predicate,
         plan: &Plan,
         order: &Order,
-        limit: usize,
-    ) -> Result<Option<usize>> {
-        if predicate.is_always() {
-            return Ok(Some(usize::MAX));
-        }
-        if plan.cost <= limit as f64 * LOOKUP_ROW_COST {
-            return Ok(None);
+    ) -> Result<(Option<usize>, Yield)> {
+        let limit = best.limit as f64;
+        if predicate.is_always() || plan.cost <= limit * LOOKUP_ROW_COST {
+            return Ok((predicate.is_always().then_some(usize::MAX), Yield::of(plan, plan.rows)));
         }
         let sample = self.sample(code)?;
-        let candidates = plan.rows / sample.population().max(1.0);
-        let budget = |share: f64| {
-            let cost = match order.is_by_key_alone() {
-                true => plan.cost_in_key_order(limit, (share / candidates).min(1.0)),
-                false => plan.cost,
+        let population = sample.population().max(1.0);
+        let budget = |matches: f64| {
+            let expected = Yield::of(plan, matches.max(sample.weight() / 2.0).min(plan.rows));
+            let affordable = if order.is_by_key_alone() {
+                let saving = expected.saving_for_page(best.limit);
+                (plan.cost_in_key_order(best.limit, (matches / plan.rows).min(1.0)) - saving) / KEY_WALK_COST
+            } else {
+                plan.cost / LOOKUP_ROW_COST
             };
-            let affordable = cost / LOOKUP_ROW_COST;
-            (limit as f64 / share < affordable).then_some((affordable * 2.0) as usize)
+            ((limit * population / matches < affordable).then_some((affordable * 2.0) as usize), expected)
         };
         // The plan's candidates bound the matches, and are quicker to ask than the sample.
-        Ok(budget(candidates).and_then(|_| budget(sample.share(predicate))))
+        let hoped = budget(plan.rows);
+        if hoped.0.is_none() && (!order.is_by_key_alone() || plan.rows < sample.weight()) {
+            return Ok(hoped);
+        }
+        let (walk, expected) = budget(sample.share(predicate) * population);
+        let is_far = |rows: &usize| {
+            best.after.is_empty() && lead_in(&sample, code, predicate, order) > *rows as f64 / 2.0
+        };
+        Ok((walk.filter(|rows| !is_far(rows)), expected))
     }
 
     fn walk_by_key(
@@ -256,4 +227,32 @@ impl View<'_> {
         })?;
         Ok(Some(range))
     }
+}
+
+/// How many rows a walk by value must pass before its first match, where the sample shows that clearly. The
+/// values of one code, say, may all lie far down the order.
+fn lead_in(sample: &Sample, code: TypeCode, predicate: &Predicate, order: &Order) -> f64 {
+    let Some(leading) = order.leading() else { return 0.0 };
+    if leading.sources.iter().any(|source| limits_on(predicate, Place::new(code, source.slot)).is_some()) {
+        return 0.0;
+    }
+    let write_key = |row: Packed, key: &mut Vec<u8>| {
+        key.clear();
+        order.write_key(row, key);
+    };
+    let (mut key, mut first, mut matches) = (Vec::new(), Vec::new(), 0);
+    for row in sample.rows().filter(|row| predicate.accepts(*row)) {
+        write_key(row, &mut key);
+        if matches == 0 || key < first {
+            std::mem::swap(&mut key, &mut first);
+        }
+        matches += 1;
+    }
+    let is_before = |row: &Packed| {
+        write_key(*row, &mut key);
+        key < first
+    };
+    let before = sample.rows().filter(is_before).count() as f64;
+    let chance = (1.0 - before / sample.rows().len() as f64).powi(matches);
+    if chance < UNLIKELY { before * sample.weight() } else { 0.0 }
 }

@@ -11,7 +11,7 @@ use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::sort::{Hit, Order};
 use fhir_core::search::{Data, Predicate, Visitor, check_step_size};
 
-use super::page::Best;
+use super::best::Best;
 use super::view::{View, hits};
 use crate::settings;
 use crate::store::policy;

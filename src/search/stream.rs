@@ -15,7 +15,7 @@ use pgrx::pg_sys::Oid;
 use super::cursor::Cursor;
 use super::output::{Mode, page_view};
 use super::run::{Resolved, Run};
-use super::view::{BATCH_ROWS, View};
+use super::view::View;
 use crate::pg::call::Rows;
 use crate::pg::datum::Value;
 use crate::pg::error::warn;
@@ -59,6 +59,13 @@ impl Demand {
     pub const WHOLE: Self = Self { columns: Columns::Documents, first_rows: None };
 }
 
+pub enum Progress {
+    More,
+    Done,
+    /// No column is read, so this number stands for all the rows.
+    Counted(u64),
+}
+
 /// What the first batch has settled.
 struct Begun {
     moment: Option<Moment>,
@@ -75,8 +82,6 @@ pub struct Stream {
     demand: Demand,
     begun: Option<Begun>,
     cursor: Cursor,
-    /// The rows that are left, when nothing but their number is read.
-    counted: Option<u64>,
 }
 
 impl Stream {
@@ -88,17 +93,10 @@ impl Stream {
         // Now, since the caller may never ask for the last row.
         search.warnings.iter().for_each(|warning| warn(warning));
         let cursor = Cursor::new(&search, demand.first_rows, home);
-        Ok(Self { store, search, base_url, as_of, demand, begun: None, cursor, counted: None })
+        Ok(Self { store, search, base_url, as_of, demand, begun: None, cursor })
     }
 
-    /// Returns whether more may follow.
-    pub fn next_batch(&mut self, rows: &mut Rows) -> Result<bool> {
-        if let Some(left) = &mut self.counted {
-            let size = (BATCH_ROWS as u64).min(*left);
-            rows.push_unread(size);
-            *left -= size;
-            return Ok(*left > 0);
-        }
+    pub fn next_batch(&mut self, rows: &mut Rows) -> Result<Progress> {
         let (store, search) = (&*self.store, &*self.search);
         let _timer = SearchTimer::resume(store);
         let view = match &self.begun {
@@ -113,8 +111,7 @@ impl Stream {
             None => Run::new(&view, search, base_url)?,
         };
         if self.is_count() {
-            self.counted = Some(run.count()?);
-            return Ok(true);
+            return run.count().map(Progress::Counted);
         }
         self.begun.get_or_insert_with(|| Begun {
             moment: view.moment.clone(),
@@ -131,7 +128,7 @@ impl Stream {
             records.iter().for_each(|record| push_names(rows, store, mode, Hit::read(record)));
         }
         self.cursor.warning.take().iter().for_each(|warning| warn(warning));
-        Ok(!self.cursor.is_done())
+        Ok(if self.cursor.is_done() { Progress::Done } else { Progress::More })
     }
 
     fn is_count(&self) -> bool {

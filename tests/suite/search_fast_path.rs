@@ -54,6 +54,8 @@ fn a_statement_reads_only_the_rows_and_columns_that_it_needs() {
             fetched(&db, &format!("SELECT resource FROM fhir_search('{query}') LIMIT 10"));
         assert!(heads < 400 && documents == 10, "{query} read {heads} heads and {documents} documents");
     }
+    db.execute("ANALYZE");
+    assert_eq!(fetched(&db, "SELECT id FROM fhir_search('Observation?_id=o7,o8&_count=20')"), (2, 0));
     assert_eq!(fetched(&db, "SELECT id FROM fhir_search('Observation?code=c1')"), (OBSERVATIONS / 3, 0));
     assert_eq!(fetched(&db, "SELECT count(*) FROM fhir_search('Observation?code=c1&date=gt2001')").1, 0);
     assert_eq!(fetched(&db, "SELECT count(*) FROM fhir_search('Observation?code=urn:s|c1')"), (0, 0));
@@ -254,4 +256,36 @@ fn the_fuzzy_limit_of_gin_drops_no_match() {
     db.execute("SET gin_fuzzy_search_limit = 10");
     assert_eq!(db.search("Observation?code=c1").len(), 2000);
     assert_eq!(db.value::<i64>("SELECT fhir_count('Observation?code=c1')"), 2000);
+}
+
+#[test]
+fn pages_of_an_uncommon_code_come_from_a_few_bands_and_add_up() {
+    let db = Database::new();
+    db.execute(
+        "INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Basic', 'id', 'b' || n, 'created', (date '2000-01-01' + n % 1000)::text,
+             'code', jsonb_build_object('coding', jsonb_build_array(jsonb_build_object('code', 'c' || n % 19))))
+         FROM generate_series(1, 19000) n",
+    );
+    let (heads, _) = fetched(&db, "SELECT id FROM fhir_search('Basic?code=c1&_count=20')");
+    assert!((20..120).contains(&heads), "{heads} heads");
+    for query in ["Basic?code=c1", "Basic?code=c2,c3&created=gt2002", "Basic?code=c4&created=2001-01"] {
+        let (mut paged, mut next) = (Vec::new(), Some(format!("{query}&_count=17")));
+        while let Some(link) = next {
+            let page: serde_json::Value = db.value_with("SELECT fhir_search_bundle($1)", &[&link]);
+            paged.extend(
+                page["entry"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|entry| entry["fullUrl"].as_str().unwrap().to_owned()),
+            );
+            next = page["link"][1]["url"].as_str().map(str::to_owned);
+        }
+        assert!(paged == db.search_ordered(query), "{query}");
+    }
+    let all =
+        Vec::from_iter(std::collections::BTreeSet::from_iter((1..=19000).map(|n| format!("Basic/b{n}"))));
+    assert!(db.search("Basic") == all);
+    assert_eq!(db.search_ordered("Basic?_sort=_id"), all);
 }

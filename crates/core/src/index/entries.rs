@@ -30,6 +30,7 @@ pub fn terms(packed: Packed) -> Vec<Term> {
             terms.push(place.term(TermKind::Spread, &[]));
         }
     }
+    terms.push(hash::band_term(packed.resource_type, hash::band(packed.key())));
     terms.extend(packed.types().skip(1).map(hash::container_term));
     let others = Place::new(packed.resource_type, Slot::OTHER_REFERENCES);
     packed.values(others.slot).for_each(|value| reference::terms(value, others, &mut terms));

@@ -41,6 +41,19 @@ pub enum TermKind {
     Magnitude = 8,
     Spread = 9,
     SystemAndCode = 10,
+    Band = 11,
+}
+
+/// The keys of a type are divided into this many equal ranges.
+pub const BANDS: usize = 256;
+
+pub fn band(key: Key) -> usize {
+    usize::from((key ^ i64::MIN).to_be_bytes()[0])
+}
+
+/// The term of every resource of a type whose key lies in this band.
+pub fn band_term(resource_type: TypeCode, band: usize) -> Term {
+    Place::new(resource_type, Slot::OTHER_REFERENCES).hashed_term(TermKind::Band, band as i64)
 }
 
 /// The term of every resource of a type that refers to this key. It names no slot, so that a target costs one

@@ -18,9 +18,9 @@ pub const SAMPLE_SIZE: usize = 256;
 pub(super) const TERMS_PER_LOOKUP: usize = 32;
 
 // Rough microseconds, with everything in memory.
-pub(super) const TERM_COST: f64 = 5.0;
-const POSTING_COST: f64 = 0.01;
-pub(super) const BITMAP_ROW_COST: f64 = 0.6;
+pub const TERM_COST: f64 = 5.0;
+pub const POSTING_COST: f64 = 0.01;
+pub const BITMAP_ROW_COST: f64 = 0.6;
 const RANGE_COST: f64 = 15.0;
 const SCAN_ROW_COST: f64 = 0.4;
 pub const LOOKUP_ROW_COST: f64 = 2.0;
@@ -59,6 +59,10 @@ impl Sample {
         Self { rows, ..sample }
     }
 
+    pub fn rows(&self) -> impl ExactSizeIterator<Item = Packed<'_>> {
+        self.rows.iter().map(|row| Packed::new(row))
+    }
+
     pub fn population(&self) -> f64 {
         self.population
     }
@@ -73,7 +77,7 @@ impl Sample {
         if predicate.is_always() {
             return 1.0;
         }
-        let accepted = self.rows.iter().filter(|row| predicate.accepts(Packed::new(row))).count();
+        let accepted = self.rows().filter(|row| predicate.accepts(*row)).count();
         accepted as f64 / self.rows.len().max(1) as f64
     }
 
@@ -116,6 +120,10 @@ pub struct Plan {
 }
 
 impl Plan {
+    pub fn rows_by_term(&self) -> f64 {
+        (self.rows - self.keyed_rows).max(0.0)
+    }
+
     /// The microseconds to find the `limit` matches with the least keys, when this share of the candidates match.
     pub fn cost_in_key_order(&self, limit: usize, share: f64) -> f64 {
         let unread = (self.keyed_rows - limit as f64 / share).max(0.0);
