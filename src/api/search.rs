@@ -8,7 +8,7 @@ use crate::pg::error::warn;
 use crate::pg::memory::Home;
 use crate::pg::planner;
 use crate::search::output::{Run, open};
-use crate::search::stream::{Demand, Stream, push_document};
+use crate::search::stream::{Demand, Progress, Stream, push_document};
 use crate::search::view::View;
 use crate::search::{explain, forecast, matches};
 use crate::settings;

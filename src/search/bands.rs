@@ -28,7 +28,7 @@ pub struct Yield {
 impl Yield {
     pub fn of(plan: &Plan, matches: f64) -> Self {
         let lookups = plan.lookups.iter().filter(|lookup| matches!(lookup, Lookup::Terms { .. })).count();
-        let candidates = plan.rows_by_term() / lookups.max(1) as f64;
+        let candidates = if lookups == 0 { 0.0 } else { plan.rows_by_term() / lookups as f64 };
         Self { candidates, matches: matches * candidates / plan.rows.max(1.0) }
     }
 

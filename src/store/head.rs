@@ -3,6 +3,7 @@
 //! Only the transaction that has written a resource's row in `resource` writes its head, so the lock on
 //! that row guards both.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
@@ -81,6 +82,16 @@ impl Version {
     }
 }
 
+/// A statement over so many rows, given as arrays. For one row it takes their first elements in the place of
+/// each `unnest($n)`, since starting the server's set-returning nodes would cost more than the rest.
+fn for_rows(count: usize, template: &str) -> Cow<'_, str> {
+    let Some((start, rest)) = template.split_once("unnest(").filter(|_| count == 1) else {
+        return template.into();
+    };
+    let parts = rest.split("unnest(").map(|part| part.replacen(')', "[1]", 1));
+    String::from_iter([start.to_owned()].into_iter().chain(parts)).into()
+}
+
 /// Passes versions to a statement as eight arrays in the order of the table's columns, then `more`.
 pub fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &[Value]) -> Result<u64> {
     fn column<'a, T>(versions: &[&'a Version], read: impl Fn(&'a Version) -> T) -> Vec<T> {
@@ -99,7 +110,7 @@ pub fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &
         Value::ByteStrings(&column(versions, |version| &version.packed[..])),
         Value::Int8s(&column(versions, |version| version.stamp)),
     ];
-    store.modify(template, &[&columns, more].concat())
+    store.modify(&for_rows(versions.len(), template), &[&columns, more].concat())
 }
 
 /// The heads that exist now, whatever the transaction's snapshot.
@@ -119,9 +130,11 @@ pub fn visible(
             SELECT tx, last_updated, version_id, operation, packed, coalesce(indexed_with, 0) FROM @store@.head
             WHERE type = wanted.type AND key = wanted.key OFFSET 0) h";
     let (types, keys): (Vec<i16>, Vec<Key>) = identities.map(|(code, key)| (code.0 as i16, key)).unzip();
-    let heads = store.collect(SELECT, &[Value::Int2s(&types), Value::Int8s(&keys)], |row| {
-        Ok(Version { stamp: row.get(5)?, ..Version::read(row)? })
-    })?;
+    let heads = store.collect(
+        &for_rows(keys.len(), SELECT),
+        &[Value::Int2s(&types), Value::Int8s(&keys)],
+        |row| Ok(Version { stamp: row.get(5)?, ..Version::read(row)? }),
+    )?;
     Ok(heads.into_iter().map(|head| (head.identity(), head)).collect())
 }
 
@@ -134,7 +147,8 @@ pub fn replace(store: &Store, changes: &[(Option<&Version>, Version)]) -> Result
         UPDATE @store@.head h
         SET tx = n.tx, last_updated = n.last_updated, version_id = n.version_id, operation = n.operation, packed = n.packed,
             indexed_with = nullif(n.stamp, 0)
-        FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) n (key, tx, last_updated, version_id, type, operation, packed, stamp)
+        FROM (SELECT unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
+            n (key, tx, last_updated, version_id, type, operation, packed, stamp)
         WHERE h.ctid = (SELECT ctid FROM @store@.head WHERE type = n.type AND key = n.key)";
     let versions = |has_head| -> Vec<_> {
         changes.iter().filter(|(old, _)| old.is_some() == has_head).map(|(_, new)| new).collect()
@@ -166,7 +180,7 @@ pub fn reorder<'a>(
     changes: impl Iterator<Item = (Option<Packed<'a>>, Option<Packed<'a>>)>,
 ) -> Result<()> {
     const DELETE: &str = "
-        DELETE FROM @store@.ordered o USING unnest($1, $2, $3) gone (key, lane, value)
+        DELETE FROM @store@.ordered o USING (SELECT unnest($1), unnest($2), unnest($3)) gone (key, lane, value)
         WHERE o.ctid = (SELECT ctid FROM @store@.ordered WHERE lane = gone.lane AND value = gone.value AND key = gone.key)";
     const INSERT: &str = "INSERT INTO @store@.ordered SELECT unnest($1), unnest($2), unnest($3)";
     let (mut gone, mut added) = (Vec::new(), Vec::new());
@@ -183,7 +197,7 @@ pub fn reorder<'a>(
         let (lanes, values): (Vec<i32>, Vec<&[u8]>) = entries.into_iter().unzip();
         if !keys.is_empty() {
             store.modify(
-                template,
+                &for_rows(keys.len(), template),
                 &[Value::Int8s(&keys), Value::Int4s(&lanes), Value::ByteStrings(&values)],
             )?;
         }

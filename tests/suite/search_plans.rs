@@ -29,6 +29,7 @@ fn a_search_reads_about_as_many_rows_as_it_must() {
         ("code=rare&date=gt2001", 30),
         ("status=final&date=ge2010-01-01&date=lt2010-01-10", 60),
         ("code=common&_count=20", 40),
+        ("code:not=rare&_count=20", 40),
         ("code=common&_sort=-date&_count=20", 40),
         ("code=rare&_sort=-date&_count=5", 30),
         ("patient=p0&_sort=-date&_count=20", 60),
