@@ -269,7 +269,7 @@ fn pages_of_an_uncommon_code_come_from_a_few_bands_and_add_up() {
     );
     let (heads, _) = fetched(&db, "SELECT id FROM fhir_search('Basic?code=c1&_count=20')");
     assert!((20..120).contains(&heads), "{heads} heads");
-    for query in ["Basic?code=c1", "Basic?code=c2,c3&created=gt2002", "Basic?code=c4&created=2001-01"] {
+    for query in ["Basic?code=c1", "Basic?code=c2,c3&created=gt2001", "Basic?code=c4&created=2001-01"] {
         let (mut paged, mut next) = (Vec::new(), Some(format!("{query}&_count=17")));
         while let Some(link) = next {
             let page: serde_json::Value = db.value_with("SELECT fhir_search_bundle($1)", &[&link]);

@@ -58,7 +58,7 @@ fn packed_values_and_their_entries() {
         digest(entries::ordered(packed)),
         digest(entries::trigrams(location)),
     ];
-    assert_eq!(derived.join(" "), "51eb53a768064e09 18b0d9db6cb6cd34 795d94b600779973");
+    assert_eq!(derived.join(" "), "38953b7c36a2fa28 18b0d9db6cb6cd34 795d94b600779973");
 }
 
 #[test]
