@@ -6,6 +6,8 @@ use postgres::Client;
 use crate::search::facts;
 
 pub const BIG_PATIENT: &str = "Patient/big-patient";
+/// A pattern for the ids of the added RiskAssessments and Locations.
+pub const ADDED_IDS: &str = "^(risk|grid)-";
 
 /// Two RiskAssessments and two Locations for each patient, for numbers, URIs and positions.
 const OTHER_TYPES: &str = "

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::additions::add_other_types;
+use crate::additions::{ADDED_IDS, add_other_types};
 use crate::floor::{OWNER, literal};
 use crate::load::{Loaded, settle};
 use crate::report::Report;
@@ -17,7 +17,7 @@ pub fn measure(loaded: &Loaded, resources: usize, choice: Choice, report: &mut R
     let file = literal(&db.scratch().join("part.copy"));
     let share = (resources as f64 / loaded.floor.resources as f64).min(1.0);
     loaded.db.execute(&format!(
-        "COPY (SELECT * FROM bare WHERE id !~ '^(risk|grid)-'
+        "COPY (SELECT * FROM bare WHERE id !~ '{ADDED_IDS}'
                AND coalesce((hashtext({OWNER}) & 65535) < {share} * 65536, true)) TO {file}"
     ));
     db.execute(&loaded.floor.create_table);

@@ -86,8 +86,9 @@ pub fn everything(options: &Run) -> Result<()> {
 
 impl Size {
     fn multiplied(&self, input: &Path, times: usize, report: &mut Report) -> Result<Size> {
-        let has_uuids: bool = self.loaded.db.value(
-            "SELECT bool_and(id ~ '[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|^(risk|grid)-') FROM bare",
+        let has_uuids: bool = self.loaded.db.value_with(
+            "SELECT bool_and(id ~ '[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}' OR id ~ $1) FROM bare",
+            &[&additions::ADDED_IDS],
         );
         ensure!(has_uuids, "only data whose ids are UUIDs can be multiplied");
         let copies = input.with_file_name("copies");

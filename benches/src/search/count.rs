@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use postgres::Row;
+use serde_json::Value;
 
 use super::Store;
 use super::draw::{OBSERVATION, of_code};
@@ -19,13 +20,16 @@ const CODED: &str = "
     FROM (SELECT DISTINCT key, unnest(codes) AS code FROM fact WHERE resource_type = 'Observation') AS codes;
     CREATE INDEX ON coded (code);
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET plan_cache_mode = force_generic_plan";
+const COUNT: &str = "SELECT count(*) FROM coded WHERE code = hashtextextended($1, 0)";
 
 pub fn measure(store: &Store, seconds: f64, report: &mut Report) -> Result<()> {
     let (mut ours, mut floor) = (store.connect_uncached()?, store.connect()?);
     floor.batch_execute("SET temp_buffers = '256MB'")?;
     floor.batch_execute(CODED)?;
     floor.batch_execute("VACUUM ANALYZE coded")?;
-    let entries = floor.prepare("SELECT count(*) FROM coded WHERE code = hashtextextended($1, 0)")?;
+    let plan: Value = floor.query_one(&format!("EXPLAIN (FORMAT JSON) {COUNT}"), &[&""])?.get(0);
+    ensure!(plan.to_string().contains("Index Only Scan"), "the floor is not an index-only count: {plan}");
+    let entries = floor.prepare(COUNT)?;
     let case = |code: &Word| {
         let search = of_code(*code);
         (code.text(), search.matches(&store.facts).count() as i64, search.query)
