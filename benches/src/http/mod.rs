@@ -72,7 +72,7 @@ fn many_clients(
     let p99 =
         if load.latencies.is_empty() { String::new() } else { duration(quantile(&load.latencies, 0.99)) };
     let cells = [format!("{:.0} a second", load.rate), p99, String::new(), String::new(), String::new()];
-    let name = format!("{CLIENTS} clients for {seconds} s, all shapes mixed");
+    let name = format!("{CLIENTS} clients for {seconds:.0} s, all shapes mixed");
     report.row(&name, cells, Target::Of("no error".into(), load.errors.is_empty()));
     report.memory("Peak memory of the shim", &[shim.peak_memory() as f64], MEMORY_LIMIT);
     ensure!(

@@ -127,7 +127,9 @@ pub fn search(
         let theirs = theirs.and_then(|queries| rate(&peer, &queries, choice.seconds));
         if let Err(error) = &theirs {
             report.note(shape.title, &format!("not timed on the peer: {error:#}"));
-            wait_for_idle(patience);
+            if is_timeout(error) {
+                wait_for_idle(patience);
+            }
         }
         let measure =
             |_: &mut Report| rate(&ours, &ours.check(&store.facts, cases, f64::MAX)?, choice.seconds);
@@ -153,9 +155,9 @@ fn check_peer(
     patience: Duration,
 ) -> Result<Vec<Encoded>> {
     let start = Instant::now();
-    let queries = peer.check(&store.facts, cases, seconds).map_err(|error| match error.downcast_ref() {
-        Some(ureq::Error::Timeout(_)) => anyhow::anyhow!("no answer in {}", duration(patience.as_secs_f64())),
-        _ => error,
+    let queries = peer.check(&store.facts, cases, seconds).map_err(|error| {
+        let waited = duration(patience.as_secs_f64());
+        if is_timeout(&error) { error.context(format!("no answer in {waited}")) } else { error }
     })?;
     let each = start.elapsed() / queries.len() as u32;
     if each * CLIENTS as u32 > patience {
@@ -164,13 +166,21 @@ fn check_peer(
     Ok(queries)
 }
 
+fn is_timeout(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(ureq::Error::Timeout(_)))
+}
+
 /// Searches a second, and their p99.
 fn rate(server: &Server, queries: &[Encoded], seconds: f64) -> Result<(f64, f64)> {
-    let mut load = server.under_load(queries, CLIENTS, seconds);
-    match load.errors.pop() {
-        Some(error) => Err(error.context(format!("at {CLIENTS} clients"))),
-        None => Ok((load.rate, quantile(&load.latencies, 0.99))),
-    }
+    let run = |seconds| {
+        let mut load = server.under_load(queries, CLIENTS, seconds);
+        match load.errors.pop() {
+            Some(error) => Err(error.context(format!("at {CLIENTS} clients"))),
+            None => Ok((load.rate, quantile(&load.latencies, 0.99))),
+        }
+    };
+    // The check has warmed only one of the server's connections.
+    run(seconds / 5.0).and_then(|_| run(seconds))
 }
 
 /// A peer on this machine may go on with a search that we gave up on, and slow the next timings.

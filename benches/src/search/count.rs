@@ -60,6 +60,8 @@ pub fn measure(store: &Store, seconds: f64, report: &mut Report) -> Result<()> {
 fn limit(store: &Store, seconds: f64, report: &mut Report) -> Result<()> {
     let (mut ours, mut floor) = (store.connect_uncached()?, store.connect()?);
     let search = ours.prepare("SELECT resource FROM fhir_search($1) LIMIT 10")?;
+    // A sequential scan would first pass over the other types.
+    floor.batch_execute("SET enable_seqscan = off; SET enable_bitmapscan = off")?;
     let select = floor.prepare("SELECT resource FROM bare WHERE resource_type = $1 LIMIT 10")?;
     let expect = |rows: Vec<Row>| {
         ensure!(rows.len() == 10, "WRONG ANSWER: {} rows, not 10", rows.len());
