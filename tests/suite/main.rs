@@ -14,6 +14,7 @@ mod parameters;
 mod parameters_in_use;
 mod reindex;
 mod search_fast_path;
+mod rest;
 mod search_links;
 mod search_plans;
 mod search_random;
