@@ -37,8 +37,9 @@ impl Pace {
         ]
     }
 
-    fn values(self) -> Result<[Value<'static>; 3]> {
-        for (name, value, range) in self.fields() {
+    /// `names` are what the caller calls the three values.
+    pub fn check(self, names: [&str; 3]) -> Result<()> {
+        for (name, (_, value, range)) in names.into_iter().zip(self.fields()) {
             if let Some(value) = value.filter(|value| !range.contains(value)) {
                 return Err(Error::invalid(format!(
                     "{name}: {value} is not from {} to {}",
@@ -47,6 +48,11 @@ impl Pace {
                 )));
             }
         }
+        Ok(())
+    }
+
+    fn values(self) -> Result<[Value<'static>; 3]> {
+        self.check(self.fields().map(|(name, ..)| name))?;
         Ok(self.fields().map(|(_, value, _)| value.map_or(Value::NO_INT4, Value::Int4)))
     }
 

@@ -88,11 +88,11 @@ fn input_names() -> impl Iterator<Item = &'static str> + Clone {
 }
 
 fn pace(arguments: &Arguments) -> Result<Pace> {
-    Ok(Pace {
-        concurrency: arguments.number("maximumConcurrency")?,
-        batch_size: arguments.number("maximumNumberOfResourcesPerQuery")?,
-        delay_ms: arguments.number("queryDelayIntervalInMilliseconds")?,
-    })
+    let names =
+        ["maximumConcurrency", "maximumNumberOfResourcesPerQuery", "queryDelayIntervalInMilliseconds"];
+    let [concurrency, batch_size, delay_ms] = names.map(|name| arguments.number(name));
+    let pace = Pace { concurrency: concurrency?, batch_size: batch_size?, delay_ms: delay_ms? };
+    pace.check(names).map(|()| pace)
 }
 
 fn find(store: &Store, id: i64) -> Result<Job, Failure> {

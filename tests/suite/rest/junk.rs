@@ -97,6 +97,7 @@ fn every_request_gets_a_status_and_a_failure_changes_nothing() {
     let db = clinic();
     let subscription: String = db.value("SELECT fhir_subscribe('Patient', 'news')");
     put(&db, patient("b", "Holm"));
+    db.execute("SELECT fhir_delete('Observation/oa')");
     db.execute("CALL fhir_run_jobs()");
     let state = || {
         db.value::<String>(

@@ -21,7 +21,7 @@ fn an_entry_fails_alone_with_an_outcome() {
             guarded.clone(),
             guarded,
             post(observation("Patient?identifier=1")),
-            ask("PUT", "Patient/a/b"),
+            ask("PUT", "Patient/a/_history"),
             json!({}),
             patch(&db, "Patient/none", "[]"),
             ask("GET", "Patient?identifier=2,3,4,5"),
