@@ -29,6 +29,8 @@ struct Open {
     deleted: BTreeSet<Name>,
     /// The writer takes the locks on its targets itself, in order.
     locks_in_order: bool,
+    /// Targets that were not there to lock when their turn came.
+    passed: BTreeSet<Name>,
 }
 
 thread_local! {
@@ -81,7 +83,7 @@ pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> 
     }
     // Only what is missing has to be remembered, which keeps a long load's memory small.
     if DEFERRED.with_borrow(|deferred| deferred.get(&store.oid.to_u32()).is_some_and(|o| !o.locks_in_order)) {
-        lock_found(store, &mut open.missing)?;
+        lock_found(store, &mut open.missing, Busy::Wait)?;
     }
     let undeferred = DEFERRED.with_borrow_mut(|deferred| match deferred.get_mut(&store.oid.to_u32()) {
         Some(later) => {
@@ -110,7 +112,14 @@ pub fn targets_of<'a>(store: &Store, documents: impl Iterator<Item = Json<'a>>) 
 
 /// Keeps those of the targets that exist from being deleted.
 pub fn hold<'a>(store: &Store, targets: impl Iterator<Item = &'a Name>) -> Result<()> {
-    lock_found(store, &mut targets.map(|target| (target.clone(), ())).collect())
+    let mut missing = targets.map(|target| (target.clone(), ())).collect();
+    lock_found(store, &mut missing, Busy::Wait)?;
+    DEFERRED.with_borrow_mut(|deferred| {
+        if let Some(open) = deferred.get_mut(&store.oid.to_u32()) {
+            open.passed.extend(missing.into_keys());
+        }
+    });
+    Ok(())
 }
 
 fn targets(resource: Packed<'_>, own_base: OwnBase) -> impl Iterator<Item = Name> {
@@ -124,28 +133,30 @@ fn targets(resource: Packed<'_>, own_base: OwnBase) -> impl Iterator<Item = Name
     })
 }
 
+/// What to do about a target that another transaction is deleting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Busy {
+    Wait,
+    CountAsMissing,
+}
+
 /// Locks the targets that exist, and takes them off the list.
-fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>) -> Result<()> {
+fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>, busy: Busy) -> Result<()> {
     const LOCK: &str = "
         SELECT wanted.position FROM unnest($1, $2) WITH ORDINALITY wanted (resource_type, id, position), LATERAL (
-            SELECT FROM @store@.resource WHERE resource_type = wanted.resource_type AND id = wanted.id FOR KEY SHARE) r";
+            SELECT FROM @store@.resource WHERE resource_type = wanted.resource_type AND id = wanted.id FOR KEY SHARE";
     if missing.is_empty() {
         return Ok(());
     }
     let (types, ids): (Vec<&str>, Vec<&str>) =
         missing.keys().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
+    let text = store.sql(&format!("{LOCK}{}) r", if busy == Busy::Wait { "" } else { " SKIP LOCKED" }));
     let mut found = vec![false; ids.len()];
     store.as_owner(|| {
-        sql::run(
-            &store.sql(LOCK),
-            Access::Indexed,
-            false,
-            &[Value::Texts(&types), Value::Texts(&ids)],
-            &mut |row| {
-                found[row.get::<i64>(0)? as usize - 1] = true;
-                Ok(Flow::Continue)
-            },
-        )
+        sql::run(&text, Access::Indexed, false, &[Value::Texts(&types), Value::Texts(&ids)], &mut |row| {
+            found[row.get::<i64>(0)? as usize - 1] = true;
+            Ok(Flow::Continue)
+        })
     })?;
     let mut found = found.into_iter();
     missing.retain(|_, _| found.next() != Some(true));
@@ -153,7 +164,11 @@ fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>) -> Result<()> {
 }
 
 fn settle(store: &Store, mut open: Open, locate: Locate) -> Result<()> {
-    lock_found(store, &mut open.missing)?;
+    // To wait for one of these now would be out of order, and could deadlock with whoever is deleting it.
+    let mut late = open.missing.extract_if(.., |target, _| open.passed.contains(target)).collect();
+    lock_found(store, &mut late, Busy::CountAsMissing)?;
+    lock_found(store, &mut open.missing, Busy::Wait)?;
+    open.missing.append(&mut late);
     let text = |(code, id): &Name| format!("{}/{id}", store.type_name(*code));
     // The referrer may have been replaced since, so what counts is who refers to the target now.
     for (target, source) in &open.missing {

@@ -147,3 +147,25 @@ fn transactions_that_refer_and_delete_neither_deadlock_nor_leave_a_reference_dan
         assert!(outcomes.contains(&"ok".to_owned()) && outcomes.contains(&"23503".to_owned()));
     }
 }
+
+#[test]
+fn a_bundle_does_not_wait_out_of_order_for_a_target_that_came_late() {
+    let db = checking();
+    db.execute(&put_sql("p", patient("1")));
+    let [mut blocker, mut referrer] = [(); 2].map(|()| session(&db, LEVELS[0]));
+    blocker.batch_execute(&format!("BEGIN; {}", put_sql("p", patient("2")))).checked("an update");
+    let managed = with(patient("3"), "managingOrganization.reference", "Organization/late");
+    let sql =
+        format!("SET statement_timeout = '60s'; {}", bundle_sql("transaction", &[put("Patient/p", managed)]));
+    thread::scope(|scope| {
+        let referring = scope.spawn(|| state(&mut referrer, &sql));
+        let waiting = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')";
+        while !db.value::<bool>(waiting) && !referring.is_finished() {
+            thread::sleep(Duration::from_millis(2));
+        }
+        db.put(r#"{"resourceType":"Organization","id":"late"}"#);
+        db.execute("BEGIN; SELECT fhir_delete('Organization/late')");
+        blocker.batch_execute("COMMIT").checked("a commit");
+        assert_eq!(referring.join().unwrap(), "23503");
+    });
+}
