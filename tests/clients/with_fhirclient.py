@@ -22,9 +22,8 @@ assert Patient.read(ids[0], server).meta.versionId == "2"
 search = Patient.where({"family": "lind", "_sort": "birthdate", "_count": "3"})
 assert [len(page.entry) for page in search.perform_iter(server)] == [3, 3, 1]
 assert [found.id for found in search.perform_resources_iter(server)] == ids
-assert [
-    found.id for found in Patient.where({"birthdate": {"$gt": "1975"}}).perform_resources_iter(server)
-] == ids[6:]
+later = Patient.where({"birthdate": "gt1975"})
+assert [found.id for found in later.perform_resources_iter(server)] == ids[6:]
 
 urn = "urn:uuid:0b0f6c1e-5c58-4a0e-9d0c-3f1f6a3b7a11"
 pulse = {"status": "final", "code": {"text": "pulse"}, "subject": {"reference": urn}}
