@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Generates the FHIR definitions that fhir_core embeds, from unpacked HL7 npm packages.
 
-    tools/generate_definitions.py PACKAGE R4B_CORE [--check]
+    tools/generate_definitions.py R4_EXAMPLES R4B_CORE R5_CORE [--check]
 
-For a release such as R4 it writes two files to crates/core/definitions:
+`scripts/hl7-package` downloads the packages. For each release, such as R4, it writes two files to
+crates/core/definitions:
 
 - r4.ndjson.gz has one line for each type, with its elements, search parameters and compartments.
   Each line is a gzip member of its own, so a process inflates only the types that it uses.
@@ -13,6 +14,7 @@ R4 has no SubscriptionTopic, so it adopts that of hl7.fhir.r4b.core.
 """
 
 import argparse
+import copy
 import gzip
 import json
 import re
@@ -21,13 +23,33 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from errata import correct
+
 Json = dict[str, Any]
 
 OUTPUT = Path(__file__).resolve().parent.parent / "crates/core/definitions"
-RELEASES = {"4.0.1": "R4"}
+RELEASES = {"4.0.1": "R4", "4.3.0": "R4B", "5.0.0": "R5"}
 KINDS = {"primitive-type": "primitive", "complex-type": "complex", "resource": "resource"}
 COMPARTMENTS = ["device", "encounter", "patient", "practitioner", "relatedPerson"]
 FHIR_TYPE_EXTENSION = "http://hl7.org/fhir/StructureDefinition/structuredefinition-fhir-type"
+IMPLEMENTS_EXTENSION = "http://hl7.org/fhir/StructureDefinition/structuredefinition-implements"
+# Each `special` parameter has rules of its own. The type itself stands for those of `near`.
+SPECIAL_TYPES = {"Composition-section-text": "narrative", "Location-contains": "boundary"}
+# Other resources decide it, whatever its expression says.
+MEMBERSHIP = "_in"
+# What a release adds to R4's modifiers. Only the prose of the specification says which type takes which.
+ADDED_MODIFIERS = {
+    "R5": {
+        "reference": ["code-text", "contains", "in", "not-in", "text", "text-advanced"],
+        "string": ["text"],
+        "token": ["code-text", "text-advanced"],
+        "uri": ["contains"],
+    }
+}
+# The core packages leave out HL7's own terminology.
+FOREIGN_SYSTEMS = {
+    "http://terminology.hl7.org/ValueSet/v3-Confidentiality": "http://terminology.hl7.org/CodeSystem/v3-Confidentiality"
+}
 
 
 def read_json(path: Path) -> Json:
@@ -35,9 +57,69 @@ def read_json(path: Path) -> Json:
     return content
 
 
-def read_bundles(package: Path, *names: str) -> list[Json]:
-    bundles = [read_json(package / f"Bundle-{name}.json") for name in names]
-    return [entry["resource"] for bundle in bundles for entry in bundle["entry"]]
+class Package:
+    """The definitions of one release: Bundles in R4's package of examples, single files in the later ones."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.number = read_json(folder / "package.json")["version"]
+        self.release = RELEASES[self.number]
+        self.terminology = Terminology(self.read(["valuesets", "v3-valuesets"], ["ValueSet", "CodeSystem"]))
+        self.structures = {
+            structure["type"]: structure
+            for structure in self.read(["types", "resources"], ["StructureDefinition"])
+            if structure["kind"] in KINDS and structure.get("derivation") != "constraint"
+        }
+        self.compartments = [
+            read_json(folder / f"CompartmentDefinition-{name}.json") for name in COMPARTMENTS
+        ]
+        parameters = list(filter(self.is_built_in, self.read(["searchParams"], ["SearchParameter"])))
+        published = copy.deepcopy(parameters)
+        correct(self.release, {parameter["id"]: parameter for parameter in parameters})
+        self.errata = {
+            old["url"]: [
+                old["code"],
+                *(part.get("expression", "") for part in [old, *old.get("component", [])]),
+            ]
+            for old, new in zip(published, parameters, strict=True)
+            if old != new and old["status"] == "active"
+        }
+        for parameter in parameters:
+            parameter["type"] = SPECIAL_TYPES.get(parameter["id"], parameter["type"])
+        self.parameters = {parameter["url"]: parameter for parameter in parameters}
+
+    def read(self, bundles: list[str], types: list[str]) -> list[Json]:
+        if self.release != "R4":
+            return [read_json(path) for name in types for path in sorted(self.folder.glob(f"{name}-*.json"))]
+        entries = [
+            entry for name in bundles for entry in read_json(self.folder / f"Bundle-{name}.json")["entry"]
+        ]
+        return [entry["resource"] for entry in entries if entry["resource"]["resourceType"] in types]
+
+    def is_built_in(self, parameter: Json) -> bool:
+        """A core package also holds examples, and in R4B the parameters of extensions."""
+        is_of_extension = self.release == "R4B" and parameter.get("experimental", False)
+        return parameter.get("version") == self.number and not is_of_extension
+
+    def index_entry(self, name: str) -> Json:
+        structure = self.structures[name]
+        entry = {"name": name, "kind": "abstract" if structure["abstract"] else KINDS[structure["kind"]]}
+        # An interface such as CanonicalResource stands between a type and its base.
+        marks = [mark for mark in structure.get("extension", []) if mark["url"] == IMPLEMENTS_EXTENSION]
+        base = (
+            marks[0].get("valueUri", marks[0].get("valueCanonical"))
+            if marks
+            else structure.get("baseDefinition")
+        )
+        return entry | ({"base": base.rsplit("/", 1)[1]} if base else {})
+
+    def line(self, name: str, compartments: list[Json]) -> bytes:
+        content = {
+            "elements": elements_by_parent(self.structures[name], self.terminology),
+            "parameters": parameters_of(name, self.parameters),
+            "compartments": compartments_of(name, compartments),
+        }
+        return compact(content) + b"\n"
 
 
 class Terminology:
@@ -47,8 +129,19 @@ class Terminology:
         self.value_sets = {r["url"]: r for r in resources if r["resourceType"] == "ValueSet"}
         self.code_systems = {r["url"]: r for r in resources if r["resourceType"] == "CodeSystem"}
 
+    def includes(self, value_set: str) -> Iterator[Json]:
+        url = value_set.split("|")[0]
+        if url not in self.value_sets:
+            yield {"system": FOREIGN_SYSTEMS[url]}
+            return
+        for include in self.value_sets[url]["compose"]["include"]:
+            if "system" in include:
+                yield include
+            else:
+                yield from (inner for imported in include["valueSet"] for inner in self.includes(imported))
+
     def implied_systems(self, value_set: str) -> Json:
-        includes = self.value_sets[value_set.split("|")[0]]["compose"]["include"]
+        includes = list(self.includes(value_set))
         systems = {include["system"] for include in includes}
         if len(systems) == 1:
             return {"system": systems.pop()}
@@ -83,7 +176,7 @@ def type_names(element: Json) -> list[str]:
 
 
 def elements_by_parent(structure: Json, terminology: Terminology) -> dict[str, list[Json]]:
-    parents: dict[str, list[Json]] = {}
+    parents: dict[str, list[Json]] = {structure["type"]: []}
     for element in structure["snapshot"]["element"][1:]:
         parent, name = element["path"].rsplit(".", 1)
         # In JSON a primitive is its own value.
@@ -102,15 +195,6 @@ def elements_by_parent(structure: Json, terminology: Terminology) -> dict[str, l
             entry |= terminology.implied_systems(value_set)
         parents.setdefault(parent, []).append(entry)
     return parents
-
-
-def correct_r4_errata(parameters: list[Json]) -> None:
-    by_id = {parameter["id"]: parameter for parameter in parameters}
-    # Each component has the other's expression. The order stays: the target, then the relation.
-    target, relation = by_id["DocumentReference-relationship"]["component"]
-    target["expression"], relation["expression"] = "target", "code"
-    value = by_id["Observation-code-value-date"]["component"][1]
-    value["expression"] = value["expression"].replace("DateTime", "dateTime")
 
 
 def union_arms(expression: str) -> list[str]:
@@ -143,12 +227,12 @@ def searchable(definition: Json, expression: str) -> Json:
 def parameters_of(base: str, by_url: dict[str, Json]) -> list[Json]:
     entries = []
     for parameter in by_url.values():
-        if base in parameter["base"] and "expression" in parameter:
+        if base in parameter["base"] and "expression" in parameter and parameter["code"] != MEMBERSHIP:
             entry = {"code": parameter["code"], "url": parameter["url"]}
             entry |= searchable(parameter, expression_for(base, parameter))
             if "component" in parameter:
                 entry["components"] = [
-                    searchable(by_url[part["definition"]], part["expression"])
+                    searchable(by_url.get(part["definition"], {}) | part, part["expression"])
                     for part in parameter["component"]
                 ]
             entries.append(entry)
@@ -168,58 +252,24 @@ def compact(content: Json) -> bytes:
     return json.dumps(content, separators=(",", ":"), sort_keys=True).encode()
 
 
-def adopted_type(package: Path, name: str) -> tuple[Json, bytes]:
-    """The index entry and the line of a resource type from a later release's core package."""
-
-    def read_all(pattern: str) -> list[Json]:
-        return [read_json(path) for path in sorted(package.glob(pattern))]
-
-    terminology = Terminology(read_all("ValueSet-*.json") + read_all("CodeSystem-*.json"))
-    by_url = {parameter["url"]: parameter for parameter in read_all(f"SearchParameter-{name}-*.json")}
-    content = {
-        "elements": elements_by_parent(read_json(package / f"StructureDefinition-{name}.json"), terminology),
-        "parameters": parameters_of(name, by_url),
-        "compartments": {},
-    }
-    entry = {"name": name, "kind": "resource", "base": "DomainResource", "adopted": True}
-    return entry, compact(content) + b"\n"
-
-
-def generate(package: Path, r4b_core: Path) -> tuple[Json, list[bytes]]:
+def generate(package: Package, r4b: Package) -> tuple[Json, list[bytes]]:
     """The index, without the members' sizes, and the line of each type."""
-    release = RELEASES[read_json(package / "package.json")["version"]]
-    terminology = Terminology(read_bundles(package, "valuesets", "v3-valuesets"))
-    compartments = [read_json(package / f"CompartmentDefinition-{name}.json") for name in COMPARTMENTS]
-    parameters = read_bundles(package, "searchParams")
-    if release == "R4":
-        correct_r4_errata(parameters)
-    by_url = {parameter["url"]: parameter for parameter in parameters}
-    structures = [
-        structure
-        for structure in read_bundles(package, "types", "resources")
-        if structure["resourceType"] == "StructureDefinition"
-        and structure["kind"] in KINDS
-        and structure.get("derivation") != "constraint"
-    ]
-
-    types, lines = [], []
-    for structure in sorted(structures, key=lambda structure: structure["type"]):
-        name = structure["type"]
-        entry = {"name": name, "kind": "abstract" if structure["abstract"] else KINDS[structure["kind"]]}
-        if "baseDefinition" in structure:
-            entry["base"] = structure["baseDefinition"].rsplit("/", 1)[1]
-        types.append(entry)
-        content = {
-            "elements": elements_by_parent(structure, terminology),
-            "parameters": parameters_of(name, by_url),
-            "compartments": compartments_of(name, compartments),
-        }
-        lines.append(compact(content) + b"\n")
-    if release == "R4":
-        adopted, line = adopted_type(r4b_core, "SubscriptionTopic")
-        types.append(adopted)
-        lines.append(line)
-    return {"version": release, "compartments": [c["code"] for c in compartments], "types": types}, lines
+    names = sorted(package.structures)
+    types = [package.index_entry(name) for name in names]
+    lines = [package.line(name, package.compartments) for name in names]
+    if "SubscriptionTopic" not in names:
+        types.append(r4b.index_entry("SubscriptionTopic") | {"adopted": True})
+        lines.append(r4b.line("SubscriptionTopic", []))
+    index = {
+        "version": package.release,
+        "number": package.number,
+        "compartments": [compartment["code"] for compartment in package.compartments],
+        "modifiers": ADDED_MODIFIERS.get(package.release, {}),
+        "membership": any(parameter["code"] == MEMBERSHIP for parameter in package.parameters.values()),
+        "errata": package.errata,
+        "types": types,
+    }
+    return index, lines
 
 
 def output_paths(index: Json) -> tuple[Path, Path]:
@@ -247,15 +297,20 @@ def is_current(index: Json, lines: list[bytes]) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Generate the embedded FHIR definitions.")
-    parser.add_argument("package", type=Path, help="the unpacked package, such as hl7.fhir.r4.examples")
-    parser.add_argument("r4b_core", type=Path, help="the unpacked package hl7.fhir.r4b.core")
+    names = ["r4.examples", "r4b.core", "r5.core"]
+    for name in names:
+        parser.add_argument(name, type=Path, help=f"the unpacked package hl7.fhir.{name}")
     parser.add_argument("--check", action="store_true", help="write nothing; fail if the files differ")
     arguments = parser.parse_args()
-    index, lines = generate(arguments.package, arguments.r4b_core)
-    if not arguments.check:
-        write(index, lines)
-    elif not is_current(index, lines):
-        sys.exit(f"The {index['version']} definitions in {OUTPUT} are stale. Run this again without --check.")
+    r4, r4b, r5 = (Package(getattr(arguments, name)) for name in names)
+    for package in (r4, r4b, r5):
+        index, lines = generate(package, r4b)
+        if not arguments.check:
+            write(index, lines)
+        elif not is_current(index, lines):
+            sys.exit(
+                f"The {package.release} definitions in {OUTPUT} are stale. Run this again without --check."
+            )
 
 
 if __name__ == "__main__":

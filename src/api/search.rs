@@ -70,7 +70,7 @@ export! { fn fhir_matches(call) {
 export! { fn fhir_path(call) {
     call.returns_rows(|rows| {
         // It needs no store, and uses the current one's FHIR version where there is one.
-        let definitions = Store::current().map_or(fhir_core::definitions::Definitions::r4(), |store| store.definitions());
+        let definitions = Store::current().map_or_else(|_| fhir_core::definitions::Definitions::r4(), |store| store.definitions());
         for value in fhir_core::path::evaluate(definitions, call.json_argument(0)?, call.argument(1)?)? {
             rows.push([Value::Jsonb(value.as_bytes())]);
         }

@@ -7,7 +7,7 @@ use fhir_core::jsonb::Jsonb;
 use fhir_core::resource::instant_of;
 use fhir_core::subscriptions::hook::{FAILURE_PREFIX, Hook, Patience, Progress};
 use fhir_core::subscriptions::notification::Purpose;
-use fhir_core::subscriptions::subscription::{Channel, Status, with_status};
+use fhir_core::subscriptions::subscription::{Channel, Status, error_of, with_status};
 use fhir_core::{Error, Result, SqlState};
 
 use super::engine::Engine;
@@ -128,7 +128,8 @@ impl Delivery {
     /// If the resource is locked or has just changed, the next claim tries again.
     fn show_status(&self, store: &Store) -> Result<()> {
         let Some((status, error)) = self.progress.new_status(&self.state.subscription) else { return Ok(()) };
-        let changed = with_status(self.state.definition.root(), status, error.as_deref())?;
+        let changed =
+            with_status(store.definitions(), self.state.definition.root(), status, error.as_deref())?;
         let write = || store.modify(housekeeping::STORE_STATUS, &[Value::Jsonb(changed.as_bytes())]);
         if let Err(failure) = transaction::attempt(|| register::reporting(write)) {
             warn(&format!("the status of a Subscription cannot be stored: {}", failure.message));
@@ -219,7 +220,7 @@ impl Engine {
         if scope::with_new_snapshot(|| store.collect(SELECT, &values, |_| Ok(())))?.is_empty() {
             let root = resource.root();
             let status = Status::parse(root.text("status").unwrap_or_default())?;
-            self.set_status(store, number, status, root.text("error"))?;
+            self.set_status(store, number, status, error_of(root))?;
         }
         Self::restate(store, number, resource)
     }

@@ -57,7 +57,7 @@ fn show_statuses(store: &Store) -> Result<(usize, usize)> {
         .collect(SELECT, &[], |row| Ok((document(row, 0)?, Status::parse(row.get(1)?)?, text(row, 2)?)))?
     {
         let Some(resource) = resource.filter(|_| written < STATUS_BATCH_ROWS) else { continue };
-        let changed = with_status(resource.root(), status, error.as_deref())?;
+        let changed = with_status(store.definitions(), resource.root(), status, error.as_deref())?;
         if changed.root() == resource.root() {
             continue;
         }

@@ -41,7 +41,8 @@ pub fn subscribe(
         ensure_topic(store, &topic, environment(store, &base_url))?;
         topic.url
     };
-    put(store, &id, &subscription::on_channel(&url, filter, channel, content)?).map(|()| id)
+    put(store, &id, &subscription::on_channel(store.definitions(), &url, filter, channel, content)?)
+        .map(|()| id)
 }
 
 pub fn unsubscribe(store: &Store, id: &str) -> Result<bool> {
@@ -52,7 +53,7 @@ pub fn start(store: &Store, id: &str) -> Result<()> {
     store.require_write()?;
     let (id, base_url) = (state::bare(id), settings::base_url());
     let resource = stored(store, id)?;
-    let with_status = |status| subscription::with_status(resource.root(), status, None);
+    let with_status = |status| subscription::with_status(store.definitions(), resource.root(), status, None);
     let requested = with_status(Status::Requested)?;
     if Subscription::parse(requested.root(), environment(store, &base_url))?.has_ended(pg::now()) {
         return Err(Error::invalid(format!("the Subscription {} has ended", quoted(id)))
@@ -71,6 +72,9 @@ pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String,
         SELECT id, resource OPERATOR(pg_catalog.->>) 'criteria' FROM @store@.resource
         WHERE resource_type OPERATOR(pg_catalog.=) 'Subscription' ORDER BY id";
     store.require_admin()?;
+    if fhir_core::subscriptions::is_native(store.definitions()) {
+        return Ok(Vec::new());
+    }
     let mut ids = Vec::new();
     sql::run(&store.sql(SELECT), Access::InOrder, false, &[], &mut |row| {
         if !row.get::<Option<&str>>(1)?.is_some_and(subscription::names_topic) {

@@ -63,7 +63,7 @@ pub fn counted_bundle(
             base_url: &base_url,
             now: pg::now(),
         };
-        notification.bundle(store.definitions().version()).map(|bundle| (bundle, event_count))
+        notification.bundle(store.definitions()).map(|bundle| (bundle, event_count))
     };
     if purpose == Purpose::Events {
         let next = events::reading(store, id, None, |state, after| {

@@ -208,7 +208,7 @@ impl Registrar<'_> {
 
     fn check_topic(&mut self, subscription: &Subscription, subscriber: &str, is_running: bool) -> Result<()> {
         let url = &subscription.topic_url;
-        let in_criteria = |error: Error| error.at("criteria");
+        let in_criteria = |error: Error| error.at(subscription.topic_element);
         match &subscription.classic {
             Some(classic) if !is_running => {
                 return classic.resource(self.environment).map(drop).map_err(in_criteria);
@@ -282,12 +282,14 @@ pub(super) fn bind(
         subscription.topic_version.as_ref().filter(|version| topic.version.as_ref() != Some(version))
     {
         return Err(Error::invalid(format!(
-            "criteria: the topic {} has no version {}",
+            "{}: the topic {} has no version {}",
+            subscription.topic_element,
             quoted(&topic.url),
             quoted(version)
         )));
     }
     let filters = Filters::parse(&subscription.filters, topic, environment)?;
+    subscription.check_comparators(topic, environment)?;
     if topic.reaches() || filters.reach() {
         check_may_reach(store, subscriber)?;
     }

@@ -26,13 +26,13 @@ pub fn cli_path() -> PathBuf {
     path
 }
 
-/// The unpacked npm package `hl7.fhir.r4.examples`.
+/// An unpacked npm package of HL7's, such as `r4.examples`.
+pub fn hl7_package(name: &str) -> PathBuf {
+    crate::run(Command::new(project_root().join("scripts/hl7-package")).arg(name)).trim_end().into()
+}
+
 pub fn r4_examples() -> PathBuf {
-    let folder = env::var_os("FHIR_R4_EXAMPLES")
-        .expect("FHIR_R4_EXAMPLES is not set. Run `make test`, or set it to what scripts/r4-examples prints");
-    let folder = PathBuf::from(folder);
-    assert!(folder.join("package.json").is_file(), "{} is not an unpacked npm package", folder.display());
-    folder
+    hl7_package("r4.examples")
 }
 
 /// Holds `python` and `node_modules`, with what `scripts/client-packages` installs.

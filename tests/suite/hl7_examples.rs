@@ -5,35 +5,97 @@ use std::fs;
 
 use fhir_core::definitions::{Definitions, ParameterDefinition, SearchType};
 use fhir_core::jsonb::Jsonb;
-use fhir_tests::{Database, r4_examples, server_error};
+use fhir_tests::{Database, hl7_package, server_error};
 use serde_json::Value;
 
-/// Each file that is refused, with the rule that it breaks.
-const REFUSED: &[(&str, &str)] = &[(
-    // An id has at most 64 characters, and this one has 67.
+struct Release {
+    version: &'static str,
+    /// Of files with one name, that of the first package is taken.
+    packages: &'static [&'static str],
+    /// Each file that is refused, with the rule that it breaks.
+    refused: &'static [(&'static str, &'static str)],
+    /// The examples give this test no value to ask these for: a part of a composite is only text, for one.
+    without_a_code: &'static [&'static str],
+    least_covered: usize,
+}
+
+/// An id has at most 64 characters, and this one has 67.
+const LONG_ID: (&str, &str) = (
     "SearchParameter-questionnaireresponse-extensions-QuestionnaireResponse-item-subject.json",
     "is not a valid id",
-)];
+);
 
-/// In every example, these select an element that has nothing to search for, such as text in a composite.
-const WITHOUT_A_CODE: [&str; 4] = [
-    "ConceptMap?context-type-value",
-    "Group?characteristic-value",
-    "Measure?context-type-value",
-    "MolecularSequence?identifier",
-];
+#[test]
+fn r4() {
+    every_example_is_stored_and_found_by_each_parameter(&Release {
+        version: "R4",
+        packages: &["r4.examples"],
+        refused: &[LONG_ID],
+        without_a_code: &[
+            "ConceptMap?context-type-value",
+            "Group?characteristic-value",
+            "Measure?context-type-value",
+            "MolecularSequence?identifier",
+        ],
+        least_covered: 1000,
+    });
+}
+
+#[test]
+fn r4b() {
+    every_example_is_stored_and_found_by_each_parameter(&Release {
+        version: "R4B",
+        packages: &["r4b.examples", "r4b.core"],
+        refused: &[LONG_ID],
+        without_a_code: &[
+            "ConceptMap?context-type-value",
+            "Evidence?context-type-value",
+            "EvidenceVariable?context-type-value",
+            "Group?characteristic-value",
+            "Measure?context-type-value",
+            "MolecularSequence?identifier",
+        ],
+        least_covered: 1150,
+    });
+}
+
+#[test]
+fn r5() {
+    every_example_is_stored_and_found_by_each_parameter(&Release {
+        version: "R5",
+        packages: &["r5.examples", "r5.core"],
+        refused: &[
+            // Two lines of a web page come before the GeoJSON.
+            ("Location-wash-dc-metro.json", "expected GeoJSON"),
+            ("Subscription-admission.json", "there is no topic"),
+            ("Subscription-example.json", "the endpoint \"\" does not suit a rest-hook"),
+        ],
+        without_a_code: &[
+            "Composition?section-code-text",
+            "ConceptMap?context-type-value",
+            "Encounter?location-period",
+            "Group?characteristic-value",
+            "Measure?context-type-value",
+            "MolecularSequence?identifier",
+        ],
+        least_covered: 1025,
+    });
+}
 
 /// The evaluator reads a whole document for each expression, so it is asked about a type's smallest, and
 /// about those others in which the index sees a value. `path_examples` shows that the index overlooks none.
 const EXAMPLES_OF_A_TYPE: usize = 80;
 const EXAMPLES_OF_A_PARAMETER: usize = 3;
 
-#[test]
-fn every_example_is_stored_and_found_by_each_parameter() {
-    let db = Database::new();
-    store_all(&db);
-    let definitions = Definitions::r4();
-    let (mut covered, mut urls, mut faults) = (0, BTreeSet::new(), Vec::new());
+fn every_example_is_stored_and_found_by_each_parameter(release: &Release) {
+    let db = Database::empty();
+    db.execute(&format!(
+        "CREATE EXTENSION fhir_ext; SELECT fhir_create_store('fhir', '{}')",
+        release.version
+    ));
+    let mut faults = store_all(&db, release);
+    let definitions = Definitions::get(release.version).unwrap();
+    let (mut covered, mut urls) = (0, BTreeSet::new());
     let mut unsearched = Vec::new();
     for code in definitions.resource_types() {
         let type_name = definitions.type_name(code);
@@ -68,19 +130,22 @@ fn every_example_is_stored_and_found_by_each_parameter() {
         }
     }
     println!("{} SearchParameters covered, as {covered} pairs of type and parameter", urls.len());
+    faults.extend((unsearched != release.without_a_code).then(|| format!("without a code: {unsearched:?}")));
     assert!(faults.is_empty(), "{}", faults.join("\n"));
-    assert_eq!(unsearched, WITHOUT_A_CODE);
-    assert!(urls.len() >= 1000, "only {} parameters were covered", urls.len());
+    assert!(urls.len() >= release.least_covered, "only {} parameters were covered", urls.len());
 }
 
-fn store_all(db: &Database) {
+/// Returns what was not as expected.
+fn store_all(db: &Database, release: &Release) -> Vec<String> {
     const PUT: &str =
         "SELECT concat(put->>'resourceType', '/', put->>'id') FROM fhir_put($1::text::jsonb) put";
-    let files = fs::read_dir(r4_examples()).unwrap().map(|entry| entry.unwrap().path());
-    let files: BTreeSet<_> =
-        files.filter(|path| path.extension().is_some_and(|ending| ending == "json")).collect();
+    let folders = release.packages.iter().rev().map(|name| fs::read_dir(hl7_package(name)).unwrap());
+    let files = folders.flatten().map(|entry| entry.unwrap().path());
+    let files = files.filter(|path| path.extension().is_some_and(|ending| ending == "json"));
+    let files = BTreeMap::from_iter(files.map(|path| (path.file_name().unwrap().to_owned(), path)));
     let (mut stored, mut refused) = (0, BTreeMap::new());
-    for path in files.iter().filter(|path| !path.ends_with("package.json") && !path.ends_with(".index.json"))
+    for path in
+        files.values().filter(|path| !path.ends_with("package.json") && !path.ends_with(".index.json"))
     {
         let (name, text) = (path.file_name().unwrap().to_str().unwrap(), fs::read_to_string(path).unwrap());
         let text = text.trim_start_matches('\u{feff}');
@@ -95,13 +160,15 @@ fn store_all(db: &Database) {
         }
     }
     println!("{stored} examples stored, and refused: {refused:#?}");
-    assert_eq!(
-        Vec::from_iter(refused.keys().copied()),
-        Vec::from_iter(REFUSED.iter().map(|(name, _)| *name))
-    );
-    REFUSED
-        .iter()
-        .for_each(|(name, rule)| assert!(refused[name].contains(rule), "{name}: {}", refused[name]));
+    let mut faults = Vec::new();
+    for (name, rule) in release.refused {
+        let message = refused.remove(name).unwrap_or_default();
+        faults.extend(
+            (!message.contains(rule)).then(|| format!("{name} is not refused for {rule}: {message}")),
+        );
+    }
+    faults.extend(refused.iter().map(|(name, message)| format!("{name} is refused: {message}")));
+    faults
 }
 
 fn without_stamps(document: &Jsonb) -> Vec<(&str, fhir_core::jsonb::Json<'_>)> {
@@ -124,7 +191,7 @@ fn searches_in(
     let mut expression = parameter.expression.clone();
     while let Some((before, after)) = expression.split_once("resolve() is ") {
         let (target, after) = after.split_once(')').unwrap();
-        expression = format!("{before}reference.matches('(^|/){target}/')){after}");
+        expression = format!("{before}reference.matches('(^|/){target}/') or type = '{target}'){after}");
     }
     // These select more than they search: free text beside dates, and a first entry of any type.
     match (type_name, parameter.code.as_str()) {
@@ -184,6 +251,13 @@ fn escaped(value: &Value) -> Option<String> {
 
 /// The modifier, if any, then `=` and the value.
 fn query_for(search_type: SearchType, value: &Value) -> Option<String> {
+    // A CodeableReference.
+    let part = match search_type {
+        SearchType::Token => value.get("concept"),
+        SearchType::Reference => value.get("reference"),
+        _ => None,
+    };
+    let value = part.filter(|part| part.is_object()).unwrap_or(value);
     let first = |pointers: &[&str]| pointers.iter().find_map(|pointer| escaped(value.pointer(pointer)?));
     let or_empty = |pointers: &[&str]| first(pointers).unwrap_or_default();
     let plain = match search_type {
@@ -223,7 +297,12 @@ fn query_for(search_type: SearchType, value: &Value) -> Option<String> {
             _ => first(&["/reference"]).filter(|text| !text.starts_with('#')),
         },
         SearchType::Special => Some(format!("{}|{}|1|m", first(&["/latitude"])?, first(&["/longitude"])?)),
-        SearchType::Composite => None,
+        SearchType::Narrative => {
+            let texts = value["div"].as_str()?.split('<').filter_map(|tag| Some(tag.split_once('>')?.1));
+            let mut words = texts.flat_map(|text| text.split_whitespace().skip(1));
+            words.find(|word| word.chars().all(|c| c.is_ascii_lowercase())).map(str::to_owned)
+        }
+        SearchType::Boundary | SearchType::Composite => None,
     };
     plain.map(|text| format!("={text}")).or_else(|| match search_type {
         SearchType::Token => Some(format!(":text={}", first(&["/text", "/display", "/coding/0/display"])?)),

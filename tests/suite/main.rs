@@ -27,4 +27,5 @@ mod store_writes;
 mod subscriptions;
 mod time;
 mod time_model;
+mod versions;
 mod writing;

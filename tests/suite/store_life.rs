@@ -12,7 +12,7 @@ fn each_store_has_its_own_data_and_time_zone() {
         SELECT fhir_create_store('tokyo', time_zone => 'Asia/Tokyo');
         SELECT fhir_create_store('tokyo'); --> ERROR 42P06
         SELECT fhir_create_store('mars', time_zone => 'Mars/Olympus'); --> ERROR 22023
-        SELECT fhir_create_store('next', 'R5'); --> ERROR 0A000
+        SELECT fhir_create_store('next', 'R6'); --> ERROR 0A000
         SELECT fhir_put('{"resourceType":"Observation","id":"o","effectiveDateTime":"2024-03-01T20:00:00Z"}');
         INSERT INTO tokyo.resource (resource) SELECT resource FROM fhir.resource;
         INSERT INTO tokyo.resource (resource) VALUES ('{"resourceType":"Observation","id":"day","effectiveDateTime":"2024-03-01"}');

@@ -112,7 +112,10 @@ fn elements_describe_their_json() {
 
 #[test]
 fn every_type_of_every_element_is_defined() {
-    let defs = Definitions::r4();
+    Definitions::VERSIONS.iter().for_each(|version| check_elements(Definitions::get(version).unwrap()));
+}
+
+fn check_elements(defs: &'static Definitions) {
     let mut pending: Vec<&str> = defs.all_type_names().collect();
     let mut seen: std::collections::HashSet<&str> = pending.iter().copied().collect();
     while let Some(name) = pending.pop() {
@@ -141,4 +144,22 @@ fn types_derive_from_their_bases() {
     assert!(defs.is_a("Age", "Quantity") && defs.is_a("code", "string") && defs.is_a("Patient", "Resource"));
     assert!(defs.is_a("Patient.contact", "BackboneElement"));
     assert!(!defs.is_a("Quantity", "Age") && !defs.is_a("Bundle", "DomainResource"));
+}
+
+#[test]
+fn later_versions_have_every_parameter_and_sound_compartments() {
+    // Of R4B's 1,414, eight are controls. Of R5's 1,239, nine are.
+    for (version, count) in [("R4B", 1414 - 8), ("R5", 1239 - 9)] {
+        let defs = Definitions::get(version).unwrap();
+        let all = defs.resource_types().flat_map(|code| defs.parameters(code));
+        assert_eq!(std::collections::BTreeSet::from_iter(all.map(|parameter| &parameter.url)).len(), count);
+        for owner in defs.resource_types().filter(|&code| defs.is_compartment(code)) {
+            for member in defs.resource_types() {
+                for name in defs.compartment_parameters(owner, member) {
+                    let known = defs.parameters(member).iter().find(|known| known.code == *name);
+                    assert!(known.is_some_and(|known| known.targets.contains(&owner)), "{version} {name}");
+                }
+            }
+        }
+    }
 }

@@ -103,8 +103,10 @@ fn in_r4b_a_subscription_status_leads_the_bundle() {
         base_url: "https://example.org/fhir/",
         now: 0,
     };
-    let bundle: serde_json::Value =
-        serde_json::from_str(&notification.bundle("R4B").unwrap().to_string()).unwrap();
+    let bundle: serde_json::Value = serde_json::from_str(
+        &notification.bundle(fhir_core::definitions::Definitions::get("R4B").unwrap()).unwrap().to_string(),
+    )
+    .unwrap();
     let status = &bundle["entry"][0]["resource"];
     let event = serde_json::json!({"eventNumber": "7", "timestamp": "1970-01-01T00:00:00.000000Z",
         "focus": {"reference": "https://example.org/fhir/Encounter/e"}});

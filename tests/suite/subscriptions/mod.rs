@@ -7,6 +7,7 @@ mod listeners;
 mod reading;
 mod rights;
 mod topics;
+mod versions;
 mod workers;
 
 use std::time::{Duration, Instant};

@@ -1,13 +1,15 @@
 //! What the FHIR specification defines: types, elements, search parameters and compartments.
 //!
-//! `tools/generate_definitions.py` makes the embedded data. A process reads a small index when it
-//! starts, and inflates each type when it first needs it.
+//! `tools/generate_definitions.py` makes the embedded data. A process reads a version's small index when
+//! it first meets that version, and inflates each type when it first needs it.
+//!
+//! No other code asks which version it serves. It asks what the version has: a type, an element, a modifier.
 
 mod element;
 mod parameter;
 mod stored;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use once_cell::sync::{Lazy, OnceCell};
 
@@ -21,20 +23,31 @@ use stored::{Content, Index};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct TypeCode(pub u16);
 
-static R4: Lazy<Definitions> = Lazy::new(|| {
-    Definitions::load(
-        include_str!("../../definitions/r4.index.json"),
-        include_bytes!("../../definitions/r4.ndjson.gz"),
-    )
-});
+macro_rules! embedded {
+    ($stem:literal) => {
+        Lazy::new(|| {
+            Definitions::load(
+                include_str!(concat!("../../definitions/", $stem, ".index.json")),
+                include_bytes!(concat!("../../definitions/", $stem, ".ndjson.gz")),
+            )
+        })
+    };
+}
+
+/// In the order of [`Definitions::VERSIONS`].
+static RELEASES: [Lazy<Definitions>; 3] = [embedded!("r4"), embedded!("r4b"), embedded!("r5")];
 
 pub struct Definitions {
     version: &'static str,
+    number: &'static str,
     /// The concrete resource types first, in the order of their codes.
     types: Vec<Type>,
     resource_count: u16,
     positions: HashMap<&'static str, u16>,
     compartments: Vec<&'static str>,
+    modifiers: BTreeMap<&'static str, Vec<&'static str>>,
+    membership: bool,
+    errata: BTreeMap<&'static str, Vec<String>>,
 }
 
 struct Type {
@@ -48,18 +61,19 @@ struct Type {
 
 impl Definitions {
     /// The versions that `get` knows.
-    pub const VERSIONS: &[&str] = &["R4"];
+    pub const VERSIONS: &[&str] = &["R4", "R4B", "R5"];
 
     pub fn get(version: &str) -> Option<&'static Definitions> {
-        (version == "R4").then(Self::r4)
+        Self::VERSIONS.iter().position(|known| *known == version).map(|position| &*RELEASES[position])
     }
 
     pub fn r4() -> &'static Definitions {
-        &R4
+        &RELEASES[0]
     }
 
     fn load(index: &'static str, mut members: &'static [u8]) -> Self {
-        let Index { version, compartments, types: entries } = Index::parse(index);
+        let Index { version, number, compartments, modifiers, membership, errata, types: entries } =
+            Index::parse(index);
         let mut types = Vec::with_capacity(entries.len());
         for entry in entries {
             let gzip_member;
@@ -77,11 +91,51 @@ impl Definitions {
         types.sort_by_key(|entry| (entry.kind != TypeKind::Resource, entry.is_adopted, entry.name));
         let resource_count = types.partition_point(|entry| entry.kind == TypeKind::Resource) as u16;
         let positions = types.iter().map(|entry| entry.name).zip(0..).collect();
-        Self { version, types, resource_count, positions, compartments }
+        Self {
+            version,
+            number,
+            types,
+            resource_count,
+            positions,
+            compartments,
+            modifiers,
+            membership,
+            errata,
+        }
     }
 
     pub fn version(&self) -> &'static str {
         self.version
+    }
+
+    /// As `fhirVersion` has it: `4.0.1`.
+    pub fn release(&self) -> &'static str {
+        self.number
+    }
+
+    /// The modifiers that this version gives a search type beyond those of R4.
+    pub fn added_modifiers(&self, search_type: SearchType) -> &[&'static str] {
+        self.modifiers.get(search_type.name()).map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether it has the parameter `_in`.
+    pub fn searches_membership(&self) -> bool {
+        self.membership
+    }
+
+    /// Of a parameter that we correct, as it was published: its code, its expression and its components'.
+    pub fn as_published(&self, url: &str) -> Option<&[String]> {
+        self.errata.get(url).map(Vec::as_slice)
+    }
+
+    pub fn has_element(&'static self, type_or_path: &str, name: &str) -> bool {
+        self.elements(type_or_path).is_some_and(|elements| elements.iter().any(|known| known.name == name))
+    }
+
+    /// The concrete types below an abstract one, such as `DomainResource`. None for any other name.
+    pub fn resource_types_below(&'static self, name: &str) -> Option<Vec<TypeCode>> {
+        (self.kind(name) == Some(TypeKind::Abstract) && self.is_a(name, "Resource"))
+            .then(|| self.resource_types().filter(|code| self.is_a(self.type_name(*code), name)).collect())
     }
 
     /// The code of a concrete resource type.
@@ -107,15 +161,6 @@ impl Definitions {
     /// The parameters that every type has and that have an expression.
     pub fn common_parameters(&'static self) -> &'static [ParameterDefinition] {
         self.named("Resource").map_or(&[], |resource| &self.content(resource).parameters)
-    }
-
-    /// The number of the version, as `fhirVersion` gives it.
-    pub fn release(&self) -> &'static str {
-        match self.version {
-            "R4" => "4.0.1",
-            "R4B" => "4.3.0",
-            _ => "5.0.0",
-        }
     }
 
     /// Whether the type comes from a later version.

@@ -15,7 +15,12 @@ pub enum SearchType {
     Composite,
     Quantity,
     Uri,
+    /// The rules of `near`. The two that follow are `special` too.
     Special,
+    /// The words of a narrative, as `_text` searches them.
+    Narrative,
+    /// An area that holds a point.
+    Boundary,
 }
 
 impl SearchType {
@@ -30,7 +35,7 @@ impl SearchType {
             Self::Composite => "composite",
             Self::Quantity => "quantity",
             Self::Uri => "uri",
-            Self::Special => "special",
+            Self::Special | Self::Narrative | Self::Boundary => "special",
         }
     }
 }

@@ -17,14 +17,18 @@ pub enum TypeKind {
     Primitive,
     Complex,
     Resource,
-    /// `Element`, `BackboneElement`, `Resource` and `DomainResource`.
+    /// Such as `Element`, `Resource` and `DomainResource`.
     Abstract,
 }
 
 #[derive(Deserialize)]
 pub(super) struct Index<'a> {
     pub version: &'a str,
+    pub number: &'a str,
     pub compartments: Vec<&'a str>,
+    pub modifiers: BTreeMap<&'a str, Vec<&'a str>>,
+    pub membership: bool,
+    pub errata: BTreeMap<&'a str, Vec<String>>,
     pub types: Vec<IndexEntry<'a>>,
 }
 

@@ -7,7 +7,9 @@ use super::{Slot, Tag};
 use crate::definitions::{Definitions, SearchType, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::{Json, Kind};
-use crate::params::{composite, date, number, position, quantity, reference, string, token, uri};
+use crate::params::{
+    boundary, composite, date, narrative, number, position, quantity, reference, string, token, uri,
+};
 use crate::path::{self, Found};
 use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
 use crate::{Error, Result, interrupt};
@@ -184,6 +186,8 @@ impl<'a> Extraction<'_, 'a> {
             SearchType::Uri => uri::extract(found, own_version, &mut self.out),
             SearchType::Reference => reference::extract(found, self),
             SearchType::Special => position::extract(found, &mut self.out),
+            SearchType::Narrative => narrative::extract(found, &mut self.out),
+            SearchType::Boundary => boundary::extract(found, &mut self.out),
             SearchType::Composite => Ok(()),
         }
     }

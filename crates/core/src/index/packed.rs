@@ -48,6 +48,8 @@ impl Tag {
     pub const POSITION: Self = Self(10);
     pub const TUPLE: Self = Self(11);
     pub const RESOURCE: Self = Self(12);
+    pub const NARRATIVE: Self = Self(13);
+    pub const BOUNDARY: Self = Self(14);
 }
 
 #[derive(Clone, Copy)]

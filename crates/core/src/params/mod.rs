@@ -1,9 +1,11 @@
 //! The search types. Each file holds one type's extraction, its query values and their matching.
 
+pub mod boundary;
 pub mod composite;
 pub mod date;
 pub mod decimal;
 pub mod fold;
+pub mod narrative;
 pub mod number;
 pub mod position;
 pub mod quantity;
@@ -55,6 +57,8 @@ pub fn plain_test(search_type: SearchType, values: &[&str], context: Context) ->
         SearchType::Uri => Box::new(uri::Uris::parse(uri::Mode::Equal, values)?),
         SearchType::Reference => Box::new(reference::Targets::parse(values, None, context)?),
         SearchType::Special => any_of(values, position::Circle::parse)?,
+        SearchType::Narrative => Box::new(narrative::Phrases::parse(values)?),
+        SearchType::Boundary => any_of(values, boundary::Point::parse)?,
         SearchType::Composite => return Err(Error::invalid("a composite cannot be part of a composite")),
     })
 }

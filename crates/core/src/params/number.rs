@@ -20,6 +20,13 @@ const HIGH_EXCLUDED: u8 = 4;
 pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
     let bounds = match found.type_name {
         "decimal" | "integer" | "positiveInt" | "unsignedInt" => Bounds::point(decimal::stored(found.value)?),
+        // JSON has it as a string, which keeps all its digits.
+        "integer64" => {
+            let whole = found.value.as_str().and_then(|text| text.parse::<i64>().ok());
+            Bounds::point(
+                whole.ok_or_else(|| crate::Error::invalid("expected a whole number in a string"))?.into(),
+            )
+        }
         "Range" => {
             let bound = |key| {
                 object_member(found.value, key)?.map_or(Ok(None), |q| decimal::stored_member(q, "value"))

@@ -15,7 +15,7 @@ const EARTH_METRES: f64 = 6_371_008.8;
 /// The specification leaves it to the server how near is near when no distance is given.
 const DEFAULT_METRES: f64 = 10_000.0;
 
-fn degrees(number: &BigDecimal, limit: f64, name: &str) -> Result<f64> {
+pub(super) fn degrees(number: &BigDecimal, limit: f64, name: &str) -> Result<f64> {
     let degrees = number.to_f64().filter(|degrees| degrees.abs() <= limit);
     degrees.ok_or_else(|| Error::invalid(format!("the {name} must lie between -{limit} and {limit}")))
 }

@@ -117,6 +117,11 @@ fn pack_embedded(embedded: Option<(TypeCode, usize)>, out: &mut Writer) {
 pub fn extract(found: Found, extraction: &mut Extraction) -> Result<()> {
     match found.type_name {
         "Reference" => extract_reference(found.value, extraction)?,
+        "CodeableReference" => {
+            if let Some(reference) = object_member(found.value, "reference")? {
+                extract_reference(reference, extraction)?;
+            }
+        }
         "canonical" | "uri" | "url" => {
             let Some(text) = text(found.value)? else { return Ok(()) };
             let (url, version) = text.split_once('|').unwrap_or((text, ""));

@@ -33,6 +33,7 @@ pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
             texts.extend(text_member(element, "text")?);
             pack_texts(texts, out);
         }
+        "CodeableReference" => return concept_of(found)?.map_or(Ok(()), |concept| extract(concept, out)),
         "Coding" => {
             let mut texts = Vec::new();
             pack_coding(element, &mut texts, out)?;
@@ -66,8 +67,14 @@ pub fn extract_codes(found: Found, out: &mut Writer) -> Result<()> {
         "CodeableConcept" => each_member(found.value, "coding", Kind::Object, |coding| {
             pack_coding(coding, &mut Vec::new(), out)
         }),
+        "CodeableReference" => concept_of(found)?.map_or(Ok(()), |concept| extract_codes(concept, out)),
         _ => extract(found, out),
     }
+}
+
+fn concept_of(found: Found) -> Result<Option<Found>> {
+    let concept = object_member(found.value, "concept")?;
+    Ok(concept.map(|value| Found { value, type_name: "CodeableConcept", ..found }))
 }
 
 fn pack_coding<'a>(coding: Json<'a>, texts: &mut Vec<&'a str>, out: &mut Writer) -> Result<()> {
@@ -302,6 +309,27 @@ impl Test for Texts {
                 None => cover.present(place),
             }
         }
+    }
+}
+
+/// `:code-text`: the start of the code itself.
+pub struct CodeTexts(Strings);
+
+impl CodeTexts {
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        Strings::parse(string::Mode::Start, values).map(Self)
+    }
+}
+
+impl Test for CodeTexts {
+    fn accepts(&self, value: Value) -> bool {
+        let folded =
+            Token::of(value).map(|token| without_case_or_accents(&Compact::expand(token.code)).to_string());
+        folded.is_some_and(|code| self.0.accepts_text(code.as_bytes()))
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        cover.present(place);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Uri search. A value is packed as its text, and a canonical's version apart from it.
 
+use super::fold::without_case_or_accents;
+use super::string::{self, Strings};
 use super::{Test, syntax};
 use crate::Result;
 use crate::index::bytes::Writer;
@@ -98,6 +100,27 @@ impl Uris {
     pub fn new(mode: Mode, mut wanted: Vec<(Vec<u8>, Vec<u8>)>) -> Self {
         wanted.sort();
         Self { mode, wanted }
+    }
+}
+
+/// `:contains`, which reads a URI as a string.
+pub struct Fragments(Strings);
+
+impl Fragments {
+    pub fn parse(values: &[&str]) -> Result<Self> {
+        Strings::parse(string::Mode::Contains, values).map(Self)
+    }
+}
+
+impl Test for Fragments {
+    fn accepts(&self, value: Value) -> bool {
+        Uri::of(value).is_some_and(|uri| {
+            self.0.accepts_text(without_case_or_accents(&String::from_utf8_lossy(uri.url)).as_bytes())
+        })
+    }
+
+    fn cover(&self, place: Place, cover: &mut Cover) {
+        cover.present(place);
     }
 }
 

@@ -14,6 +14,7 @@ use crate::index::Slot;
 use crate::registry::Parameter;
 use crate::resource::known_type;
 use crate::search::Predicate;
+use crate::search::roster::Roster;
 use crate::search::terminology::Concepts;
 use crate::{Error, SqlState, interrupt};
 
@@ -26,8 +27,8 @@ pub enum Clause {
     Not(Box<Clause>),
     Chain(Arc<Chain>),
     Has(Arc<Has>),
-    /// The ids of Lists, of which any may hold the resource.
-    List(Vec<String>),
+    /// Lists, Groups or CareTeams, of which any may hold the resource.
+    List(Vec<Roster>),
     Terminology(Arc<Parameter>, Arc<Concepts>),
     Hierarchy(Arc<Hierarchy>),
     Text(Arc<Words>),

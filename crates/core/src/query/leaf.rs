@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::clause::{Hierarchy, lookup, targets_of};
+use super::clause::{Chain, Hierarchy, lookup, targets_of};
 use super::criterion::Criterion;
 use super::words::Words;
 use super::{Clause, Environment, Fault, Parsed};
@@ -12,11 +12,12 @@ use crate::index::{Tag, hash};
 use crate::params::reference::{Identified, Targets};
 use crate::params::string::{Mode, Strings};
 use crate::params::syntax::{self, Prefix};
-use crate::params::token::{Codes, MimeBelow, Texts, TypedIdentifier};
+use crate::params::token::{CodeTexts, Codes, MimeBelow, Texts, TypedIdentifier};
 use crate::params::{Present, Test, Unequal, any_of, composite, date, plain_test, uri};
 use crate::registry::Parameter;
 use crate::resource::{Literal, is_id};
 use crate::search::Predicate;
+use crate::search::roster::Roster;
 use crate::search::terminology::{Concepts, Relation};
 use crate::{Error, Result};
 
@@ -51,6 +52,15 @@ pub(super) fn build(
             _ => Ok(Clause::Text(Arc::new(Words::parse(&values, code == "_text")?))),
         };
     }
+    if code == "_in" && environment.registry.definitions.searches_membership() {
+        let members = members(&values, environment)?;
+        return match modifier.as_deref().or(operator.as_deref()) {
+            None => Ok(members),
+            Some("eq" | "re") if modifier.is_none() => Ok(members),
+            Some("not") => Ok(members.negated()),
+            Some(other) => Err(unknown_word("modifier", other, code, &["not"])),
+        };
+    }
     let leaf = Leaf { parameter: lookup(code, resource_type, environment)?, resource_type, environment };
     match (operator, modifier) {
         (Some(operator), None) => leaf.operate(operator, value),
@@ -72,11 +82,21 @@ fn lists(values: &[&str], resource_type: TypeCode, environment: Environment) -> 
         if name.starts_with('$') {
             parts.push(current_list(&name, resource_type, environment)?);
         } else {
-            ids.push(crate::resource::check_id(name.strip_prefix("List/").unwrap_or(&name))?.to_owned());
+            let id = name.strip_prefix("List/").unwrap_or(&name);
+            ids.push(Roster::new(environment.registry.definitions, "List", id)?);
         }
     }
     parts.extend((!ids.is_empty()).then_some(Clause::List(ids)));
     Ok(Clause::any(parts))
+}
+
+fn members(values: &[&str], environment: Environment) -> Result<Clause> {
+    let mut rosters = Vec::new();
+    for value in values {
+        let Environment { registry, base_url, .. } = environment;
+        rosters.extend(Roster::named(registry.definitions, &syntax::unescape(value)?, base_url)?);
+    }
+    Ok(Clause::List(rosters))
 }
 
 /// The specification leaves a current list's members to the server. Ours go by their status.
@@ -84,7 +104,16 @@ fn current_list(name: &str, resource_type: TypeCode, environment: Environment) -
     const NAMES: [&str; 4] =
         ["$current-problems", "$current-medications", "$current-allergies", "$current-drug-allergies"];
     const HOLDS: (&str, &str) = ("verification-status:not", "refuted,entered-in-error");
-    let criteria: &[(&str, &str)] = match (name, environment.registry.definitions.type_name(resource_type)) {
+    const NOT_TAKEN: &str = "not-taking,on-hold,on-hold-as-directed,on-hold-not-as-directed,\
+        stopped,stopped-as-directed,stopped-not-as-directed";
+    let definitions = environment.registry.definitions;
+    let criteria: &[(&str, &str)] = match (name, definitions.type_name(resource_type)) {
+        // Where it has an adherence, its status is only that of the record.
+        ("$current-medications", name @ "MedicationStatement")
+            if definitions.has_element(name, "adherence") =>
+        {
+            &[("status", "recorded"), ("adherence:not", NOT_TAKEN)]
+        }
         ("$current-problems", "Condition") => &[("clinical-status", "active,recurrence,relapse"), HOLDS],
         ("$current-medications", "MedicationRequest" | "MedicationStatement") => &[("status", "active")],
         ("$current-allergies", "AllergyIntolerance") => &[("clinical-status", "active"), HOLDS],
@@ -175,6 +204,9 @@ impl Leaf<'_> {
         let Some(modifier) = modifier else { return Ok(self.plain(values)?) };
         let (search_type, context) = (self.parameter.search_type(), self.environment.values());
         let is_id = self.parameter.code() == "_id";
+        if !is_id && self.environment.registry.definitions.added_modifiers(search_type).contains(&modifier) {
+            return Ok(self.modified_as_added(modifier, values)?);
+        }
         Ok(match (search_type, modifier) {
             (Composite, _) => return Err(unknown_word("modifier", modifier, "a composite", &[])),
             (_, "missing") => {
@@ -227,6 +259,27 @@ impl Leaf<'_> {
                     &format!("this {}", search_type.name()),
                     known,
                 ));
+            }
+        })
+    }
+
+    /// The modifiers that came after R4.
+    fn modified_as_added(&self, modifier: &str, values: &[&str]) -> Result<Clause> {
+        Ok(match (self.parameter.search_type(), modifier) {
+            (SearchType::Token, "code-text") => self.holds(Box::new(CodeTexts::parse(values)?)),
+            (SearchType::Uri, "contains") => self.holds(Box::new(uri::Fragments::parse(values)?)),
+            (SearchType::Reference, "in") => {
+                let members = members(values, self.environment)?;
+                let targets = self.parameter.targets().into_iter().map(|code| (code, members.clone()));
+                Clause::Chain(Arc::new(Chain {
+                    parameter: self.parameter.clone(),
+                    targets: targets.collect(),
+                }))
+            }
+            (SearchType::Reference, "not-in") => self.modified_as_added("in", values)?.negated(),
+            (search_type, _) => {
+                let name = search_type.name();
+                return Err(Error::unsupported(format!(":{modifier} on a {name} is not supported")));
             }
         })
     }
@@ -303,6 +356,7 @@ impl Leaf<'_> {
             (Date, "co") => dates(date::Relation::Contains)?,
             (Date, "po") => dates(date::Relation::Overlaps)?,
             (Number | Quantity, "co") => self.plain(&[&format!("eq{value}")])?,
+            (SearchType::Narrative | SearchType::Boundary, "eq" | "co") => self.plain(values)?,
             (Token | Uri | Reference | Composite | Special, "eq") | (Reference, "re") => {
                 self.plain(values)?
             }

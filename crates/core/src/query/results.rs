@@ -219,6 +219,9 @@ impl Search {
                 let parameter = lookup(&path.code, resource_type, environment)?;
                 match parameter.search_type() {
                     SearchType::Composite => Err(Error::invalid("a composite has no order").into()),
+                    SearchType::Narrative | SearchType::Boundary => {
+                        Err(Error::invalid("this special parameter has no order").into())
+                    }
                     SearchType::Special => Ok(SortBy::Distance(parameter, self.centres()?)),
                     _ => Ok(SortBy::Values(parameter)),
                 }

@@ -55,6 +55,11 @@ impl Words {
         self.root.matches(&text_of(resource, self.narrative_only))
     }
 
+    /// Tests what [`narrative_words`] gave.
+    pub fn matches_words(&self, words: &str) -> bool {
+        self.root.matches(words)
+    }
+
     /// A `tsquery` that every match meets in the resource's [`lexemes`]; `None` when any resource may match.
     pub fn to_tsquery(&self) -> Option<String> {
         self.root.to_tsquery().map(|query| format!("{query} | '{OVERFLOW}'"))
@@ -166,6 +171,13 @@ fn push_narrative(markup: &str, out: &mut String) {
     }
     plain.push_str(rest);
     push_words(&html_escape::decode_html_entities(&plain), out);
+}
+
+/// The folded words of some XHTML.
+pub fn narrative_words(markup: &str) -> String {
+    let mut words = String::from(" ");
+    push_narrative(markup, &mut words);
+    words
 }
 
 fn after_tag(tag: &str) -> &str {

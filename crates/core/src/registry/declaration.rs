@@ -12,7 +12,7 @@ const MAX_COMPONENTS: usize = 16;
 const MAX_CODE_BYTES: usize = 64;
 
 /// Names to which a query gives a meaning of its own.
-const RESERVED: &str = "_id _lastUpdated _text _content _list _has _type _filter _sort _include _revinclude _page \
+const RESERVED: &str = "_id _lastUpdated _text _content _list _in _has _type _filter _sort _include _revinclude _page \
     _count _total _summary _elements _contained _containedType _query _format _pretty";
 
 /// The search type and targets of the parameter that a composite's component names.
@@ -47,13 +47,16 @@ impl Declaration {
         {
             return Ok(declaration);
         }
+        if is_published_erratum(definitions, resource, url, code) {
+            return Ok(declaration);
+        }
         check_code(code).map_err(|error| error.at("code"))?;
         let bases = types_in(definitions, resource, "base")?;
         if bases.is_empty() {
             return Err(Error::invalid("base: an active parameter needs at least one resource type"));
         }
         let (search_type, targets) = kind_of(definitions, resource)?;
-        let expression = required(resource, "expression")?.to_owned();
+        let expression = constrained(definitions, resource)?;
         let components = components_of(resource, search_type, component)?;
         let written = ParameterDefinition {
             code: code.to_owned(),
@@ -75,6 +78,7 @@ impl Declaration {
                     && selects_the_same(definitions, base, known, &written)
             };
             if !built_in.is_some_and(restates) {
+                check_processing_mode(definitions, resource, code)?;
                 declaration.definitions.push((base, checked(definitions, base, written.clone())?));
             }
         }
@@ -107,9 +111,42 @@ pub fn built_in_component(definitions: &'static Definitions, likely: Json, url: 
     all.find(|known| known.url == url).map(|known| (known.search_type, known.targets.clone()))
 }
 
+/// Whether it is HL7's own text of a built-in parameter that we correct. Storing that keeps the correction.
+fn is_published_erratum(definitions: &'static Definitions, resource: Json, url: &str, code: &str) -> bool {
+    let parts = [resource].into_iter().chain(resource.list("component"));
+    let written = [code].into_iter().chain(parts.map(|part| part.text("expression").unwrap_or_default()));
+    resource.text("version") == Some(definitions.release())
+        && definitions
+            .as_published(url)
+            .is_some_and(|published| written.eq(published.iter().map(String::as_str)))
+}
+
 fn required<'a>(parent: Json<'a>, key: &str) -> Result<&'a str> {
     let text = parent.text(key).filter(|text| !text.trim().is_empty());
     text.ok_or_else(|| Error::invalid(format!("{key}: an active parameter needs one, as a string")))
+}
+
+/// The expression, made to select nothing in a resource that fails R5's `constraint`.
+fn constrained(definitions: &'static Definitions, resource: Json) -> Result<String> {
+    let expression = required(resource, "expression")?;
+    if resource.get("constraint").is_none() || !definitions.has_element("SearchParameter", "constraint") {
+        return Ok(expression.to_owned());
+    }
+    let constraint = required(resource, "constraint")?;
+    path::Expression::parse(definitions, constraint).map_err(|error| error.at("constraint"))?;
+    Ok(format!("({expression}\n).where(%resource.where({constraint}\n).exists())"))
+}
+
+/// To index such a parameter by the normal rules would give other answers than its author meant.
+fn check_processing_mode(definitions: &'static Definitions, resource: Json, code: &str) -> Result<()> {
+    let usual = if code == "phonetic" { "phonetic" } else { "normal" };
+    match resource.text("processingMode") {
+        Some(mode) if mode != usual && definitions.has_element("SearchParameter", "processingMode") => Err(
+            Error::unsupported(format!("processingMode: {} is not supported for this code", quoted(mode)))
+                .with_hint("Use normal, or phonetic with the code phonetic."),
+        ),
+        _ => Ok(()),
+    }
 }
 
 fn check_code(code: &str) -> Result<()> {
@@ -135,13 +172,10 @@ fn types_in(definitions: &'static Definitions, resource: Json, key: &str) -> Res
     let mut types = Vec::new();
     for (position, name) in resource.list(key).enumerate() {
         let at = |error: Error| error.at(format_args!("{key}[{position}]"));
-        match name.as_str().ok_or_else(|| at(Error::invalid("expected a string")))? {
-            name @ ("Resource" | "DomainResource") => types.extend(
-                definitions
-                    .resource_types()
-                    .filter(|code| definitions.is_a(definitions.type_name(*code), name)),
-            ),
-            name => types.push(known_type(definitions, name).map_err(at)?),
+        let name = name.as_str().ok_or_else(|| at(Error::invalid("expected a string")))?;
+        match definitions.resource_types_below(name) {
+            Some(below) => types.extend(below),
+            None => types.push(known_type(definitions, name).map_err(at)?),
         }
         types.sort_unstable();
         types.dedup();
@@ -186,7 +220,7 @@ fn components_of(
                 Error::invalid(format!("definition: no parameter has the URL {}", quoted(canonical)))
                     .with_hint("Store that SearchParameter first, or in the same statement.")
             })?;
-        if matches!(search_type, SearchType::Composite | SearchType::Special) {
+        if matches!(search_type, SearchType::Composite | SearchType::Special | SearchType::Boundary) {
             return Err(Error::invalid(format!(
                 "definition: a {} cannot be a component",
                 search_type.name()

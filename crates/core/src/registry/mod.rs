@@ -37,8 +37,9 @@ impl Registry {
     pub fn new(fhir_version: &str, time_zone: &str) -> Result<Self> {
         let definitions = Definitions::get(fhir_version).ok_or_else(|| {
             let message = format!("FHIR version {} is not supported", quoted(fhir_version));
-            let is_fhir = ["DSTU2", "STU3", "R4B", "R5", "R6"].contains(&fhir_version);
-            if is_fhir { Error::unsupported(message) } else { Error::invalid(message) }.with_hint("Use 'R4'.")
+            let is_fhir = ["DSTU2", "STU3", "R6"].contains(&fhir_version);
+            if is_fhir { Error::unsupported(message) } else { Error::invalid(message) }
+                .with_hint("Use 'R4', 'R4B' or 'R5'.")
         })?;
         let time_zone = TimeZone::get(time_zone).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
             Error::invalid(format!("unknown time zone {}", quoted(time_zone)))

@@ -136,14 +136,16 @@ impl Selector {
 pub(super) fn indexable_types(search_type: SearchType) -> Vec<&'static str> {
     let names = match search_type {
         SearchType::Token => {
-            "CodeableConcept Coding Identifier ContactPoint boolean code string markdown id uri url canonical oid uuid"
+            "CodeableConcept CodeableReference Coding Identifier ContactPoint boolean code string markdown id uri url canonical oid uuid"
         }
         SearchType::String => "string markdown HumanName Address code id uri url canonical oid uuid",
         SearchType::Date => "date dateTime instant Period Timing",
-        SearchType::Number => "decimal integer positiveInt unsignedInt Range",
+        SearchType::Number => "decimal integer integer64 positiveInt unsignedInt Range",
         SearchType::Quantity => "Quantity Age Count Distance Duration Money Range SampledData",
         SearchType::Uri => "uri url canonical oid uuid string",
-        SearchType::Reference => "Reference canonical uri url Resource",
+        SearchType::Reference => "Reference CodeableReference canonical uri url Resource",
+        SearchType::Narrative => "Narrative",
+        SearchType::Boundary => "Attachment",
         SearchType::Composite | SearchType::Special => "",
     };
     names.split_whitespace().collect()
@@ -384,5 +386,34 @@ impl TypeIndex {
         positions.sort_unstable();
         positions.dedup();
         positions.into_iter().map(|position| &self.slots[position])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Any other would be accepted in a query, and never match.
+    #[test]
+    fn every_built_in_parameter_selects_something_that_its_type_can_index() {
+        let mut barren = Vec::new();
+        for definitions in Definitions::VERSIONS.iter().filter_map(|version| Definitions::get(version)) {
+            for code in definitions.resource_types() {
+                let index = TypeIndex::built_in_only(definitions, code).unwrap();
+                let name = |branch: &Branch| format!("{} {}", definitions.version(), branch.text);
+                for plan in &index.slots {
+                    let own = [(plan.search_type, vec![plan.branch.clone()])];
+                    for (search_type, arms) in own.iter().chain(&plan.components) {
+                        let usable = indexable_types(*search_type);
+                        let mut selected = arms.iter().flat_map(Branch::result_types);
+                        if !usable.is_empty() && !selected.any(|name| usable.contains(&name)) {
+                            barren.push(format!("{} as {}", name(&plan.branch), search_type.name()));
+                        }
+                    }
+                }
+            }
+        }
+        // This is one arm of a union, and FHIR gives a Quantity no meaning as a token.
+        assert_eq!(barren, ["R5 MedicinalProductDefinition.characteristic.value.ofType(Quantity) as token"]);
     }
 }

@@ -51,7 +51,9 @@ pub fn statement(registry: &Registry, base_url: &str, checks_references: bool, n
         resource["searchRevInclude"] = std::iter::once("*".to_owned()).chain(leading_here).collect();
     }
     let common = definitions.common_parameters().iter().map(|p| (p.code.as_str(), p.search_type.name()));
-    let common = common.chain(BUILT_IN).map(|(name, search_type)| json!({"name": name, "type": search_type}));
+    let common =
+        common.chain(BUILT_IN).chain(definitions.searches_membership().then_some(("_in", "reference")));
+    let common = common.map(|(name, search_type)| json!({"name": name, "type": search_type}));
     let compartments = types.iter().filter(|code| definitions.is_compartment(**code)).map(|code| {
         let (initial, rest) = definitions.type_name(*code).split_at(1);
         format!("{CORE}/CompartmentDefinition/{}{rest}", initial.to_lowercase())
@@ -99,9 +101,9 @@ fn resource(
     });
     let type_name = definitions.type_name(code);
     let mut operations = vec![("erase", "#erase".to_owned())];
-    let of_subscription = |name| match definitions.version() {
-        "R4" | "R4B" => (name, format!("{BACKPORT}/OperationDefinition/backport-subscription-{name}")),
-        _ => (name, format!("{CORE}/OperationDefinition/Subscription-{name}")),
+    let of_subscription = |name| match crate::subscriptions::is_native(definitions) {
+        false => (name, format!("{BACKPORT}/OperationDefinition/backport-subscription-{name}")),
+        true => (name, format!("{CORE}/OperationDefinition/Subscription-{name}")),
     };
     match type_name {
         "Patient" => operations.extend([
@@ -131,7 +133,7 @@ fn resource(
         "searchParam": Value::from_iter(described),
         "operation": Value::from_iter(operations),
     });
-    if !definitions.version().starts_with("R4") {
+    if definitions.has_element("CapabilityStatement.rest.resource", "conditionalPatch") {
         resource["conditionalPatch"] = true.into();
     }
     resource

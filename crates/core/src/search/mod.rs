@@ -11,6 +11,7 @@ mod links;
 pub mod plan;
 mod predicate;
 pub mod resolve;
+pub mod roster;
 pub mod sort;
 pub mod subset;
 pub mod terminology;

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::forecast::Link;
 use super::links::{Named, url_slot};
 use super::predicate::{embedded_in, references_of};
+use super::roster::Roster;
 use super::terminology::{Concepts, Terminology};
 use super::{Data, Predicate};
 use crate::definitions::{SearchType, TypeCode};
@@ -20,7 +21,6 @@ use crate::params::reference::{OwnBase, Reached};
 use crate::query::Clause;
 use crate::query::clause::{Chain, Has, Hierarchy};
 use crate::registry::Registry;
-use crate::resource::Literal;
 use crate::{Error, Result, interrupt};
 
 /// The resources for which a resolved predicate must be right.
@@ -115,7 +115,7 @@ impl<'a> Resolver<'a> {
             // Nothing outside a resource can refer to one inside it.
             (Clause::Has(_) | Clause::List(_), Scope::Embedded) => Predicate::NEVER,
             (Clause::Has(has), _) => self.has(resource_type, has, scope)?,
-            (Clause::List(ids), _) => self.listed(resource_type, ids)?,
+            (Clause::List(rosters), _) => self.listed(resource_type, rosters)?,
             (Clause::Text(words), Scope::Stored(within)) => {
                 Predicate::keys(self.data.text_matches(resource_type, words, within)?)
             }
@@ -277,20 +277,13 @@ impl<'a> Resolver<'a> {
         named.predicate(resource_type, self.registry)
     }
 
-    fn listed(&self, resource_type: TypeCode, ids: &[String]) -> Result<Predicate> {
-        let definitions = self.registry.definitions;
-        let list_type = crate::resource::known_type(definitions, "List")?;
+    fn listed(&self, resource_type: TypeCode, rosters: &[Roster]) -> Result<Predicate> {
         let mut keys = Vec::new();
-        for id in ids {
-            let Some(list) = self.data.read(list_type, id)? else { continue };
-            let entries = list
-                .root()
-                .list("entry")
-                .filter(|entry| entry.get("deleted").and_then(Json::as_bool) != Some(true));
-            let items = entries
-                .filter_map(|entry| Literal::parse(definitions, entry.get("item")?.text("reference")?));
+        for roster in rosters {
+            let Some(resource) = self.data.read(roster.resource_type, &roster.id)? else { continue };
+            let members = roster.members(resource.root(), self.registry);
             let members =
-                items.filter(|item| item.type_code == resource_type && item.is_local(self.base_url));
+                members.filter(|item| item.type_code == resource_type && item.is_local(self.base_url));
             keys.extend(members.map(|item| hash::key(item.id)));
         }
         Ok(Predicate::keys(keys))

@@ -317,6 +317,15 @@ impl<'r, 'a> Terminology<'r, 'a> {
             ("concept" | "code", "descendent-of") => {
                 Part::only(closure(Relation::Below)?.into_iter().filter(|code| code != value).collect())
             }
+            ("concept" | "code", "child-of") => Part::only(
+                self.lineage(system, version)?.children.get(value).into_iter().flatten().cloned().collect(),
+            ),
+            ("concept" | "code", "descendent-leaf") => {
+                let mut below = closure(Relation::Below)?;
+                let lineage = self.lineage(system, version)?;
+                below.retain(|code| code != value && !lineage.children.contains_key(code));
+                Part::only(below)
+            }
             ("concept" | "code", "is-not-a") => {
                 Part { listed: closure(Relation::Below)?, is_complement: true }
             }

@@ -1,4 +1,4 @@
-//! Topics and subscriptions, as R4B and the Subscriptions Backport guide define them, apart from the SQL.
+//! Topics and subscriptions, as R4B, R5 and the Subscriptions Backport guide define them, apart from the SQL.
 
 mod basic;
 pub mod criteria;
@@ -6,9 +6,12 @@ pub mod filters;
 mod finder;
 pub mod hook;
 pub mod matcher;
+mod native;
 pub mod notification;
 pub mod subscription;
 pub mod topic;
+
+pub use native::is_native;
 
 use crate::jsonb::{Json, Kind};
 use crate::{Error, Result};

@@ -1,10 +1,11 @@
-//! A notification Bundle: a history that begins with the subscription's status.
+//! A notification Bundle: the subscription's status, and then what its events are about.
 
 use std::collections::HashSet;
 
-use super::BACKPORT;
 use super::criteria::Interaction;
 use super::subscription::{Content, Status};
+use super::{BACKPORT, is_native};
+use crate::definitions::Definitions;
 use crate::error::quoted;
 use crate::jsonb::{Jsonb, Tree};
 use crate::resource::{instant_text, new_id};
@@ -110,9 +111,9 @@ fn as_elements(fields: Vec<Field>) -> Tree {
 
 impl<'a> Notification<'a> {
     /// R4 has no SubscriptionStatus, so there the guide uses Parameters.
-    pub fn bundle(&self, fhir_version: &str) -> Result<Jsonb> {
-        let id = new_id();
-        let mut status = if fhir_version == "R4" {
+    pub fn bundle(&self, definitions: &'static Definitions) -> Result<Jsonb> {
+        let (id, is_native) = (new_id(), is_native(definitions));
+        let mut status = if definitions.resource_type("SubscriptionStatus").is_none() {
             let profile = Tree::Array(vec![format!("{BACKPORT}backport-subscription-status-r4").into()]);
             Tree::object([
                 ("resourceType", "Parameters".into()),
@@ -125,6 +126,10 @@ impl<'a> Notification<'a> {
             status
         };
         status.set("id", id.clone());
+        // R5 allows no query-event without an event.
+        if is_native && self.purpose == Purpose::Replay && self.events.is_empty() {
+            status.set("type", Purpose::Status.code());
+        }
         let url = self.url(&format!("Subscription/{}/$status", self.subscription));
         let mut entries = vec![entry(format!("urn:uuid:{id}"), Some(status), ["GET", "200"], url)];
         let events = if self.content == Content::Empty { &[] } else { self.events };
@@ -136,10 +141,15 @@ impl<'a> Notification<'a> {
                 event.context.iter().filter(|mention| listed.insert((&mention.reference, mention.version)));
             entries.extend(new.map(|mention| self.entry(mention, None)));
         }
+        let (bundle_type, entries) = if is_native {
+            ("subscription-notification", without_history(entries))
+        } else {
+            ("history", entries)
+        };
         Tree::object([
             ("resourceType", "Bundle".into()),
             ("id", new_id().into()),
-            ("type", "history".into()),
+            ("type", bundle_type.into()),
             ("timestamp", instant_text(self.now).into()),
             ("entry", Tree::Array(entries)),
         ])
@@ -212,6 +222,21 @@ impl<'a> Notification<'a> {
         }
         entry
     }
+}
+
+/// R5's own type of Bundle has no responses, and tells entries apart only by their URL and their resource's
+/// version. Of those that it cannot tell apart, the last stays. The status lists every event.
+fn without_history(mut entries: Vec<Tree>) -> Vec<Tree> {
+    let mut seen = HashSet::new();
+    entries.reverse();
+    entries.retain_mut(|entry| {
+        let text = |parent: &mut Tree, key| parent.get_mut(key)?.as_str().map(str::to_owned);
+        let version = entry.remove("response").and_then(|mut response| text(&mut response, "etag"));
+        let version = version.filter(|_| entry.get_mut("resource").is_some());
+        seen.insert((text(entry, "fullUrl"), version))
+    });
+    entries.reverse();
+    entries
 }
 
 fn entry<'a>(

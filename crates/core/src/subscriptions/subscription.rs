@@ -1,7 +1,10 @@
-//! A Subscription, in the Backport guide's form or the classic one: reading, checking and writing it.
+//! A Subscription: reading, checking and writing it. The Backport guide's form and the classic one are here,
+//! and R5's is in `native`.
 
-use super::topic::CriteriaTopic;
-use super::{BACKPORT, object, objects, required_text, text};
+use super::filters::Filters;
+use super::topic::{CriteriaTopic, Topic};
+use super::{BACKPORT, is_native, native, object, objects, required_text, text};
+use crate::definitions::Definitions;
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Tree};
 use crate::params::date::Interval;
@@ -9,8 +12,8 @@ use crate::query::Environment;
 use crate::{Error, Result};
 
 pub const NOTIFY: &str = "pg-notify";
-const NOTIFY_SCHEME: &str = "pg-notify:";
-const CHANNEL_SYSTEM: &str = "urn:fhir-ext:channel-type";
+pub(super) const NOTIFY_SCHEME: &str = "pg-notify:";
+pub(super) const CHANNEL_SYSTEM: &str = "urn:fhir-ext:channel-type";
 const MAX_CHANNEL_BYTES: usize = 63;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,11 +72,15 @@ pub enum Channel {
 pub struct Subscription {
     pub status: Status,
     pub error: Option<String>,
+    /// The element that names the topic, for messages.
+    pub topic_element: &'static str,
     pub topic_url: String,
     pub topic_version: Option<String>,
     /// The topic that stands for a classic Subscription's criteria.
     pub classic: Option<CriteriaTopic>,
     pub filters: Vec<String>,
+    /// Each filter that was given a comparator apart from its value, with that comparator written twice.
+    pub(super) doubly_compared: Vec<(usize, String)>,
     pub channel: Channel,
     pub content: Content,
     /// In seconds.
@@ -107,6 +114,9 @@ pub(super) fn count(channel: Json, name: &str, key: &str, least: u32) -> Result<
 
 impl Subscription {
     pub fn parse(resource: Json, environment: Environment) -> Result<Self> {
+        if is_native(environment.registry.definitions) {
+            return native::parse(resource, environment);
+        }
         let criteria = required_text(resource, "criteria")?;
         let classic = (!names_topic(criteria)).then(|| CriteriaTopic::new(criteria, environment.base_url));
         let classic = classic.transpose().map_err(|error| error.at("criteria"))?;
@@ -117,13 +127,14 @@ impl Subscription {
         let filters = extensions(object(resource, "_criteria")?, "backport-filter-criteria")?;
         let filters =
             filters.into_iter().map(|filter| required_text(filter, "valueString").map(str::to_owned));
-        let end = text(resource, "end")?.map(|end| Interval::parse(end, &environment.registry.time_zone));
         let element = object(resource, "channel")?;
         let in_channel = |error: Error| error.at("channel");
         let channel = Channel::parse(element).map_err(in_channel)?;
         Ok(Self {
             status: Status::parse(required_text(resource, "status")?)?,
             error: text(resource, "error")?.map(str::to_owned),
+            topic_element: "criteria",
+            doubly_compared: Vec::new(),
             topic_url: topic_url.to_owned(),
             topic_version: topic_version.map(str::to_owned),
             filters: filters.collect::<Result<_>>().map_err(|error| error.at("backport-filter-criteria"))?,
@@ -133,15 +144,33 @@ impl Subscription {
                 .map_err(in_channel)?
                 .filter(|seconds| *seconds > 0),
             max_count: count(element, "backport-max-count", "valuePositiveInt", 1).map_err(in_channel)?,
-            end: end.transpose().map_err(|error| error.at("end"))?.map(|end| (end.last / 1000) as i64),
+            end: end_of(resource, environment)?,
             classic,
             channel,
         })
     }
 
+    /// A parameter without an order would take a comparator as the start of its value, and match nothing.
+    /// Only such a parameter accepts two of them.
+    pub fn check_comparators(&self, topic: &Topic, environment: Environment) -> Result<()> {
+        let is_accepted =
+            |filter: &String| Filters::parse(std::slice::from_ref(filter), topic, environment).is_ok();
+        match self.doubly_compared.iter().find(|(_, filter)| is_accepted(filter)) {
+            Some((position, _)) => Err(Error::invalid(format!(
+                "filterBy[{position}]: comparator: only a date, a number or a quantity takes one"
+            ))),
+            None => Ok(()),
+        }
+    }
+
     pub fn has_ended(&self, now: i64) -> bool {
         self.end.is_some_and(|end| end < now)
     }
+}
+
+pub(super) fn end_of(resource: Json, environment: Environment) -> Result<Option<i64>> {
+    let end = text(resource, "end")?.map(|end| Interval::parse(end, &environment.registry.time_zone));
+    Ok(end.transpose().map_err(|error| error.at("end"))?.map(|end| (end.last / 1000) as i64))
 }
 
 impl Channel {
@@ -150,7 +179,10 @@ impl Channel {
             Some(custom) => required_text(object(*custom, "valueCoding")?, "code")?,
             None => required_text(channel, "type")?,
         };
-        let endpoint = text(channel, "endpoint")?.unwrap_or_default();
+        Self::new(code, text(channel, "endpoint")?.unwrap_or_default())
+    }
+
+    pub(super) fn new(code: &str, endpoint: &str) -> Result<Self> {
         let unsuitable = |hint: &str| {
             Error::invalid(format!("the endpoint {} does not suit a {code} channel", quoted(endpoint)))
                 .with_hint(hint)
@@ -194,8 +226,7 @@ fn host(url: &str) -> Option<&str> {
     (is_plain && !host.is_empty()).then_some(host)
 }
 
-fn content(element: Json, channel: &Channel, is_classic: bool) -> Result<Content> {
-    let media_type = text(element, "payload")?;
+pub(super) fn check_media_type(media_type: Option<&str>) -> Result<()> {
     match media_type.map(|text| text.split(';').next().unwrap_or(text).trim()) {
         None | Some("application/fhir+json" | "application/json") => {}
         Some(xml @ ("application/fhir+xml" | "application/xml")) => {
@@ -208,12 +239,22 @@ fn content(element: Json, channel: &Channel, is_classic: bool) -> Result<Content
                 .with_hint("Use application/fhir+json."));
         }
     }
+    Ok(())
+}
+
+fn content(element: Json, channel: &Channel, is_classic: bool) -> Result<Content> {
+    let media_type = text(element, "payload")?;
+    check_media_type(media_type)?;
     let content = match extensions(object(element, "_payload")?, "backport-payload-content")?.first() {
         Some(extension) => Content::parse(required_text(*extension, "valueCode")?)?,
         None if !is_classic => Content::IdOnly,
         None if media_type.is_some() => Content::FullResource,
         None => Content::Empty,
     };
+    allowed_on(channel, content)
+}
+
+pub(super) fn allowed_on(channel: &Channel, content: Content) -> Result<Content> {
     let is_loopback =
         |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback());
     match channel {
@@ -239,7 +280,16 @@ fn content_element(content: Content) -> Tree<'static> {
 }
 
 /// An active Subscription on a `NOTIFY` channel, without an id.
-pub fn on_channel(topic_url: &str, filter: Option<&str>, channel: &str, content: Content) -> Result<Jsonb> {
+pub fn on_channel(
+    definitions: &'static Definitions,
+    topic_url: &str,
+    filter: Option<&str>,
+    channel: &str,
+    content: Content,
+) -> Result<Jsonb> {
+    if is_native(definitions) {
+        return native::on_channel(topic_url, filter, channel, content);
+    }
     let coding = Tree::object([("system", CHANNEL_SYSTEM.into()), ("code", NOTIFY.into())]);
     let channel = Tree::object([
         // R4 allows no other codes here, and this is the one where the client connects.
@@ -273,10 +323,23 @@ pub fn migrated(resource: Json, subscription: &Subscription) -> Result<Jsonb> {
     tree.to_jsonb()
 }
 
-pub fn with_status(resource: Json, status: Status, error: Option<&str>) -> Result<Jsonb> {
+/// What [`with_status`] stored as the error, in either form.
+pub fn error_of<'a>(resource: Json<'a>) -> Option<&'a str> {
+    native::error_of(resource).or_else(|| resource.text("error"))
+}
+
+pub fn with_status(
+    definitions: &'static Definitions,
+    resource: Json,
+    status: Status,
+    error: Option<&str>,
+) -> Result<Jsonb> {
     let mut tree = Tree::from(resource);
-    tree.set("status", status.code());
+    if status != Status::Off || resource.text("status") != Some(native::ENTERED_IN_ERROR) {
+        tree.set("status", status.code());
+    }
     match error {
+        _ if is_native(definitions) => native::set_error(&mut tree, resource, error),
         Some(error) => tree.set("error", error),
         None => _ = tree.remove("error"),
     }

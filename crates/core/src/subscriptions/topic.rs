@@ -51,15 +51,13 @@ pub fn definition_of(resource: Json) -> Result<Option<Jsonb>> {
 /// The concrete types that a `resource` element names.
 pub(super) fn types_named(definitions: &'static Definitions, url: &str) -> Result<Vec<TypeCode>> {
     match url.strip_prefix(TYPE_ROOT).unwrap_or(url) {
-        name @ ("Resource" | "DomainResource") => Ok(definitions
-            .resource_types()
-            .filter(|code| definitions.is_a(definitions.type_name(*code), name))
-            .collect()),
         name if name.contains([':', '/']) => Err(Error::unsupported(format!(
             "{} is a profile, and only resource types are watched",
             quoted(url)
         ))),
-        name => known_type(definitions, name).map(|code| vec![code]),
+        name => definitions
+            .resource_types_below(name)
+            .map_or_else(|| known_type(definitions, name).map(|code| vec![code]), Ok),
     }
     .map_err(|error: Error| error.at("resource"))
 }

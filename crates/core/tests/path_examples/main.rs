@@ -16,20 +16,17 @@ use serde_json::{Value, json};
 /// `path::evaluate` reads its whole document for each expression, so large ones are left to the oracle.
 const MAX_EVALUATED_BYTES: usize = 10_000;
 
-fn package() -> PathBuf {
-    let folder = std::env::var_os("FHIR_R4_EXAMPLES").expect(
-        "this test needs the npm package hl7.fhir.r4.examples. Run `make test`, or set \
-         FHIR_R4_EXAMPLES=$(scripts/r4-examples), which downloads and unpacks it",
-    );
-    folder.into()
+fn package(name: &str) -> PathBuf {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../scripts/hl7-package");
+    let output = Command::new(script).arg(name).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).trim_end().into()
 }
 
 #[test]
 fn the_committed_definitions_are_what_the_generators_make() {
     let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tools");
-    let r4b = Command::new(tools.join("../scripts/r4-examples")).arg("r4b-core").output().unwrap();
-    assert!(r4b.status.success(), "{}", String::from_utf8_lossy(&r4b.stderr));
-    let packages = vec![package(), String::from_utf8_lossy(&r4b.stdout).trim_end().into()];
+    let packages = ["r4.examples", "r4b.core", "r5.core"].map(package).to_vec();
     for (tool, source) in [("generate_definitions.py", packages), ("generate_ucum.py", Vec::new())] {
         let output = Command::new("python3").arg(tools.join(tool)).args(source).arg("--check").output();
         let output = output.expect("this test needs python3");
@@ -196,7 +193,7 @@ fn plans_agree_with_the_evaluators() {
         defs.resource_types().map(|code| (defs.type_name(code), cases(defs, code))).collect();
     let (mut with_oracle, mut with_evaluate) = (Tally::default(), Tally::default());
     let mut parameters_with_values = BTreeSet::new();
-    let files = std::fs::read_dir(package()).unwrap().map(|entry| entry.unwrap().path());
+    let files = std::fs::read_dir(package("r4.examples")).unwrap().map(|entry| entry.unwrap().path());
     let mut examples = 0;
     for file in files.filter(|file| file.extension().is_some_and(|extension| extension == "json")) {
         let text = std::fs::read(&file).unwrap();

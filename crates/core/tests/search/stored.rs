@@ -1,7 +1,13 @@
 //! What is on disk in every store. A change that fails here needs a new storage format and an upgrade.
 
+use std::sync::Arc;
+
+use fhir_core::index::extract::extract;
 use fhir_core::index::hash::{self, Place, TermKind};
 use fhir_core::index::{Packed, Slot, entries};
+use fhir_core::jsonb::Jsonb;
+use fhir_core::registry::{Parameter, Registry};
+use fhir_core::resource::type_of;
 
 use crate::{REGISTRY, pack};
 
@@ -61,15 +67,14 @@ fn packed_values_and_their_entries() {
     assert_eq!(derived.join(" "), "38953b7c36a2fa28 18b0d9db6cb6cd34 795d94b600779973");
 }
 
-#[test]
-fn type_codes_and_slot_numbers() {
+fn slots_of(registry: &Registry) -> Vec<String> {
     let mut slots = Vec::new();
-    for code in REGISTRY.definitions.resource_types() {
-        let index = REGISTRY.type_index(code).unwrap();
+    for code in registry.definitions.resource_types() {
+        let index = registry.type_index(code).unwrap();
         slots.extend(index.slots.iter().map(|plan| {
             let parts =
                 Vec::from_iter(plan.components.iter().flat_map(|(_, arms)| arms).map(|arm| &arm.text));
-            let type_name = REGISTRY.definitions.type_name(code);
+            let type_name = registry.definitions.type_name(code);
             format!(
                 "{type_name} {} {} {} {} {parts:?}",
                 code.0,
@@ -79,8 +84,52 @@ fn type_codes_and_slot_numbers() {
             )
         }));
     }
+    slots
+}
+
+#[test]
+fn type_codes_and_slot_numbers() {
+    let mut slots = slots_of(&REGISTRY);
     let adopted = slots.split_off(2416);
     assert_eq!(digest(&slots), "ea786c3eb001aa30");
     assert!(adopted.iter().all(|slot| slot.starts_with("SubscriptionTopic 147 ")));
     assert_eq!(format!("{} {}", adopted.len(), digest(&adopted)), "14 d983e58a443c91a5");
+}
+
+#[test]
+fn type_codes_and_slot_numbers_of_later_versions() {
+    let pinned = ["R4B", "R5"].map(|version| {
+        let registry = Registry::new(version, "UTC").unwrap();
+        let slots = slots_of(&registry);
+        for code in registry.definitions.resource_types() {
+            let index = registry.type_index(code).unwrap();
+            assert!(index.evaluated.is_empty(), "{}", index.evaluated[0].expression);
+            let is_empty = |parameter: &&Arc<Parameter>| parameter.sources.is_empty();
+            assert_eq!(Vec::from_iter(index.parameters.iter().filter(is_empty).map(|p| p.code())), ["_id"]);
+        }
+        format!("{} {} {}", registry.definitions.resource_types().count(), slots.len(), digest(&slots))
+    });
+    assert_eq!(pinned, ["141 2417 5b6b9833eba1686c", "158 2918 5ee49e0c02a0c295"]);
+}
+
+#[test]
+fn packed_narratives_and_boundaries() {
+    let registry = Registry::new("R5", "UTC").unwrap();
+    let packed = [
+        r#"{"resourceType":"Composition","section":[{"text":{"div":"<div>Früh <b>up</b></div>"}}]}"#,
+        // {"type":"Polygon","coordinates":[[[0,0],[2,0],[0,1]]]}
+        r#"{"resourceType":"Location","extension":[{"url":"http://hl7.org/fhir/StructureDefinition/location-boundary-geojson",
+            "valueAttachment":{"data":"eyJ0eXBlIjoiUG9seWdvbiIsImNvb3JkaW5hdGVzIjpbW1swLDBdLFsyLDBdLFswLDFdXV19"}}]}"#,
+    ]
+    .map(|text| {
+        let document = Jsonb::parse(text.as_bytes()).unwrap();
+        hex(&extract(&registry, type_of(registry.definitions, document.root()).unwrap(), document.root()).unwrap())
+    });
+    assert_eq!(
+        packed,
+        [
+            "1f00160b0d09206672756820757020",
+            "55000f330e310300000000000000000000000000000000000000000000004000000000000000000000000000000000000000000000f03f"
+        ]
+    );
 }

@@ -91,14 +91,15 @@ fn item(defs: &Definitions, Member { value, companion, type_name }: Member) -> V
             Some(integer) => Some(Value::integer(integer)),
             None => number.as_str().parse::<Decimal>().ok().map(Value::decimal),
         },
+        (FhirNode::Str(text), Some("integer64")) => text.parse().ok().map(Value::integer),
         (FhirNode::Str(text), name) => {
             Some(temporal(text, name).unwrap_or_else(|| Value::string(text.to_string())))
         }
         _ if is_quantity => quantities::read(value),
         _ => None,
     };
-    let is_plain =
-        matches!(converted, None | Some(Value::Boolean(..) | Value::Integer(..) | Value::String(..)));
+    let is_plain = type_name != Some("integer64")
+        && matches!(converted, None | Some(Value::Boolean(..) | Value::Integer(..) | Value::String(..)));
     let source = (!is_plain || companion.is_object()).then(|| WrappedPrimitiveElement {
         id: Some(format!("[{value},{companion}]")),
         extensions: Vec::new(),
