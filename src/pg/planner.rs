@@ -34,7 +34,7 @@ pub fn install() {
     }
 }
 
-/// Answers a request for the rows of a call whose first argument, a text, is known.
+/// Answers a request for the rows of a call whose first argument is a constant text.
 pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result<Returned> {
     // SAFETY: the one argument of a support function is a node, and every tag is checked before its cast.
     unsafe {
@@ -43,14 +43,14 @@ pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result
             return call.returns_nothing();
         }
         let asked = &mut *request.cast::<pg_sys::SupportRequestRows>();
-        if asked.root.is_null() || !pgrx::is_a(asked.node, NodeTag::T_FuncExpr) {
+        if !pgrx::is_a(asked.node, NodeTag::T_FuncExpr) {
             return call.returns_nothing();
         }
         let Some(first) = items::<Node>((*asked.node.cast::<pg_sys::FuncExpr>()).args).next() else {
             return call.returns_nothing();
         };
-        let known = pg_sys::estimate_expression_value(asked.root, first);
-        let constant = pgrx::is_a(known, NodeTag::T_Const).then(|| &*known.cast::<pg_sys::Const>());
+        // Working out anything but a constant could raise an error that running would never reach.
+        let constant = pgrx::is_a(first, NodeTag::T_Const).then(|| &*first.cast::<pg_sys::Const>());
         let text = constant.filter(|value| !value.constisnull && value.consttype == pg_sys::TEXTOID);
         match text.and_then(|text| estimate(<&str>::read(text.constvalue).ok()?)) {
             Some(rows) => asked.rows = rows.max(1.0).round(),

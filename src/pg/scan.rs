@@ -218,15 +218,28 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTab
 unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
     // SAFETY: the state is the start of our node, which has begun.
     unsafe {
-        let scan = &mut *(*node.cast::<Node>()).scan;
-        scan.next(&mut *node).unwrap_or_else(|error| super::error::raise(error));
+        advance(node);
         (*node).ss_ScanTupleSlot
     }
 }
 
-/// Never asked, since a statement that rechecks its rows keeps the function scan.
-extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
-    true
+/// While a statement rechecks a row that changed under it, the server asks a scan of no table for each of
+/// its rows this way, and not by [`fetch`].
+#[pg_guard]
+unsafe extern "C-unwind" fn recheck(node: *mut pg_sys::ScanState, slot: *mut TupleTableSlot) -> bool {
+    // SAFETY: as for `fetch`, whose slot this is.
+    unsafe {
+        advance(node);
+        u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0
+    }
+}
+
+unsafe fn advance(node: *mut pg_sys::ScanState) {
+    // SAFETY: the state is the start of our node, which has begun.
+    unsafe {
+        let scan = &mut *(*node.cast::<Node>()).scan;
+        scan.next(&mut *node).unwrap_or_else(|error| super::error::raise(error));
+    }
 }
 
 #[pg_guard]

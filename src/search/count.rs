@@ -45,10 +45,15 @@ impl View<'_> {
     }
 
     fn count_terms(&self, code: TypeCode, groups: &[Vec<i64>]) -> Result<Option<u64>> {
-        const ALL: &str = "SELECT count(*) FROM @store@.resource WHERE resource_type = $1";
+        // Each is read from an index alone.
+        const ALL: &str = "
+            SELECT (SELECT count(*) FROM @store@.head WHERE type = $1)
+                - (SELECT count(*) FROM @store@.head WHERE type = $1 AND operation = 3)";
         if groups.is_empty() {
-            let name = Value::Text(self.store.type_name(code));
-            return Ok(self.store.collect(ALL, &[name], |row| Ok(row.get::<i64>(0)? as u64))?.pop());
+            return Ok(self
+                .store
+                .collect(ALL, &[Value::Int2(code.0 as i16)], |row| Ok(row.get::<i64>(0)? as u64))?
+                .pop());
         }
         Ok(bitmap::count(self.store.relation(c"head")?, self.store.relation(c"head_terms")?, groups))
     }

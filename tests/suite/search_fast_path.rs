@@ -79,6 +79,7 @@ fn a_join_gets_a_row_estimate_unless_it_would_tell_of_hidden_rows() {
     }
     // Planning raises nothing that running might never reach.
     db.execute("SELECT FROM fhir_search('Observation?nonsense=1') WHERE now() IS NULL");
+    db.execute("SELECT FROM fhir_search(current_setting('app.unset')) WHERE now() IS NULL");
 
     let reader = db.role("reader");
     db.execute(&format!(
@@ -288,4 +289,36 @@ fn pages_of_an_uncommon_code_come_from_a_few_bands_and_add_up() {
         Vec::from_iter(std::collections::BTreeSet::from_iter((1..=19000).map(|n| format!("Basic/b{n}"))));
     assert!(db.search("Basic") == all);
     assert_eq!(db.search_ordered("Basic?_sort=_id"), all);
+}
+
+#[test]
+fn an_update_that_waited_for_another_still_finds_its_rows() {
+    const UPDATE: &str = "
+        UPDATE bed SET visits = visits + (SELECT count(*) FROM fhir_search('Patient?_id=' || bed.patient))
+        WHERE patient IN (SELECT id FROM fhir_search('Patient?gender=male') UNION ALL SELECT id FROM fhir_search('Patient?gender=female'))";
+    let db = clinic();
+    db.execute("CREATE TABLE bed AS SELECT 'p' || n AS patient, 0 AS visits FROM generate_series(1, 2) n");
+    let mut first = db.connect();
+    first.batch_execute("BEGIN; UPDATE bed SET visits = 10").checked("the first update");
+    std::thread::scope(|scope| {
+        let second = scope.spawn(|| db.connect().execute(UPDATE, &[]).checked(UPDATE));
+        const WAITS: &str = "SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        while !db.value::<bool>(WAITS) && !second.is_finished() {}
+        first.batch_execute("COMMIT").checked("its commit");
+        assert_eq!(second.join().unwrap(), 2);
+    });
+    assert_eq!(db.column::<i32>("SELECT visits FROM bed"), [11, 11]);
+}
+
+#[test]
+fn a_count_in_a_row_trigger_is_of_the_state_before_the_statement() {
+    let db = clinic();
+    db.execute(
+        "CREATE TABLE seen (everyone bigint, not_male bigint);
+         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             INSERT INTO seen SELECT fhir_count('Patient'), fhir_count('Patient?gender:not=male'); RETURN NULL; END $$;
+         CREATE TRIGGER look AFTER INSERT ON fhir.resource FOR EACH ROW EXECUTE FUNCTION look()",
+    );
+    db.put(r#"{"resourceType":"Patient","id":"new","gender":"male"}"#);
+    assert_eq!(db.value::<Vec<i64>>("SELECT ARRAY[everyone, not_male] FROM seen"), [300, 150]);
 }
