@@ -42,7 +42,9 @@ export! { fn fhir_create(call) {
 
 export! { fn fhir_put(call) {
     let store = Store::current()?;
-    let resource = Resource::new(store.definitions(), call.json_argument(0)?.to_jsonb()?)?;
+    let document = call.json_argument(0)?;
+    fhir_core::limits::check_size(document)?;
+    let resource = Resource::new(store.definitions(), document.to_jsonb()?)?;
     let preconditions = Preconditions::parse(call.argument(1)?, call.argument(2)?)?;
     if preconditions.is_empty() {
         return returns_put(call, &store, &resource);

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use fhir_core::jsonb::Json;
+use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -185,6 +185,29 @@ impl<'a> StoredJsonb<'a> {
 
     pub fn json(self) -> Json<'a> {
         Json::from_bytes(self.bytes())
+    }
+}
+
+/// A jsonb in the server's memory that is freed when it is dropped, and not only with its context.
+pub struct OwnedJsonb(Datum);
+
+impl OwnedJsonb {
+    /// It must be dropped before the current context goes.
+    pub fn new(document: Jsonb) -> Self {
+        Self(varlena(document.as_bytes()))
+    }
+
+    pub fn stored(&self) -> StoredJsonb<'_> {
+        StoredJsonb(self.0, PhantomData)
+    }
+}
+
+impl Drop for OwnedJsonb {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: `new` allocated it, and nothing borrows it any more.
+            unsafe { pg_sys::pfree(self.0.cast_mut_ptr()) }
+        }
     }
 }
 

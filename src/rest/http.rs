@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::cell::Cell;
 
 use fhir_core::jsonb::{Json, Jsonb, Kind};
+use fhir_core::limits::MAX_TEXT_BYTES;
 use fhir_core::query::text::{MAX_QUERY_BYTES, QueryText};
 use fhir_core::query::{Handling, PartialIndex};
 use fhir_core::rest::headers::{Headers, without_plus};
@@ -19,9 +20,6 @@ use super::{isolated, perform_as};
 use crate::pg::scope;
 use crate::settings;
 use crate::store::Store;
-
-/// No jsonb value is larger.
-const MAX_BODY_BYTES: usize = 256 << 20;
 
 /// The arguments of `fhir_request`.
 #[derive(Clone, Copy)]
@@ -67,7 +65,7 @@ impl Exchange {
         let preferences = headers.preferences();
         let handling = preferences.handling.unwrap_or_else(settings::handling);
         check_size(414, "URL", incoming.url, MAX_QUERY_BYTES)?;
-        check_size(413, "body", incoming.body, MAX_BODY_BYTES)?;
+        check_size(413, "body", incoming.body, MAX_TEXT_BYTES)?;
         let body = incoming.body.strip_prefix('\u{feff}').unwrap_or(incoming.body);
         let body = Some(body).filter(|text| !text.trim_ascii_start().is_empty());
 
@@ -225,7 +223,7 @@ fn payload<'d>(
     if is_patch && (media_type == JSON_PATCH || media_type == FHIR_JSON && is_list) {
         return Ok(Payload::Patch(text.into()));
     }
-    let json = document.insert(Jsonb::parse(text.as_bytes())?).root();
+    let json = document.insert(Jsonb::parse_input(text.as_bytes())?).root();
     if !is_patch {
         return Ok(Payload::Resource(json));
     }

@@ -69,6 +69,7 @@ impl<'c, 'a> Plan<'c, 'a> {
 
     /// A step's resource, with its id and with the links that are known so far replaced.
     pub fn linked(&self, (code, id): &Name, command: &Command, document: Json) -> Result<Rc<Resource>> {
+        fhir_core::limits::check_size(document)?;
         let mut tree = self.links.rewrite(document, command.full_url);
         tree.set("id", id.clone());
         let origin = command.position.map(|position| position.to_string());

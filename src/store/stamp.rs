@@ -13,7 +13,7 @@ use super::head::{self, Identity};
 use super::{Store, write};
 use crate::pg;
 use crate::pg::call::Returned;
-use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
+use crate::pg::datum::{Instant, OwnedJsonb, Row, StoredJsonb, Value};
 use crate::pg::trigger::Trigger;
 
 /// The positions of the columns of `resource`.
@@ -63,7 +63,9 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
     let instant = pg::now().max(earliest);
     let stamped = resource::stamped(document, &id, version, instant)
         .map_err(|error| write::located(error, &store, code, &id))?;
-    row(version, instant, Value::Jsonb(stamped.as_bytes()))
+    // Each copy of a large document goes as soon as the next is made.
+    let stamped = OwnedJsonb::new(stamped);
+    row(version, instant, Value::Stored(stamped.stored()))
 }
 
 /// The type and id, on which the document, the columns and the old row must agree.

@@ -9,6 +9,7 @@ mod harness;
 mod hl7_examples;
 mod import;
 mod jsonb;
+mod limits;
 mod manual;
 mod parameters;
 mod parameters_in_use;

@@ -8,6 +8,7 @@ pub mod import;
 pub mod index;
 pub mod interrupt;
 pub mod jsonb;
+pub mod limits;
 pub mod params;
 pub mod path;
 pub mod query;

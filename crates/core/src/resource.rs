@@ -3,7 +3,7 @@
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
-use crate::{Error, Result};
+use crate::{Error, Result, limits};
 
 /// A document whose type and id are known to be valid.
 #[derive(Clone, Debug)]
@@ -17,6 +17,7 @@ pub struct Resource {
 
 impl Resource {
     pub fn new(definitions: &'static Definitions, document: Jsonb) -> Result<Self> {
+        limits::check_size(document.root())?;
         let type_code = type_of(definitions, document.root())?;
         let id = id_of(document.root())?.ok_or_else(|| {
             Error::invalid("id: the resource has no id").with_hint("Use fhir_create to have one assigned.")
@@ -26,6 +27,7 @@ impl Resource {
 
     /// Gives the document this id, whatever it had.
     pub fn with_id(definitions: &'static Definitions, document: Json, id: &str) -> Result<Self> {
+        limits::check_size(document)?;
         type_of(definitions, document)?;
         let mut tree = Tree::from(document);
         tree.set("id", id);
@@ -75,6 +77,7 @@ pub fn id_of(document: Json<'_>) -> Result<Option<&str>> {
 
 /// The document as it is stored: with this id, version and instant, given in Unix microseconds.
 pub fn stamped(document: Json, id: &str, version: i32, instant: i64) -> Result<Jsonb> {
+    limits::check_size(document)?;
     let mut meta = match document.get("meta") {
         None => Tree::Object(Vec::new()),
         Some(meta) if meta.kind() == Kind::Object => meta.into(),
@@ -85,7 +88,13 @@ pub fn stamped(document: Json, id: &str, version: i32, instant: i64) -> Result<J
     let mut tree = Tree::from(document);
     tree.set("id", id);
     tree.set("meta", meta);
-    tree.to_jsonb()
+    let stamped = tree.to_jsonb()?;
+    // What is stored must pass as input again. A value takes four bytes or more.
+    if stamped.root().size() > 4 * limits::MAX_VALUES {
+        limits::check_size(stamped.root())?;
+        stamped.root().check_limits()?;
+    }
+    Ok(stamped)
 }
 
 /// Unix microseconds as a FHIR instant in UTC.

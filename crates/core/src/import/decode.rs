@@ -1,9 +1,14 @@
 //! Any bytes that people save JSON as, to UTF-8.
 
+use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::rc::Rc;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_16BE, UTF_16LE};
 use flate2::bufread::GzDecoder;
+
+use crate::Error;
+use crate::limits::{GZIP_ALLOWANCE, MAX_GZIP_RATIO};
 
 type Stream<'a> = Box<dyn Read + 'a>;
 
@@ -13,7 +18,9 @@ const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 const MAX_GZIP_LAYERS: usize = 2;
 
 /// Byte-order marks stay in the text, since one can also begin each part of a joined file.
-pub fn to_utf8(mut stream: Stream<'_>) -> io::Result<Stream<'_>> {
+pub fn to_utf8(input: Stream<'_>) -> io::Result<Stream<'_>> {
+    let packed = Rc::new(Cell::new(0));
+    let mut stream: Stream = Box::new(Counted(input, packed.clone()));
     let mut layers = 0;
     loop {
         let mut head = Vec::new();
@@ -22,7 +29,8 @@ pub fn to_utf8(mut stream: Stream<'_>) -> io::Result<Stream<'_>> {
         stream = Box::new(Cursor::new(head).chain(stream));
         if is_gzip && layers < MAX_GZIP_LAYERS {
             layers += 1;
-            stream = Box::new(Gzip(Some(GzDecoder::new(BufReader::with_capacity(CHUNK, stream)))));
+            let gzip = Gzip(Some(GzDecoder::new(BufReader::with_capacity(CHUNK, stream))));
+            stream = Box::new(Bounded { gzip, packed: packed.clone(), unpacked: 0 });
         } else if let Some(encoding) = encoding {
             let decoder = Some(encoding.new_decoder_without_bom_handling());
             let input = BufReader::with_capacity(CHUNK, stream);
@@ -62,12 +70,42 @@ pub fn foreign_format(head: &[u8]) -> Option<&'static str> {
     }
 }
 
+/// Counts the bytes that are read.
+struct Counted<'a>(Stream<'a>, Rc<Cell<u64>>);
+
+impl Read for Counted<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        self.0.read(out).inspect(|count| self.1.update(|total| total + *count as u64))
+    }
+}
+
+/// Ends a layer of gzip that has grown out of proportion to the outermost input.
+struct Bounded<'a> {
+    gzip: Gzip<'a>,
+    packed: Rc<Cell<u64>>,
+    unpacked: u64,
+}
+
+impl Read for Bounded<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let count = self.gzip.read(out)?;
+        self.unpacked += count as u64;
+        if self.unpacked <= GZIP_ALLOWANCE + self.packed.get() * MAX_GZIP_RATIO {
+            return Ok(count);
+        }
+        let error =
+            Error::limit(format!("the gzip data unpacks to more than {MAX_GZIP_RATIO} times its size"));
+        Err(io::Error::other(error.with_hint("If the file is sound, unpack it first.")))
+    }
+}
+
 /// Every member of a gzip file. Unlike flate2's own, it allows padding and line ends after a member.
 struct Gzip<'a>(Option<GzDecoder<BufReader<Stream<'a>>>>);
 
 impl Read for Gzip<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while let Some(member) = &mut self.0 {
+            crate::interrupt::check();
             let count = member.read(out)?;
             if count > 0 || out.is_empty() {
                 return Ok(count);

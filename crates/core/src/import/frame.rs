@@ -7,10 +7,8 @@ use memchr::{memchr, memchr_iter, memchr3};
 use super::window::{Window, is_blank};
 use crate::error::quoted;
 use crate::jsonb::{ParseFault, Tree};
+use crate::limits::{self, MAX_TEXT_BYTES};
 use crate::{Error, SqlState};
-
-/// The most text that one resource or Bundle may have.
-pub const MAX_VALUE_BYTES: usize = 256 << 20;
 
 pub enum Frame<'a> {
     Value(Value<'a>),
@@ -28,6 +26,7 @@ pub struct Value<'a> {
 
 impl<'a> Value<'a> {
     pub fn parse(self) -> crate::Result<Tree<'a>> {
+        limits::check_values(self.text).map_err(|error| error.at(format_args!("line {}", self.line)))?;
         Tree::parse_located(self.text).map_err(|ParseFault { mut error, line, column }| {
             if error.state == SqlState::INVALID_ENCODING {
                 error = error.with_hint("Save the file as UTF-8 or UTF-16.");
@@ -82,6 +81,10 @@ impl<'a> Framer<'a> {
             self.place = match (self.place, byte) {
                 (Place::AfterElement, b'{') => {
                     let error = self.here(invalid_json("a comma is missing between array elements"));
+                    return self.broken(error, Recovery::Here);
+                }
+                (Place::AfterComma, b']') => {
+                    let error = self.here(invalid_json("trailing comma"));
                     return self.broken(error, Recovery::Here);
                 }
                 (_, b'{') => return self.object(),
@@ -141,7 +144,7 @@ impl<'a> Framer<'a> {
             Extent::Whole(length) => length,
             Extent::BrokenWithin(length) => return self.broken_object(length),
             Extent::TooLarge => {
-                let message = format!("a resource or Bundle is larger than {} MB", MAX_VALUE_BYTES >> 20);
+                let message = format!("a resource or Bundle is larger than {} MB", MAX_TEXT_BYTES >> 20);
                 let error =
                     Error::limit(message).with_hint("Split the Bundle, or save its resources as NDJSON.");
                 let error = error.at(format_args!("line {}", self.window.line));
@@ -241,13 +244,13 @@ fn measure(window: &mut Window) -> Extent {
                 b'{' if !matches!(previous, b':' | b'[' | b',') => return Extent::BrokenWithin(at),
                 b'{' | b'[' => depth += 1,
                 b'}' | b']' if depth > 1 => depth -= 1,
-                b'}' | b']' if at > MAX_VALUE_BYTES => return Extent::TooLarge,
+                b'}' | b']' if at > MAX_TEXT_BYTES => return Extent::TooLarge,
                 b'}' | b']' => return Extent::Whole(at),
                 _ => {}
             }
             previous = byte;
         }
-        if at > MAX_VALUE_BYTES {
+        if at > MAX_TEXT_BYTES {
             return Extent::TooLarge;
         }
         if !window.extend() {

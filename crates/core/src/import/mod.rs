@@ -23,7 +23,6 @@ pub mod wire;
 pub use answers::Answer;
 pub use backlog::{Backlog, Batch, Destination, Resolved};
 pub use files::{Listing, SourceFile};
-pub use frame::MAX_VALUE_BYTES;
 pub use references::Link;
 pub use report::{Report, Unresolved, is_skippable};
 pub use source::Source;

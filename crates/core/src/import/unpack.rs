@@ -11,7 +11,7 @@ use crate::definitions::Definitions;
 use crate::error::quoted;
 use crate::jsonb::Tree;
 use crate::resource::Resource;
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, interrupt, limits};
 
 /// `Type/id` by `fullUrl`; None where entries that differ share one.
 type Targets = HashMap<String, Option<String>>;
@@ -54,6 +54,9 @@ pub fn value(
         Some(Tree::Array(entries)) => entries,
         Some(_) => return sink.invalid(Error::invalid("Bundle.entry is not an array").at(origin)),
     };
+    if let Err(error) = limits::check_entries(entries.len()) {
+        return sink.invalid(error.at(origin));
+    }
 
     let mut bundle = Bundle { entries: &entries, fingerprint: None, conditions: 0 };
     let plans: Vec<_> = entries.iter().map(|entry| bundle.plan(entry)).collect();

@@ -120,6 +120,9 @@ pub fn is_blank(byte: u8) -> bool {
 }
 
 fn read_error(error: &io::Error) -> Error {
+    if let Some(own) = error.get_ref().and_then(|cause| cause.downcast_ref::<Error>()) {
+        return own.clone();
+    }
     match error.kind() {
         ErrorKind::UnexpectedEof => Error::invalid("the gzip data is cut short"),
         ErrorKind::InvalidInput | ErrorKind::InvalidData => {

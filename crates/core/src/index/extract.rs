@@ -12,7 +12,7 @@ use crate::params::{
 };
 use crate::path::{self, Found};
 use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, interrupt, limits};
 
 /// Packs a resource. A malformed searchable value is an error that names its element.
 pub fn extract(registry: &Registry, resource_type: TypeCode, resource: Json) -> Result<Vec<u8>> {
@@ -131,6 +131,9 @@ impl<'a> Extraction<'_, 'a> {
         let start = self.out.number(slot.0.into()).open();
         let outcome = fill(self);
         self.excuse(outcome, self.out.position())?;
+        if !self.is_lenient {
+            limits::check_packed(self.out.position())?;
+        }
         if self.out.position() == start {
             self.out.rewind(before);
         } else {

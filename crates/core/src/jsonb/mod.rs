@@ -56,6 +56,13 @@ impl Jsonb {
         Tree::parse(text)?.to_jsonb()
     }
 
+    /// Parses a user's text, within the limits on input.
+    pub fn parse_input(text: &[u8]) -> Result<Self> {
+        crate::limits::check_values(text)?;
+        let parsed = Self::parse(text)?;
+        parsed.root().check_limits().map(|()| parsed)
+    }
+
     /// Takes bytes that the server or [`Jsonb::as_bytes`] produced.
     pub fn from_bytes(bytes: Vec<u8>) -> Self {
         Self(bytes)

@@ -37,9 +37,13 @@ fn too_long() -> Error {
     Error::limit(format!("a number has more than {MAX_DIGITS} digits before or after its point"))
 }
 
-pub(super) fn check_size(varlena: &[u8]) -> Result<()> {
+/// How many digits the number is printed with, or up to three more.
+pub(super) fn checked_digits(varlena: &[u8]) -> Result<usize> {
     let number = read(varlena);
-    if number.weight >= MAX_DIGITS / 4 || number.scale > MAX_DIGITS { Err(too_long()) } else { Ok(()) }
+    if number.weight >= MAX_DIGITS / 4 || number.scale > MAX_DIGITS {
+        return Err(too_long());
+    }
+    Ok(((number.weight.max(0) + 1) * 4 + number.scale) as usize)
 }
 
 pub(super) fn to_text(varlena: &[u8]) -> String {

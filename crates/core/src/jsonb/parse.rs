@@ -39,11 +39,26 @@ impl<'a> Tree<'a> {
             let reason = message.rsplit_once(" at line ").map_or(message.as_str(), |(reason, _)| reason);
             let error = match reason {
                 "recursion limit exceeded" => view::too_deep(),
+                "expected value" => {
+                    let found = quoted(&word_at(text, fault.line(), fault.column()));
+                    Error::new(
+                        SqlState::INVALID_JSON,
+                        format!("invalid JSON: expected a value, found {found}"),
+                    )
+                }
                 _ => Error::new(SqlState::INVALID_JSON, format!("invalid JSON: {reason}")),
             };
             ParseFault { error, line: fault.line(), column: fault.column() }
         })
     }
+}
+
+/// What stands at a position in the place of a value, such as the `NaN` that Python writes.
+fn word_at(text: &[u8], line: usize, column: usize) -> Cow<'_, str> {
+    let line = text.split(|byte| *byte == b'\n').nth(line.saturating_sub(1)).unwrap_or_default();
+    let rest = line.get(column.saturating_sub(1)..).unwrap_or_default();
+    let others = rest.iter().skip(1).take(20).take_while(|byte| !b",]} \r".contains(byte)).count();
+    String::from_utf8_lossy(&rest[..rest.len().min(1 + others)])
 }
 
 /// An error and its position in the parsed text, counted from 1.

@@ -68,7 +68,7 @@ fn verify_number(varlena: &[u8]) -> Option<()> {
     // The reader needs a four-byte length, then a short header or a long one.
     let has_header = matches!(varlena, [_, _, _, _, _, 0x80..=0xff]) || varlena.len() >= 8;
     require(has_header && varlena[0] & 1 == 0)?;
-    numeric::check_size(varlena).ok()?;
+    numeric::checked_digits(varlena).ok()?;
     let mut rewritten = Vec::with_capacity(varlena.len());
     numeric::write(&numeric::to_text(varlena), &mut rewritten).ok()?;
     require(rewritten == varlena)

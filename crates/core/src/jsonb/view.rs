@@ -1,7 +1,7 @@
 //! A borrowed view of one jsonb value.
 
 use super::*;
-use crate::Error;
+use crate::{Error, limits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -149,17 +149,30 @@ impl<'a> Json<'a> {
         Tree::Stored(self).to_jsonb()
     }
 
-    /// Refuses nesting and numbers past the limits that parsing applies. Call it on jsonb from a user
-    /// before anything recursive: the server accepts far deeper values.
-    pub fn check_limits(self) -> Result<()> {
-        self.check_limits_within(MAX_DEPTH)
+    /// In bytes, as jsonb.
+    pub fn size(self) -> usize {
+        self.bytes.len()
     }
 
-    fn check_limits_within(self, levels_left: usize) -> Result<()> {
+    /// Refuses nesting, numbers and counts of values past their limits. Call it on jsonb from a user
+    /// before anything recursive: the server accepts far deeper values.
+    pub fn check_limits(self) -> Result<()> {
+        let mut left = Allowance { values: limits::MAX_VALUES, digits: limits::MAX_RESOURCE_BYTES };
+        self.check_limits_within(MAX_DEPTH, &mut left)
+    }
+
+    fn check_limits_within(self, levels_left: usize, left: &mut Allowance) -> Result<()> {
         match self.entry_type {
-            NUMBER_ENTRY => numeric::check_size(self.bytes),
+            NUMBER_ENTRY => {
+                let digits = numeric::checked_digits(self.bytes)?;
+                left.digits = left.digits.checked_sub(digits).ok_or_else(limits::too_large)?;
+                Ok(())
+            }
             CONTAINER_ENTRY if levels_left == 0 => Err(too_deep()),
-            CONTAINER_ENTRY => self.values().try_for_each(|child| child.check_limits_within(levels_left - 1)),
+            CONTAINER_ENTRY => {
+                left.values = left.values.checked_sub(self.len()).ok_or_else(limits::too_many_values)?;
+                self.values().try_for_each(|child| child.check_limits_within(levels_left - 1, left))
+            }
             _ => Ok(()),
         }
     }
@@ -174,6 +187,12 @@ impl<'a> Json<'a> {
         let (entries, data) = self.bytes[4..].split_at(entry_count * 4);
         Children { entries, data, index: 0, end: count, offset: 0 }
     }
+}
+
+struct Allowance {
+    values: usize,
+    /// `1e999` is small as jsonb, and a thousand digits in every text that is made of it.
+    digits: usize,
 }
 
 pub(super) fn too_deep() -> Error {

@@ -11,7 +11,7 @@ use crate::error::quoted;
 use crate::index::extract::{object_member, text_member};
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
 use crate::resource::instant_text;
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, interrupt, limits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BundleType {
@@ -49,7 +49,10 @@ pub fn parse(bundle: Json<'_>) -> Result<(BundleType, Vec<Result<Entry<'_>>>)> {
     };
     let entries = match bundle.get("entry") {
         None => Vec::new(),
-        Some(list) if list.kind() == Kind::Array => list.elements().map(parse_entry).collect(),
+        Some(list) if list.kind() == Kind::Array => {
+            limits::check_entries(list.len())?;
+            list.elements().map(parse_entry).collect()
+        }
         Some(_) => return Err(Error::invalid("Bundle.entry: expected an array")),
     };
     Ok((bundle_type, entries))

@@ -27,7 +27,7 @@ pub struct Patch(Vec<(Operation, String)>);
 
 impl Patch {
     pub fn parse(text: &[u8]) -> Result<Self> {
-        let list = Jsonb::parse(text).map_err(|error| error.at("patch"))?;
+        let list = Jsonb::parse_input(text).map_err(|error| error.at("patch"))?;
         if list.root().kind() != Kind::Array {
             return Err(Error::invalid("patch: expected an array of operations"));
         }
@@ -49,7 +49,7 @@ impl Patch {
             operate(&mut document, operation, path, &mut copied)
                 .map_err(|error| error.at(format_args!("patch[{at}]")))?;
         }
-        let patched = Jsonb::parse(document.to_string().as_bytes())?;
+        let patched = Jsonb::parse_input(document.to_string().as_bytes())?;
         match ["resourceType", "id"].into_iter().find(|key| patched.root().text(key) != resource.text(key)) {
             Some(key) => Err(Error::invalid("a patch cannot change it").at(key)),
             None => Ok(patched),

@@ -1,6 +1,6 @@
 use std::io::{self, Read};
 
-use fhir_core::import::MAX_VALUE_BYTES;
+use fhir_core::limits::MAX_TEXT_BYTES;
 
 use crate::{gzip, patient, read, read_from};
 
@@ -114,6 +114,21 @@ fn damaged_gzip_is_an_error() {
 }
 
 #[test]
+fn what_other_languages_allow_in_json_is_named() {
+    for (input, cause) in [
+        (
+            "{\n  \"value\": NaN,\n  \"a\": 1\n}".to_owned(),
+            "line 2, column 12: invalid JSON: expected a value, found \"NaN\"",
+        ),
+        (r#"{"value":[Infinity]}"#.to_owned(), "found \"Infinity\""),
+        (format!("[\n{},\n]", patient("a")), "line 3, column 1: invalid JSON: trailing comma"),
+    ] {
+        let got = read(&input);
+        assert!(got.only_error().1.contains(cause), "{input}: {:?}", got.errors);
+    }
+}
+
+#[test]
 fn other_formats_are_named() {
     let cases: [(&[u8], &str); 3] =
         [(b"\n<Patient/>\n<a/>", "XML"), (b"PK\x03\x04", "zip"), (b"{\0\0\0", "UTF-32")];
@@ -124,7 +139,7 @@ fn other_formats_are_named() {
 
 #[test]
 fn an_endless_value_meets_the_limit() {
-    let filler = io::repeat(b'a').take(MAX_VALUE_BYTES as u64 + 1_000_000);
+    let filler = io::repeat(b'a').take(MAX_TEXT_BYTES as u64 + 1_000_000);
     let next = format!("\"}}\n{}", patient("b"));
     let got = read_from(br#"{"data":""#.chain(filler).chain(next.as_bytes()));
     assert_eq!((got.only_error().0, got.ids()), ("54000", vec!["b"]));
