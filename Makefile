@@ -1,7 +1,7 @@
 # Each target is a script in scripts/. Variables given to make reach it through the environment:
 # PG_CONFIG, CARGO, CARGO_TARGET_DIR, DESTDIR, PREFIX, and those below.
 
-.PHONY: build demo demo-stop test lint install bench sample
+.PHONY: build demo demo-stop test fuzz lint install bench sample
 .NOTPARALLEL:
 
 build:
@@ -14,9 +14,13 @@ demo:
 demo-stop:
 	@scripts/demo stop
 
-# ONLY=text runs the tests with that text in their name.
+# ONLY=text runs the tests with that text in their name. UPGRADE_FROM=commit also upgrades from that commit.
 test:
 	@scripts/test $${ONLY:+"$$ONLY"}
+
+# DURATION=seconds for each parser; ONLY=target.
+fuzz:
+	@scripts/fuzz "$${DURATION:-60}" $${ONLY:+"$$ONLY"}
 
 lint:
 	@scripts/lint

@@ -22,6 +22,7 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     fhir_core::interrupt::set_hook(pg::check_for_interrupts);
     settings::define();
+    pg::extension::listen();
     pg::planner::install();
     pg::transaction::listen();
     registry::shelf::install();

@@ -1,6 +1,8 @@
 //! Stores and rights.
 
 use crate::pg::call::export;
+use crate::pg::datum::Value;
+use crate::store::format::{AnyStore, FORMAT_VERSION};
 use crate::store::{Store, create, rights};
 
 export! { fn fhir_create_store(call) {
@@ -11,6 +13,16 @@ export! { fn fhir_create_store(call) {
 export! { fn fhir_drop_store(call) {
     create::drop(&*Store::named(call.argument(0)?)?)?;
     call.returns_nothing()
+}}
+
+export! { fn fhir_upgrade(call) {
+    let stores = AnyStore::find(call.argument(0)?)?;
+    call.returns_rows(|rows| {
+        for store in &stores {
+            rows.push([Value::Text(&store.name), Value::Int4(store.migrate()?), Value::Int4(FORMAT_VERSION)]);
+        }
+        Ok(())
+    })
 }}
 
 export! { fn fhir_grant(call) {

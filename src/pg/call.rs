@@ -34,7 +34,9 @@ pub(crate) use export;
 /// # Safety
 /// `info` must describe the call in progress, and the caller must hold nothing that needs dropping.
 pub unsafe fn enter(info: FunctionCallInfo, body: fn(Call) -> Result<Returned>) -> Datum {
-    let run = || body(Call(info, PhantomData)).unwrap_or_else(|error| super::error::raise(error)).0;
+    // The SQL of another version could declare other types than the body takes.
+    let checked = || super::extension::check_version().and_then(|()| body(Call(info, PhantomData)));
+    let run = || checked().unwrap_or_else(|error| super::error::raise(error)).0;
     // SAFETY: this is the boundary with C, where a panic must become a server error.
     unsafe { pg_sys::panic::pgrx_extern_c_guard(run) }
 }

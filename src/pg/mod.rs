@@ -10,6 +10,7 @@ pub mod catalog;
 pub mod commit;
 pub mod datum;
 pub mod error;
+pub mod extension;
 pub mod lock;
 pub mod memory;
 pub mod planner;

@@ -6,7 +6,8 @@ use fhir_core::error::quoted;
 use fhir_core::registry::Registry;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{FORMAT_VERSION, Store};
+use super::Store;
+use super::format::FORMAT_VERSION;
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Flow};
 use crate::pg::{catalog, scope};
@@ -67,12 +68,12 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
             Value::Bool(existing.is_none()),
         ];
         texts(&format!("INSERT INTO {schema}.store VALUES ($1, $2, $3, $4)"), &row)?;
-        close(name, existing.is_none())
+        close(name, &[TABLES, subscriptions::TABLES, &SEQUENCES].concat(), existing.is_none())
     })
 }
 
 /// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects.
-fn close(name: &str, owns_schema: bool) -> Result<()> {
+pub(super) fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
     let query = "
         WITH schema AS (SELECT oid, nspowner, nspacl FROM pg_namespace WHERE nspname = $1),
         object (title, owner, acl) AS (
@@ -82,8 +83,7 @@ fn close(name: &str, owns_schema: bool) -> Result<()> {
         )
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM object, aclexplode(acl) WHERE grantee <> owner";
-    let relations = [TABLES, subscriptions::TABLES, &SEQUENCES].concat();
-    let statements = texts(query, &[Value::Text(name), Value::Texts(&relations), Value::Bool(owns_schema)])?;
+    let statements = texts(query, &[Value::Text(name), Value::Texts(relations), Value::Bool(owns_schema)])?;
     statements.iter().try_for_each(|statement| sql::run_script(statement))
 }
 
@@ -140,7 +140,7 @@ pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
     })
 }
 
-fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
+pub(super) fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
     let mut texts = Vec::new();
     sql::run_once(query, values, &mut |row| {
         texts.push(row.get::<&str>(0)?.to_owned());

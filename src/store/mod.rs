@@ -4,6 +4,7 @@ pub mod compartment;
 pub mod conditions;
 pub mod create;
 pub mod erase;
+pub mod format;
 pub mod head;
 pub mod history;
 pub mod policy;
@@ -14,7 +15,7 @@ pub mod rights;
 pub mod stamp;
 pub mod write;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::ffi::CStr;
 use std::rc::Rc;
@@ -33,10 +34,9 @@ use crate::pg::datum::{Row, Value};
 use crate::pg::single_row::SingleRow;
 use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{self, catalog, scope};
+use crate::pg::{self, catalog, extension, scope};
 use crate::{registry, settings};
-
-pub const FORMAT_VERSION: i32 = 1;
+use format::AnyStore;
 
 #[derive(Clone)]
 pub struct Store {
@@ -49,6 +49,8 @@ pub struct Store {
     /// As the snapshot saw it that was active when the store was looked up.
     pub registry: Arc<Registry>,
     pub generation: Rc<SingleRow>,
+    /// The [`extension::epoch`] in which its format was last found to be ours.
+    checked_in: Cell<u64>,
 }
 
 thread_local! {
@@ -62,10 +64,7 @@ impl Store {
     }
 
     pub fn named(name: &str) -> Result<Rc<Self>> {
-        catalog::schema_named(name).map_or(Ok(None), Self::in_schema)?.ok_or_else(|| {
-            Error::new(SqlState::UNKNOWN_STORE, format!("there is no FHIR store {}", quoted(name)))
-                .with_hint("Create it with fhir_create_store, or name another in the setting fhir.store.")
-        })
+        catalog::schema_named(name).map_or(Ok(None), Self::in_schema)?.ok_or_else(|| unknown(name))
     }
 
     /// Anyone can attach our trigger functions to a table, so both the table and the trigger must be ours.
@@ -107,9 +106,13 @@ impl Store {
             .with_hint("Give all of them to one role, as REASSIGN OWNED does."));
         }
         let known = STORES.with_borrow(|stores| stores.get(&schema).cloned());
-        if let Some(store) =
-            known.filter(|store| store.oid == oid && store.owner == owner && store.name == name)
-        {
+        let known = known.filter(|store| store.oid == oid && store.owner == owner && store.name == name);
+        let epoch = extension::epoch();
+        if known.as_ref().is_none_or(|store| store.checked_in.get() != epoch) {
+            AnyStore { name: name.clone(), owner }.require_current()?;
+        }
+        if let Some(store) = known {
+            store.checked_in.set(epoch);
             return Ok(Some(store));
         }
         let quoted_name = catalog::quoted_name(&name);
@@ -119,7 +122,8 @@ impl Store {
             Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
         })?;
         let (registry, generation) = (Arc::new(registry), Rc::new(SingleRow::of(generation)));
-        let store = Rc::new(Self { oid, schema, name, quoted_name, owner, registry, generation });
+        let checked_in = Cell::new(epoch);
+        let store = Rc::new(Self { oid, schema, name, quoted_name, owner, registry, generation, checked_in });
         STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
         Ok(Some(store))
     }
@@ -138,6 +142,7 @@ impl Store {
 
     /// Raises what writing the resource would, without writing it.
     pub fn check(&self, resource: &Resource) -> Result<()> {
+        resource.document.root().check_limits()?;
         let stamped = fhir_core::resource::stamped(resource.document.root(), &resource.id, 1, 0)?;
         if self.type_name(resource.type_code) == registry::changes::SOURCE_TYPE {
             registry::changes::check(self, stamped.root())?;
@@ -197,18 +202,16 @@ impl Store {
     }
 }
 
+fn unknown(name: &str) -> Error {
+    Error::new(SqlState::UNKNOWN_STORE, format!("there is no FHIR store {}", quoted(name)))
+        .with_hint("Create it with fhir_create_store, or name another in the setting fhir.store.")
+}
+
 fn load_registry(quoted_name: &str, owner: Oid) -> Result<Registry> {
-    let text = format!("SELECT format_version, fhir_version, time_zone FROM {quoted_name}.store");
+    let text = format!("SELECT fhir_version, time_zone FROM {quoted_name}.store");
     let mut registry = Err(Error::new(SqlState::DAMAGED, "its table \"store\" is empty"));
     let mut read = |row: Row| {
-        registry = match row.get::<i32>(0)? {
-            FORMAT_VERSION => Registry::new(row.get(1)?, row.get(2)?),
-            other => Err(Error::new(
-                SqlState::NOT_READY,
-                format!("its format {other} is unknown to this version of fhir_ext"),
-            )
-            .with_hint("Install the release that wrote it, or a later one.")),
-        };
+        registry = Registry::new(row.get(0)?, row.get(1)?);
         Ok(Flow::Stop)
     };
     // The row never changes, but the store may be newer than the transaction's snapshot.

@@ -93,6 +93,12 @@ impl Cluster {
         self.0.restarts.fetch_add(1, Ordering::SeqCst);
     }
 
+    /// Restarts it with the SQL of other sources, and the library of another build.
+    pub fn install(&self, sources: &Path, build: &Path) {
+        run(script("start").arg(self.folder()).env("FHIR_SOURCE_DIR", sources).env("FHIR_BUILD_DIR", build));
+        self.0.restarts.fetch_add(1, Ordering::SeqCst);
+    }
+
     /// Ends the server without a checkpoint, starts it again, and returns when it has recovered.
     pub fn crash(&self) {
         self.crash_and(|| {});

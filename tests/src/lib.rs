@@ -14,6 +14,6 @@ mod shim;
 pub use cluster::Cluster;
 pub use database::{Database, run};
 pub use error::{Checked, server_error};
-pub use paths::{cli_path, client_packages, hl7_package, project_root, r4_examples};
+pub use paths::{build_folder, cli_path, client_packages, hl7_package, project_root, r4_examples};
 pub use receiver::{Answer, Call, Receiver};
 pub use shim::{Reply, Shim};

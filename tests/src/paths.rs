@@ -10,7 +10,7 @@ pub fn project_root() -> &'static Path {
 }
 
 /// The folder of the running program, or the one above it for a test, which Cargo keeps in `deps`.
-pub(crate) fn build_folder() -> PathBuf {
+pub fn build_folder() -> PathBuf {
     let mut folder = env::current_exe().expect("the path of this program");
     folder.pop();
     if folder.ends_with("deps") {
