@@ -207,6 +207,45 @@ fn the_batch_of_a_shim_that_died_is_sent_again_by_another() {
 }
 
 #[test]
+fn shutdown_waits_for_a_call_and_acknowledges_it() {
+    let (db, receiver) = (&database(), Receiver::start());
+    let mut shim = shim(db, &receiver, &[]);
+    put(db, with_extension(hook("s", &receiver.url("hooks")), "backport-timeout", "valueUnsignedInt", 120));
+    wait_for_status(db, "s", "active");
+    receiver.answer(Answer::Hold);
+    finish(db, [1]);
+    eventually("a call waits", || receiver.calls().len() == 2);
+    shim.terminate();
+    eventually("it is stopping", || shim.log().contains("stopping"));
+    receiver.answer(Answer::Status(200));
+    assert!(shim.wait().success());
+    assert_eq!(db.value::<i64>("SELECT acknowledged FROM fhir_subscriptions()"), 1);
+}
+
+#[test]
+fn events_past_their_retention_stop_delivery_until_someone_acts() {
+    let (db, receiver) = (&Database::new(), Receiver::start());
+    put(db, hook("s", &receiver.url("hooks")));
+    finish(db, 1..=2);
+    db.execute("SET fhir.event_retention = '1s'");
+    eventually("they are removed", || {
+        db.execute("CALL fhir_run_jobs()");
+        db.value::<i64>("SELECT count(*) FROM fhir.run") == 0
+    });
+    db.execute("RESET fhir.event_retention");
+    finish(db, [3]);
+    db.execute("CALL fhir_run_jobs()");
+    let _shim = shim(db, &receiver, &[]);
+    eventually("it says how to go on", || status(db, "s").contains("fhir_ack('s', 2)"));
+    assert_eq!(taken(&receiver), [0; 0]);
+
+    db.execute("SELECT fhir_ack('s', 2), fhir_start_subscription('s')");
+    db.execute("CALL fhir_run_jobs()");
+    wait_for_ack(db, "s", 3);
+    assert_eq!(taken(&receiver), [3]);
+}
+
+#[test]
 fn a_slow_endpoint_delays_no_other() {
     let db = &database();
     let (slow, quick) = (Receiver::start(), Receiver::start());
