@@ -84,9 +84,13 @@ fn a_topic_is_checked_when_stored() {
         (json!({"queryCriteria.resultForCreate": "yes"}), "resultForCreate"),
         (json!({"queryCriteria.requireBoth": "true"}), "requireBoth"),
         (json!({"fhirPathCriteria": "status = ("}), "fhirPathCriteria"),
+        (json!({"fhirPathCriteria": "%current.statsu = 'x'"}), "Encounter has no element \"statsu\""),
+        (json!({"fhirPathCriteria": "%before.exists()"}), "unknown variable \"before\""),
+        (json!({"fhirPathCriteria": "%current.status"}), "never true"),
     ] {
         refused(&db, topic("t", with(json!({"resource": "Encounter"}), changes)), "22023", words);
     }
+    put(&db, topic("any", json!({"resource": "Resource", "fhirPathCriteria": "%current.gender = 'male'"})));
     let sound = topic("t", json!({"resource": "Encounter"}));
     put(&db, sound.clone());
     refused(&db, with(sound, json!({"id": "twin"})), "23505", "another topic has the URL");

@@ -10,7 +10,7 @@ use crate::jsonb::{Json, Kind};
 use crate::params::{
     boundary, composite, date, narrative, number, position, quantity, reference, string, token, uri,
 };
-use crate::path::{self, Found};
+use crate::path::Found;
 use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
 use crate::{Error, Result, interrupt, limits};
 
@@ -120,7 +120,7 @@ impl<'a> Extraction<'_, 'a> {
         }
         for plan in index.evaluated.iter().filter(|plan| only.is_none_or(|only| only.contains(&plan.slot))) {
             self.slot(plan.slot, |this| {
-                this.evaluate(plan).map_err(|error| error.at(quoted(&plan.expression)))
+                this.evaluate(plan).map_err(|error| error.at(quoted(plan.expression.text())))
             })?;
         }
         Ok(())
@@ -153,17 +153,15 @@ impl<'a> Extraction<'_, 'a> {
     }
 
     fn evaluate(&mut self, plan: &EvaluatedPlan) -> Result<()> {
-        for (value, type_name) in path::evaluate_typed(self.definitions(), self.resource(), &plan.expression)?
-        {
-            let (value, type_name) = match type_name {
-                "Extension" => match extension_value(self.definitions(), value.root()) {
-                    Some(typed) => typed,
-                    None => continue,
-                },
-                _ => (value.root(), type_name),
-            };
+        for evaluated in plan.expression.evaluate(self.resource(), &plan.components)? {
             let start = self.out.position();
-            let outcome = self.value(plan.search_type, Found { value, type_name, element: None }, None);
+            let outcome = match plan.search_type {
+                SearchType::Composite => composite::extract_evaluated(&evaluated, plan, self),
+                search_type => plan
+                    .expression
+                    .found(&evaluated)
+                    .map_or(Ok(()), |found| self.value(search_type, found, None)),
+            };
             self.excuse(outcome, start)?;
         }
         Ok(())
@@ -179,7 +177,7 @@ impl<'a> Extraction<'_, 'a> {
         self.value(search_type, found, version).map_err(|error| error.at(plan.place_of(found)))
     }
 
-    fn value(&mut self, search_type: SearchType, found: Found, own_version: Option<&str>) -> Result<()> {
+    pub fn value(&mut self, search_type: SearchType, found: Found, own_version: Option<&str>) -> Result<()> {
         match search_type {
             SearchType::Token => token::extract(found, &mut self.out),
             SearchType::String => string::extract(found, &mut self.out),
@@ -228,14 +226,6 @@ impl<'a> Extraction<'_, 'a> {
         }
         Some((resource_type, ordinal))
     }
-}
-
-fn extension_value<'a>(
-    definitions: &'static Definitions,
-    extension: Json<'a>,
-) -> Option<(Json<'a>, &'static str)> {
-    let value = definitions.elements("Extension")?.iter().find(|element| element.name == "value")?;
-    value.types.iter().find_map(|held| Some((extension.get(&held.json_key)?, held.name.as_str())))
 }
 
 fn entries_by_name(bundle: Json<'_>) -> HashMap<String, Json<'_>> {

@@ -8,8 +8,8 @@ use crate::index::extract::Extraction;
 use crate::index::hash::Place;
 use crate::index::packed::Values;
 use crate::index::{Tag, Value};
-use crate::path::Found;
-use crate::registry::SlotPlan;
+use crate::path::{Evaluated, Found};
+use crate::registry::{EvaluatedPlan, SlotPlan};
 use crate::{Error, Result};
 
 pub fn extract<'a>(element: Found<'a>, plan: &SlotPlan, extraction: &mut Extraction<'_, 'a>) -> Result<()> {
@@ -36,6 +36,28 @@ pub fn extract<'a>(element: Found<'a>, plan: &SlotPlan, extraction: &mut Extract
                 SearchType::Token => super::token::extract_codes(*found, &mut extraction.out)
                     .map_err(|error| error.at(plan.place_of(*found)))?,
                 _ => extraction.element(*search_type, *found, plan)?,
+            }
+        }
+        extraction.out.close(start);
+    }
+    extraction.out.close(tuple);
+    Ok(())
+}
+
+pub fn extract_evaluated(
+    element: &Evaluated,
+    plan: &EvaluatedPlan,
+    extraction: &mut Extraction,
+) -> Result<()> {
+    let tuple = extraction.out.byte(Tag::TUPLE.0).open();
+    for ((search_type, component), values) in
+        plan.component_types.iter().zip(&plan.components).zip(&element.parts)
+    {
+        let start = extraction.out.open();
+        for found in values.iter().filter_map(|value| component.found(value)) {
+            match search_type {
+                SearchType::Token => super::token::extract_codes(found, &mut extraction.out)?,
+                _ => extraction.value(*search_type, found, None)?,
             }
         }
         extraction.out.close(start);

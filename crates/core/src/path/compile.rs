@@ -20,7 +20,7 @@ impl Typed {
         defs.kind(self.name) == Some(TypeKind::Primitive)
     }
 
-    fn is_same(self, other: Self) -> bool {
+    pub fn is_same(self, other: Self) -> bool {
         self.name == other.name
             && self.element.map(std::ptr::from_ref) == other.element.map(std::ptr::from_ref)
     }
@@ -34,6 +34,28 @@ pub(super) fn type_names(types: &[Typed]) -> Vec<&'static str> {
         }
     }
     names
+}
+
+/// What to call items of these types in a message.
+pub(super) fn label(types: &[Typed]) -> String {
+    match types {
+        [Typed { element: Some(element), .. }, _, ..] => element.path.clone(),
+        types => type_names(types).join(" or "),
+    }
+}
+
+pub(super) fn unknown_element(defs: &'static Definitions, owners: &[Typed], name: &str) -> Error {
+    let error = Error::invalid(format!("{} has no element {}", label(owners), quoted(name)));
+    if owners.iter().any(|typed| typed.name == "Resource") {
+        return error.with_hint("Say which type of resource it is with ofType().");
+    }
+    let elements = owners.iter().filter_map(|typed| defs.elements(typed.name)).flatten();
+    error.suggesting(name, elements.map(|element| element.name.as_str()))
+}
+
+pub(super) fn never_has_type(types: &[Typed], wanted: &str) -> Error {
+    Error::invalid(format!("{} never has the type {wanted}", label(types)))
+        .suggesting(wanted, type_names(types))
 }
 
 /// A path and the types of what it selects. It has none when it starts at another resource type.
@@ -68,12 +90,8 @@ impl Selection {
         }
     }
 
-    /// What to call the selected items in a message.
     pub fn label(&self) -> String {
-        match self.types.as_slice() {
-            [Typed { element: Some(element), .. }, _, ..] => element.path.clone(),
-            types => type_names(types).join(" or "),
-        }
+        label(&self.types)
     }
 }
 
@@ -223,7 +241,7 @@ impl Compiler {
         let owners = type_names(&input.types);
         let mut fields: Vec<Field> = owners.iter().filter_map(|owner| self.field(owner, name)).collect();
         if fields.is_empty() {
-            return Err(self.unknown_element(&input, name));
+            return Err(unknown_element(self.defs, &input.types, name));
         }
         let owners: Vec<_> = fields.iter().filter_map(|field| field.owner).collect();
         input.keep_types(&owners);
@@ -253,15 +271,6 @@ impl Compiler {
         })
     }
 
-    fn unknown_element(&self, input: &Selection, name: &str) -> Error {
-        let error = Error::invalid(format!("{} has no element {}", input.label(), quoted(name)));
-        if input.types.iter().any(|typed| typed.name == "Resource") {
-            return error.with_hint("Say which type of resource it is with ofType().");
-        }
-        let elements = input.types.iter().filter_map(|typed| self.defs.elements(typed.name)).flatten();
-        error.suggesting(name, elements.map(|element| element.name.as_str()))
-    }
-
     /// `as` and `ofType()`. They take an Age for a Quantity, but unlike `is` no code for a string.
     fn of_type(&mut self, mut input: Selection, name: &str) -> Result<Selection> {
         let defs = self.defs;
@@ -278,8 +287,7 @@ impl Compiler {
         let is_primitive = defs.kind(wanted) == Some(TypeKind::Primitive);
         names.retain(|&held| held == wanted || (!is_primitive && defs.is_a(held, wanted)));
         if names.is_empty() && !input.types.is_empty() {
-            let error = Error::invalid(format!("{} never has the type {wanted}", input.label()));
-            return Err(error.suggesting(wanted, type_names(&input.types)));
+            return Err(never_has_type(&input.types, wanted));
         }
         input.keep_types(&names);
         Ok(input)

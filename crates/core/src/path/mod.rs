@@ -2,20 +2,24 @@
 //!
 //! A plan covers paths, unions, `[n]`, `first()`, `where()`, `extension()`, `as`, `ofType()`, `is`,
 //! `exists()`, `empty()`, `not()`, `and`, `or`, `resolve() is Type`, and `=` and `!=` with a literal.
+//! Anything else is a [`General`] expression.
 
 mod compile;
 mod criteria;
 mod evaluate;
+mod general;
 mod plan;
 mod reference;
 mod syntax;
+mod typing;
 mod walk;
 
 use crate::definitions::{Definitions, Element, TypeCode};
 use crate::jsonb::Json;
 use crate::{Error, Result};
 use compile::{Compiler, Typed};
-pub use evaluate::{Expression, evaluate, evaluate_typed};
+pub use evaluate::{Expression, evaluate};
+pub use general::{Evaluated, General};
 use plan::Path;
 
 /// One arm of an expression's top-level union.

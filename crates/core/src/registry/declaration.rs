@@ -1,12 +1,12 @@
 //! Reading a SearchParameter resource, and refusing an active one that cannot work.
 
-use super::type_index::{Selector, indexable_types};
+use super::type_index::{Selector, indexable_types, place_of};
 use crate::definitions::{ComponentDefinition, Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Kind};
-use crate::path::{self, Branch};
+use crate::path::{self, Branch, General};
 use crate::resource::known_type;
-use crate::{Error, Result, SqlState, interrupt};
+use crate::{Error, Result, interrupt};
 
 const MAX_COMPONENTS: usize = 16;
 const MAX_CODE_BYTES: usize = 64;
@@ -249,34 +249,40 @@ fn checked(
     if search_type == SearchType::Special {
         return Err(Error::unsupported("type: a custom parameter cannot be special"));
     }
-    let at_expression = |error: Error| error.at("expression");
-    let branches = match Selector::compile(definitions, base, &definition).map_err(at_expression)? {
+    let no_part = || Error::invalid(format!("expression: no part of it starts at the base {type_name}"));
+    let branches = match Selector::compile(definitions, base, &definition)? {
+        Selector::Branches(branches) if branches.is_empty() => return Err(no_part()),
         Selector::Branches(branches) => branches,
-        Selector::Evaluator => {
-            check_evaluated(definitions, type_name, &definition.expression).map_err(at_expression)?;
+        Selector::Evaluator(whole, _) if whole.arm_types().next().is_none() => return Err(no_part()),
+        Selector::Evaluator(whole, parts) => {
+            check_evaluated(search_type, &whole).map_err(|error| error.at(place_of(None)))?;
+            for (position, (part, component)) in parts.iter().zip(&definition.components).enumerate() {
+                check_evaluated(component.search_type, part)
+                    .map_err(|error| error.at(place_of(Some(position))))?;
+            }
+            let empty = Jsonb::parse(format!(r#"{{"resourceType":"{type_name}"}}"#).as_bytes())?;
+            whole.evaluate(empty.root(), &parts).map_err(|error| error.at(place_of(None)))?;
             return Ok(definition);
         }
     };
-    if branches.is_empty() {
-        return Err(Error::invalid(format!("expression: no part of it starts at the base {type_name}")));
-    }
     if search_type != SearchType::Composite {
-        check_results(search_type, &branches, &mut definition.expression).map_err(at_expression)?;
+        check_results(
+            search_type,
+            branches.iter().map(|(branch, _)| branch).collect(),
+            &mut definition.expression,
+        )
+        .map_err(|error| error.at(place_of(None)))?;
     }
     for (position, component) in definition.components.iter_mut().enumerate() {
-        let parts: Result<Vec<_>> =
-            branches.iter().map(|branch| branch.relative(&component.expression)).collect();
-        parts
-            .and_then(|parts| {
-                check_results(component.search_type, &parts.concat(), &mut component.expression)
-            })
-            .map_err(|error| error.at(format_args!("component[{position}]: expression")))?;
+        let parts = branches.iter().flat_map(|(_, components)| &components[position].1).collect();
+        check_results(component.search_type, parts, &mut component.expression)
+            .map_err(|error| error.at(place_of(Some(position))))?;
     }
     Ok(definition)
 }
 
 /// An expression that selects extensions is made to select their values, as published parameters expect.
-fn check_results(search_type: SearchType, branches: &[Branch], expression: &mut String) -> Result<()> {
+fn check_results(search_type: SearchType, branches: Vec<&Branch>, expression: &mut String) -> Result<()> {
     if branches.is_empty() {
         return Err(Error::invalid("it selects nothing"));
     }
@@ -285,33 +291,39 @@ fn check_results(search_type: SearchType, branches: &[Branch], expression: &mut 
         return Ok(());
     }
     let indexable = indexable_types(search_type);
-    let Some(unfit) = branches.iter().find(|b| !b.result_types().iter().any(|name| indexable.contains(name)))
-    else {
-        return Ok(());
-    };
-    let message = format!(
-        "{} is of the type {}, which a {} parameter cannot index",
-        quoted(&unfit.text),
-        unfit.result_types().join(" or "),
-        search_type.name()
-    );
-    Err(Error::invalid(message).with_hint(format!("It can index {}.", indexable.join(", "))))
+    branches.iter().try_for_each(|branch| {
+        check_indexable(&quoted(&branch.text), &branch.result_types(), search_type, &indexable)
+    })
 }
 
-/// What is indexed must follow from the resource alone.
-fn check_evaluated(definitions: &'static Definitions, type_name: &str, expression: &str) -> Result<()> {
-    let compact: String = expression.chars().filter(|c| !c.is_whitespace()).collect();
-    let compact = compact.replace("resolve()is", "").replace("resolve().is(", "");
-    if let Some(call) =
-        ["now()", "today()", "timeOfDay()", "resolve()"].iter().find(|call| compact.contains(**call))
-    {
-        return Err(Error::new(
-            SqlState::UNSUPPORTED,
-            format!("{call} cannot be indexed: its value is not in the resource"),
-        ));
+fn check_evaluated(search_type: SearchType, expression: &General) -> Result<()> {
+    if let Some(name) = &expression.outside_call {
+        return Err(Error::unsupported(format!(
+            "{name}() cannot be indexed: its value is not in the resource"
+        )));
     }
-    let empty = Jsonb::parse(format!(r#"{{"resourceType":"{type_name}"}}"#).as_bytes())?;
-    path::evaluate(definitions, empty.root(), expression).map(drop)
+    let arms: Vec<_> = expression.arm_types().collect();
+    if arms.is_empty() {
+        return Err(Error::invalid("it selects nothing"));
+    }
+    // Only a plan can pack a resource that lies inside another.
+    let mut indexable = indexable_types(search_type);
+    indexable.retain(|name| *name != "Resource");
+    let what = if arms.len() == 1 { "its result" } else { "a part of its union" };
+    let mut known = arms.iter().flatten().filter(|types| !types.contains(&"Extension"));
+    match search_type {
+        SearchType::Composite => Ok(()),
+        _ => known.try_for_each(|types| check_indexable(what, types, search_type, &indexable)),
+    }
+}
+
+fn check_indexable(what: &str, types: &[&str], search_type: SearchType, indexable: &[&str]) -> Result<()> {
+    if types.iter().any(|name| indexable.contains(name)) {
+        return Ok(());
+    }
+    let (types, kind) = (types.join(" or "), search_type.name());
+    Err(Error::invalid(format!("{what} is of the type {types}, which a {kind} parameter cannot index"))
+        .with_hint(format!("It can index {}.", indexable.join(", "))))
 }
 
 /// Whether two definitions give the same answers, however they are spelled.

@@ -2,10 +2,10 @@
 
 use super::type_index::indexable_types;
 use super::{Parameter, Registry};
+use crate::Result;
 use crate::definitions::{SearchType, TypeCode};
 use crate::jsonb::{Json, Jsonb};
 use crate::resource::Literal;
-use crate::{Result, path};
 
 impl Registry {
     pub fn each_selected(
@@ -23,9 +23,8 @@ impl Registry {
             }
             for source in parameter.sources.iter() {
                 for plan in index.evaluated.iter().filter(|plan| plan.slot == source.slot) {
-                    path::evaluate(self.definitions, resource, &plan.expression)?
-                        .into_iter()
-                        .for_each(|value| visit(parameter, value));
+                    let values = plan.expression.evaluate(resource, &plan.components)?;
+                    values.into_iter().for_each(|evaluated| visit(parameter, evaluated.value));
                 }
                 let Some(plan) = index.slots.iter().find(|plan| plan.slot == source.slot) else { continue };
                 plan.branch.walk(resource, resource, &mut |found| {

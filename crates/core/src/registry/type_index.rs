@@ -9,8 +9,8 @@ use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode}
 use crate::index::{Slot, hash};
 use crate::jsonb::Json;
 use crate::params::token::MIME_SYSTEM;
-use crate::path::{self, Branch};
-use crate::{Result, SqlState};
+use crate::path::{self, Branch, General};
+use crate::{Error, Result, SqlState};
 
 /// Where some of a parameter's values are packed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +72,7 @@ pub struct SlotPlan {
     pub slot: Slot,
     pub search_type: SearchType,
     pub branch: Branch,
-    pub components: Vec<(SearchType, Vec<Branch>)>,
+    pub components: Components,
     /// The resource's canonical URL, which is packed with its business version.
     pub is_own_url: bool,
     pub targets: Vec<TypeCode>,
@@ -105,12 +105,23 @@ impl SlotPlan {
 pub struct EvaluatedPlan {
     pub slot: Slot,
     pub search_type: SearchType,
-    pub expression: String,
+    pub expression: General,
+    /// Of a composite, with the search type of each.
+    pub components: Vec<General>,
+    pub component_types: Vec<SearchType>,
 }
 
+type Components = Vec<(SearchType, Vec<Branch>)>;
+
 pub(super) enum Selector {
-    Branches(Vec<Branch>),
-    Evaluator,
+    Branches(Vec<(Branch, Components)>),
+    /// The expression, and a composite's components.
+    Evaluator(Box<General>, Vec<General>),
+}
+
+/// Where in a SearchParameter an expression stands.
+pub(super) fn place_of(component: Option<usize>) -> String {
+    component.map_or("expression".to_owned(), |position| format!("component[{position}]: expression"))
 }
 
 impl Selector {
@@ -123,12 +134,28 @@ impl Selector {
         if definition.code == "_id" {
             return Ok(Self::Branches(Vec::new()));
         }
-        match path::compile(definitions, base, &definition.expression) {
-            Err(error) if error.state == SqlState::UNSUPPORTED && definition.components.is_empty() => {
-                Ok(Self::Evaluator)
-            }
-            compiled => compiled.map(Self::Branches),
+        let at = |component| move |error: Error| error.at(place_of(component));
+        let components = || definition.components.iter().enumerate();
+        let with_components = |branch: Branch| {
+            let relative = components().map(|(position, component)| {
+                Ok((
+                    component.search_type,
+                    branch.relative(&component.expression).map_err(at(Some(position)))?,
+                ))
+            });
+            let relative = relative.collect::<Result<_>>()?;
+            Ok((branch, relative))
+        };
+        let branches = path::compile(definitions, base, &definition.expression).map_err(at(None));
+        match branches.and_then(|branches| branches.into_iter().map(with_components).collect()) {
+            Err(error) if error.state == SqlState::UNSUPPORTED => {}
+            compiled => return compiled.map(Self::Branches),
         }
+        let whole = General::compile(definitions, base, &definition.expression, &[]).map_err(at(None))?;
+        let parts =
+            components().map(|(position, part)| whole.relative(&part.expression).map_err(at(Some(position))));
+        let parts = parts.collect::<Result<_>>()?;
+        Ok(Self::Evaluator(Box::new(whole), parts))
     }
 }
 
@@ -285,11 +312,13 @@ impl TypeIndex {
         let (mut sources, mut element_types) = (Vec::new(), Vec::new());
         let branches = match Selector::compile(definitions, self.resource_type, &definition)? {
             Selector::Branches(branches) => branches,
-            Selector::Evaluator => {
+            Selector::Evaluator(expression, components) => {
                 self.evaluated.push(EvaluatedPlan {
                     slot: first_slot,
                     search_type,
-                    expression: definition.expression.clone(),
+                    expression: *expression,
+                    components,
+                    component_types: definition.components.iter().map(|part| part.search_type).collect(),
                 });
                 next_slot.0 += 1;
                 sources.push(Source { slot: first_slot, target: None });
@@ -298,21 +327,21 @@ impl TypeIndex {
             }
         };
         let own_url = format!("{}.url", definitions.type_name(self.resource_type));
-        let holds_mime_types =
-            branches.iter().flat_map(Branch::result_elements).any(|e| e.code_system("") == Some(MIME_SYSTEM));
-        for branch in branches {
+        let holds_mime_types = branches
+            .iter()
+            .flat_map(|(branch, _)| branch.result_elements())
+            .any(|e| e.code_system("") == Some(MIME_SYSTEM));
+        for (branch, components) in branches {
             let result_types = branch.result_types();
             let target = match definition.targets[..] {
                 [only] if result_types == ["Resource"] => Some(only),
                 _ => branch.target,
             };
             element_types.extend(result_types);
-            let components =
-                definition.components.iter().map(|c| Ok((c.search_type, branch.relative(&c.expression)?)));
             let plan = SlotPlan {
                 slot: if definition.code == "_lastUpdated" { Slot::LAST_UPDATED } else { *next_slot },
                 search_type,
-                components: components.collect::<Result<_>>()?,
+                components,
                 is_own_url: search_type == SearchType::Uri
                     && branch.text == own_url
                     && first_slot < Slot::FIRST_CUSTOM,

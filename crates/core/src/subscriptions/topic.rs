@@ -7,7 +7,7 @@ use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
 use crate::index::hash;
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
-use crate::path::Expression;
+use crate::path::{Expression, General};
 use crate::query::Environment;
 use crate::query::text::QueryText;
 use crate::resource::known_type;
@@ -71,6 +71,10 @@ impl Topic {
         for (position, trigger) in objects(definition, "resourceTrigger")?.into_iter().enumerate() {
             let parsed = required_text(trigger, "resource").and_then(|url| {
                 let types = types_named(definitions, url)?;
+                if let Some(text) = text(trigger, "fhirPathCriteria")? {
+                    check_path_criteria(definitions, &types, text)
+                        .map_err(|error| error.at("fhirPathCriteria"))?;
+                }
                 types
                     .into_iter()
                     .map(|code| Trigger::parse(code, trigger, environment))
@@ -111,6 +115,21 @@ impl Topic {
         }
         Ok(false)
     }
+}
+
+/// A misspelt name would never fire. Of a trigger for many types, the criteria need to suit only one.
+fn check_path_criteria(definitions: &'static Definitions, types: &[TypeCode], text: &str) -> Result<()> {
+    let check = |code: &TypeCode| {
+        let criteria = General::compile(definitions, *code, text, &["previous", "current"])?;
+        match criteria.arm_types().any(|types| types.is_none_or(|types| types.contains(&"boolean"))) {
+            true => Ok(()),
+            false => Err(Error::invalid(format!("it is never true of a {}", definitions.type_name(*code)))
+                .with_hint("Compare it with a value, or add exists().")),
+        }
+    };
+    let Some((first, others)) = types.split_first() else { return Ok(()) };
+    check(first)
+        .or_else(|error| if others.iter().any(|code| check(code).is_ok()) { Ok(()) } else { Err(error) })
 }
 
 impl Trigger {
@@ -192,7 +211,7 @@ impl Trigger {
         let values = expression.evaluate(change.document(change.focus())?, &variables);
         match values.as_deref() {
             Ok([]) => Some(false),
-            Ok([(value, _)]) => value.root().as_bool(),
+            Ok([only]) => only.value.root().as_bool(),
             _ => None,
         }
         .ok_or_else(|| Error::invalid("fhirPathCriteria did not evaluate to true, false or nothing"))
