@@ -1,11 +1,13 @@
 
 -- Subscriptions. Each table has one kind of writer, so that nobody waits for a client's open transaction;
 -- src/subscriptions/mod.rs says which. A topic's key is a hash of its URL.
+-- A base_url is the fhir.base_url under which the topic or the Subscription was stored, or empty.
 
 CREATE TABLE @store@.topic (
     key bigint PRIMARY KEY,
     source text COLLATE "C" NOT NULL UNIQUE,
-    definition jsonb NOT NULL
+    definition jsonb NOT NULL,
+    base_url text NOT NULL
 );
 COMMENT ON TABLE @store@.topic IS 'Private. Each topic in R4B''s form, with the resource that defines it.';
 
@@ -37,6 +39,7 @@ CREATE TABLE @store@.amendment (
     action smallint NOT NULL,
     subscriber text,
     definition jsonb,
+    base_url text NOT NULL,
     PRIMARY KEY (tx, serial)
 );
 CREATE INDEX amendment_subject ON @store@.amendment (subject, serial);
@@ -54,6 +57,7 @@ COMMENT ON TABLE @store@.dispatch IS 'Private. How far the dispatcher has read t
 CREATE TABLE @store@.watch (
     key bigint PRIMARY KEY,
     definition jsonb NOT NULL,
+    base_url text NOT NULL,
     error text
 );
 COMMENT ON TABLE @store@.watch IS 'Private. The topics as they were at the dispatcher''s t.';
@@ -65,7 +69,8 @@ CREATE TABLE @store@.stream (
     status text NOT NULL,
     subscriber text NOT NULL,
     error text,
-    definition jsonb
+    definition jsonb,
+    base_url text NOT NULL
 );
 CREATE INDEX stream_stale ON @store@.stream (number) WHERE is_stale;
 COMMENT ON TABLE @store@.stream IS 'Private. The subscriptions as they were at the dispatcher''s t.';

@@ -10,6 +10,7 @@ pub enum Purpose {
     Indexing = 0x4610,
     Dispatching = 0x4620,
     Housekeeping = 0x4621,
+    Subscribing = 0x4622,
 }
 
 pub struct Lock(pg_sys::LOCKTAG);

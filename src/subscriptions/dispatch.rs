@@ -69,14 +69,7 @@ fn locked_step(store: &Store, now: i64) -> Result<Next> {
     }
     let horizon = moment::horizon(store)?;
     let transactions = feed::next_transactions(store, t, horizon, STEP_CHANGES)?;
-    let mut batch = Batch {
-        store,
-        engine: &mut engine,
-        base_url: &base_url,
-        queue_end,
-        queue: Vec::new(),
-        runs: BTreeMap::new(),
-    };
+    let mut batch = Batch { store, engine: &mut engine, queue_end, queue: Vec::new(), runs: BTreeMap::new() };
     batch.read(&transactions)?;
     let queue_end = batch.queue_end;
     t = transactions.last().map_or(t.max(horizon), |last| last.t);
@@ -134,6 +127,7 @@ struct Amendment {
     action: i16,
     subscriber: Option<String>,
     definition: Option<Jsonb>,
+    base_url: String,
 }
 
 struct Queued {
@@ -150,7 +144,6 @@ struct Queued {
 struct Batch<'a> {
     store: &'a Store,
     engine: &'a mut Engine,
-    base_url: &'a str,
     queue_end: i64,
     queue: Vec<Queued>,
     /// The topic and the new positions of each subscription.
@@ -169,7 +162,7 @@ impl Batch<'_> {
         let is_relevant = |row: &&Logged| !amendments.is_empty() || row.tallies.0.keys().any(is_watched);
         let stamps = feed::stamps(transactions.iter().filter(is_relevant));
         let keys: HashMap<i64, i64> = transactions.iter().map(|row| (row.t, row.tx)).collect();
-        let mut around = Surroundings::new(store, 0, self.base_url);
+        let mut around = Surroundings::new(store, 0);
         feed::read(store, &stamps, Reading::default(), &mut |changes| {
             for change in changes {
                 pg::check_for_interrupts();
@@ -179,7 +172,7 @@ impl Batch<'_> {
                     self.amend(amendment)?;
                 }
                 if around.t != change.t {
-                    around = Surroundings::new(store, change.t, self.base_url);
+                    around = Surroundings::new(store, change.t);
                 }
                 self.judge(change, keys[&change.t], &around)?;
             }
@@ -191,10 +184,10 @@ impl Batch<'_> {
     fn amend(&mut self, amendment: Amendment) -> Result<()> {
         // A run has one topic, and the engine reads a subscription's count from the table.
         self.flush()?;
-        let Amendment { subject, action, subscriber, definition, .. } = amendment;
+        let Amendment { subject, action, subscriber, definition, base_url, .. } = amendment;
         match (subscriber, definition) {
             (_, definition) if action == Action::SetTopic as i16 => {
-                self.engine.set_topic(self.store, subject, definition.as_ref())
+                self.engine.set_topic(self.store, subject, definition.as_ref(), &base_url)
             }
             _ if action == Action::Stop as i16 => self.engine.stop(self.store, subject),
             (_, Some(resource)) if action == Action::Restate as i16 => {
@@ -204,7 +197,7 @@ impl Batch<'_> {
                 self.engine.take_report(self.store, subject, &resource)
             }
             (Some(subscriber), Some(resource)) => {
-                self.engine.set_subscription(self.store, subject, &subscriber, &resource)
+                self.engine.set_subscription(self.store, subject, &subscriber, &resource, &base_url)
             }
             _ => self.engine.delete_subscription(self.store, subject),
         }
@@ -303,7 +296,8 @@ impl Batch<'_> {
 
 fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>> {
     const SELECT: &str = "
-        SELECT tx, instant, serial, subject, action, subscriber, definition FROM @store@.amendment WHERE tx = ANY ($1)";
+        SELECT tx, instant, serial, subject, action, subscriber, definition, base_url
+        FROM @store@.amendment WHERE tx = ANY ($1)";
     let keys = Vec::from_iter(stamps.keys().copied());
     let mut amendments = store.collect(SELECT, &[Value::Int8s(&keys)], |row| {
         Ok(Amendment {
@@ -313,6 +307,7 @@ fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>
             action: row.get(4)?,
             subscriber: text(row, 5)?,
             definition: document(row, 6)?,
+            base_url: row.get::<&str>(7)?.to_owned(),
         })
     })?;
     if !amendments.is_empty() {

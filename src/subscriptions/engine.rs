@@ -1,8 +1,10 @@
 //! The dispatcher's memory: the tables `watch` and `stream`, compiled. Every change goes to both.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
+use fhir_core::index::hash;
 use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::subscriptions::matcher::Matcher;
 use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
@@ -10,8 +12,8 @@ use fhir_core::subscriptions::topic::{self, Topic};
 use fhir_core::{Error, Result};
 
 use super::register::{bind, parse_topic};
-use super::{HOUSEKEEPING, LAST_EVENT, check_may_reach, document, environment};
-use crate::pg::datum::{StoredJsonb, Value};
+use super::{HOUSEKEEPING, LAST_EVENT, check_may_reach, document, environment, first_base_url};
+use crate::pg::datum::{Row, StoredJsonb, Value};
 use crate::pg::{self, scope};
 use crate::store::Store;
 use crate::workers;
@@ -24,11 +26,22 @@ pub struct Stream {
     pub last_event: i64,
     pub subscription: Subscription,
     subscriber: String,
+    base_url: String,
     topic: i64,
+    /// The number that the matcher and the queue know its topic by, as compiled under one base URL.
+    reading: i64,
+}
+
+struct Watched {
+    definition: Option<Jsonb>,
+    base_url: String,
+    /// By [`Stream::reading`].
+    compiled: HashMap<i64, Result<Rc<Topic>>>,
 }
 
 #[derive(Default)]
 pub struct Engine {
+    /// For criteria that were stored under none.
     base_url: String,
     /// That of the registry.
     generation: i64,
@@ -38,7 +51,7 @@ pub struct Engine {
     pub to_notify: BTreeSet<i64>,
     /// Those that have stopped in this step, and are still owed a notification.
     pub stopped: HashMap<i64, Stream>,
-    topics: HashMap<i64, Result<Rc<Topic>>>,
+    topics: HashMap<i64, Watched>,
     /// Those whose criteria read other resources.
     reaching: BTreeSet<i64>,
     ends: BTreeSet<(i64, i64)>,
@@ -49,13 +62,14 @@ pub struct Engine {
 impl Engine {
     pub fn load(store: &Store, base_url: &str) -> Result<Self> {
         let select = format!(
-            "SELECT number, subscriber, definition, status, {LAST_EVENT} FROM @store@.stream s WHERE status <> 'off' ORDER BY number"
+            "SELECT number, subscriber, definition, status, {LAST_EVENT}, base_url
+             FROM @store@.stream s WHERE status <> 'off' ORDER BY number"
         );
         let mut engine =
             Self { base_url: base_url.to_owned(), generation: store.registry.generation, ..Self::default() };
         let rows = store.collect(&select, &[], |row| {
             let resource = row.get::<StoredJsonb>(2)?.json();
-            let mut stream = engine.parse(store, resource, row.get(1)?, row.get(4)?)?;
+            let mut stream = engine.parse(store, resource, row.get(1)?, row.get(5)?, row.get(4)?)?;
             stream.subscription.status = Status::parse(row.get(3)?)?;
             Ok((row.get::<i64>(0)?, stream))
         })?;
@@ -68,11 +82,19 @@ impl Engine {
         self.base_url == base_url && self.generation == store.registry.generation
     }
 
-    fn parse(&self, store: &Store, resource: Json, subscriber: &str, last_event: i64) -> Result<Stream> {
-        let subscription = Subscription::parse(resource, environment(store, &self.base_url))?;
+    fn parse(
+        &self,
+        store: &Store,
+        resource: Json,
+        subscriber: &str,
+        base_url: &str,
+        last_event: i64,
+    ) -> Result<Stream> {
+        let subscription = Subscription::parse(resource, environment(store, base_url))?;
         let (id, topic) =
             (resource.text("id").unwrap_or_default().to_owned(), topic::key(&subscription.topic_url));
-        Ok(Stream { id, last_event, subscription, subscriber: subscriber.to_owned(), topic })
+        let (subscriber, base_url) = (subscriber.to_owned(), base_url.to_owned());
+        Ok(Stream { id, last_event, subscription, subscriber, base_url, topic, reading: topic })
     }
 
     fn add(&mut self, store: &Store, number: i64, stream: Stream) -> Result<()> {
@@ -89,7 +111,7 @@ impl Engine {
 
     fn remove(&mut self, number: i64) {
         let Some(stream) = self.streams.remove(&number) else { return };
-        self.matcher.remove(stream.topic, number);
+        self.matcher.remove(stream.reading, number);
         self.reaching.remove(&number);
         self.ends.remove(&(stream.subscription.end.unwrap_or_default(), number));
         if self.to_notify.contains(&number) {
@@ -100,22 +122,29 @@ impl Engine {
 
     /// Hands a stream to the matcher, or marks it with why that cannot be done.
     fn compile(&mut self, store: &Store, number: i64) -> Result<()> {
-        const SELECT: &str = "SELECT definition FROM @store@.watch WHERE key = $1";
+        const SELECT: &str = "SELECT definition, base_url FROM @store@.watch WHERE key = $1";
         const MARK: &str =
             "UPDATE @store@.stream SET has_reached = true WHERE number = $1 AND NOT has_reached";
-        let Stream { subscription, subscriber, topic: key, .. } = &self.streams[&number];
-        let environment = environment(store, &self.base_url);
-        if !self.topics.contains_key(key) {
-            let mut found = scope::with_new_snapshot(|| {
-                store.collect(SELECT, &[Value::Int8(*key)], |row| document(row, 0))
-            })?;
-            self.topics.insert(
-                *key,
-                parse_topic(&subscription.topic_url, found.pop().flatten(), environment).map(Rc::new),
-            );
-        }
-        let bound = self.topics[key]
-            .clone()
+        let Some(Stream { subscription, subscriber, base_url, topic: key, reading, .. }) =
+            self.streams.get_mut(&number)
+        else {
+            return Ok(());
+        };
+        let watched = match self.topics.entry(*key) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(vacant) => {
+                let read = |row: Row| Ok((document(row, 0)?, row.get::<&str>(1)?.to_owned()));
+                let mut found =
+                    scope::with_new_snapshot(|| store.collect(SELECT, &[Value::Int8(*key)], read))?;
+                let (definition, base_url) = found.pop().unwrap_or_default();
+                vacant.insert(Watched { definition, base_url, compiled: HashMap::new() })
+            }
+        };
+        let environment = environment(store, first_base_url(&[base_url, &watched.base_url, &self.base_url]));
+        *reading = hash::combine(*key, hash::of(environment.base_url.as_bytes()));
+        let parse =
+            || parse_topic(&subscription.topic_url, watched.definition.as_ref(), environment).map(Rc::new);
+        let bound = (watched.compiled.entry(*reading).or_insert_with(parse).clone())
             .and_then(|topic| Ok((bind(store, subscription, &topic, subscriber, environment)?, topic)));
         match bound {
             Ok((filters, topic)) => {
@@ -123,28 +152,38 @@ impl Engine {
                     self.reaching.insert(number);
                     store.modify(MARK, &[Value::Int8(number)])?;
                 }
-                self.matcher.add(*key, &topic, number, filters);
+                self.matcher.add(*reading, &topic, number, filters);
                 Ok(())
             }
             Err(error) => self.fail(store, number, &error),
         }
     }
 
-    fn members(&self, topic: i64) -> Vec<i64> {
-        self.streams.iter().filter(|(_, stream)| stream.topic == topic).map(|(number, _)| *number).collect()
+    fn members(&self, is_member: impl Fn(&Stream) -> bool) -> Vec<i64> {
+        self.streams.iter().filter(|(_, stream)| is_member(stream)).map(|(number, _)| *number).collect()
     }
 
-    pub fn set_topic(&mut self, store: &Store, key: i64, definition: Option<&Jsonb>) -> Result<()> {
+    pub fn set_topic(
+        &mut self,
+        store: &Store,
+        key: i64,
+        definition: Option<&Jsonb>,
+        base_url: &str,
+    ) -> Result<()> {
         store.modify("DELETE FROM @store@.watch WHERE key = $1", &[Value::Int8(key)])?;
         if let Some(definition) = definition {
             store.modify(
-                "INSERT INTO @store@.watch VALUES ($1, $2)",
-                &[Value::Int8(key), Value::Jsonb(definition.as_bytes())],
+                "INSERT INTO @store@.watch VALUES ($1, $2, $3)",
+                &[Value::Int8(key), Value::Jsonb(definition.as_bytes()), Value::Text(base_url)],
             )?;
         }
-        let members = if self.topics.remove(&key).is_some() { self.members(key) } else { Vec::new() };
+        let members = if self.topics.remove(&key).is_some() {
+            self.members(|stream| stream.topic == key)
+        } else {
+            Vec::new()
+        };
         for number in &members {
-            self.matcher.remove(key, *number);
+            self.matcher.remove(self.streams[number].reading, *number);
             self.reaching.remove(number);
         }
         members.into_iter().try_for_each(|number| self.compile(store, number))
@@ -156,14 +195,16 @@ impl Engine {
         number: i64,
         subscriber: &str,
         resource: &Jsonb,
+        base_url: &str,
     ) -> Result<()> {
         const UPSERT: &str = "
-            INSERT INTO @store@.stream VALUES ($1, false, false, $2, $3, $4, $5) ON CONFLICT (number) DO UPDATE
-            SET is_stale = false, status = excluded.status, error = excluded.error, definition = excluded.definition";
+            INSERT INTO @store@.stream VALUES ($1, false, false, $2, $3, $4, $5, $6) ON CONFLICT (number) DO UPDATE
+            SET is_stale = false, status = excluded.status, error = excluded.error, definition = excluded.definition,
+                base_url = excluded.base_url";
         let select = format!("SELECT {LAST_EVENT} FROM (SELECT $1 AS number) s");
         let last_event =
             scope::with_new_snapshot(|| store.collect(&select, &[Value::Int8(number)], |row| row.get(0)))?;
-        let stream = self.parse(store, resource.root(), subscriber, last_event[0])?;
+        let stream = self.parse(store, resource.root(), subscriber, base_url, last_event[0])?;
         let Subscription { status, error, channel, .. } = &stream.subscription;
         let error = error.as_deref().filter(|_| *status == Status::Error).map_or(Value::NO_TEXT, Value::Text);
         let row = [
@@ -172,6 +213,7 @@ impl Engine {
             Value::Text(subscriber),
             error,
             Value::Jsonb(resource.as_bytes()),
+            Value::Text(base_url),
         ];
         store.modify(UPSERT, &row)?;
         workers::wake_at_commit(&HOUSEKEEPING);
@@ -241,10 +283,13 @@ impl Engine {
         self.set_status(store, number, Status::Error, Some(&error.message))
     }
 
-    pub fn fail_topic(&mut self, store: &Store, key: i64, error: &Error) -> Result<()> {
+    pub fn fail_topic(&mut self, store: &Store, reading: i64, error: &Error) -> Result<()> {
         const UPDATE: &str = "UPDATE @store@.watch SET error = $2 WHERE key = $1 AND error IS NULL";
-        store.modify(UPDATE, &[Value::Int8(key), Value::Text(&error.message)])?;
-        self.members(key).into_iter().try_for_each(|number| self.fail(store, number, error))
+        let members = self.members(|stream| stream.reading == reading);
+        if let Some(first) = members.first() {
+            store.modify(UPDATE, &[Value::Int8(self.streams[first].topic), Value::Text(&error.message)])?;
+        }
+        members.into_iter().try_for_each(|number| self.fail(store, number, error))
     }
 
     /// Grants and policies change without a trace in the log.
@@ -252,15 +297,15 @@ impl Engine {
         let mut verdicts = HashMap::new();
         let mut refused = Vec::new();
         for number in &self.reaching {
-            let Stream { subscriber, topic, .. } = &self.streams[number];
+            let Stream { subscriber, reading, .. } = &self.streams[number];
             if let Err(error) =
                 verdicts.entry(subscriber).or_insert_with(|| check_may_reach(store, subscriber))
             {
-                refused.push((*topic, *number, error.clone()));
+                refused.push((*reading, *number, error.clone()));
             }
         }
-        refused.into_iter().try_for_each(|(topic, number, error)| {
-            self.matcher.remove(topic, number);
+        refused.into_iter().try_for_each(|(reading, number, error)| {
+            self.matcher.remove(reading, number);
             self.reaching.remove(&number);
             self.fail(store, number, &error)
         })

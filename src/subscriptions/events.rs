@@ -27,7 +27,8 @@ pub fn reading<T>(
     read: impl FnOnce(&State, i64) -> Result<T>,
 ) -> Result<Option<T>> {
     const LOCK: &str = "SELECT FROM @store@.subscription WHERE number = $1 FOR NO KEY UPDATE SKIP LOCKED";
-    if after.is_none() && !pg::is_read_only() {
+    let takes_position = after.is_none() && !pg::is_read_only();
+    if takes_position {
         let state = scope::with_new_snapshot(|| state::of(store, id))?;
         // A lock costs a write, and there is nothing to take.
         if state.acknowledged == state.last_event {
@@ -38,9 +39,29 @@ pub fn reading<T>(
         }
     }
     scope::with_new_snapshot(|| {
-        let state = state::of(store, id)?;
+        let mut state = state::of(store, id)?;
+        if takes_position {
+            pass_unreadable(store, &mut state)?;
+        }
         read(&state, after.unwrap_or(state.acknowledged)).map(Some)
     })
+}
+
+/// Acknowledges the events at the position that no client will be given, and so none would acknowledge.
+fn pass_unreadable(store: &Store, state: &mut State) -> Result<()> {
+    check_readable(store, state, state.acknowledged)?;
+    // What a policy hides from another role may still be for the subscriber.
+    let hides = store.has_policies()? && state.subscriber == catalog::role_name(scope::current_role());
+    let mut passed = state.last_event;
+    scan(store, state, state.acknowledged..state.last_event, 1, hides, &mut |numbers, _| {
+        passed = numbers.first().map_or(passed, |first| first - 1);
+        Ok(())
+    })?;
+    if passed > state.acknowledged {
+        move_position(store, state, passed)?;
+        state.acknowledged = passed;
+    }
+    Ok(())
 }
 
 /// Passes the events above `numbers.start` and up to `numbers.end` that the caller may see, in batches.
@@ -48,13 +69,18 @@ pub fn each(
     store: &Store,
     state: &State,
     numbers: Range<i64>,
-    mut max_events: usize,
+    max_events: usize,
     visit: OnEvents,
 ) -> Result<()> {
-    if numbers.start < 0 {
+    check_readable(store, state, numbers.start)?;
+    scan(store, state, numbers, max_events, store.has_policies()?, visit)
+}
+
+fn check_readable(store: &Store, state: &State, after: i64) -> Result<()> {
+    if after < 0 {
         return Err(Error::invalid("events are numbered from 1"));
     }
-    if numbers.start < state.trimmed {
+    if after < state.trimmed {
         let (id, trimmed) = (&state.id, state.trimmed);
         let message = format!(
             "the events of Subscription {} up to {trimmed} are past their retention and were removed",
@@ -67,11 +93,24 @@ pub fn each(
     if state.has_reached {
         check_may_reach(store, &catalog::role_name(scope::current_role()))?;
     }
+    Ok(())
+}
+
+fn scan(
+    store: &Store,
+    state: &State,
+    numbers: Range<i64>,
+    mut max_events: usize,
+    has_policies: bool,
+    visit: OnEvents,
+) -> Result<()> {
     let (mut after, last) = (numbers.start, numbers.end.min(state.last_event));
-    let has_policies = store.has_policies()?;
+    // The batches grow where many events are erased or hidden.
+    let mut least = 1;
     while after < last && max_events > 0 {
         pg::check_for_interrupts();
-        let size = if has_policies { max_events.max(100) } else { max_events }.min(BATCH_ROWS);
+        let size = max_events.max(least).min(BATCH_ROWS);
+        least = size * 8;
         let until = last.min(after + size as i64);
         let mut events = queued(store, state, after, until)?;
         if has_policies {
@@ -125,8 +164,6 @@ fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i
 
 /// A number at or below the position changes nothing, so that a client may repeat itself.
 pub fn acknowledge(store: &Store, id: &str, event_number: i64) -> Result<()> {
-    const UPDATE: &str =
-        "UPDATE @store@.subscription SET acknowledged = $2 WHERE number = $1 AND acknowledged < $2";
     let state = scope::with_new_snapshot(|| state::of(store, id))?;
     if !(0..=state.last_event).contains(&event_number) {
         return Err(Error::invalid(format!(
@@ -135,5 +172,11 @@ pub fn acknowledge(store: &Store, id: &str, event_number: i64) -> Result<()> {
         ))
         .with_hint(format!("Its newest is {}.", state.last_event)));
     }
+    move_position(store, &state, event_number)
+}
+
+fn move_position(store: &Store, state: &State, event_number: i64) -> Result<()> {
+    const UPDATE: &str =
+        "UPDATE @store@.subscription SET acknowledged = $2 WHERE number = $1 AND acknowledged < $2";
     store.modify(UPDATE, &[state.number, event_number].map(Value::Int8)).map(drop)
 }

@@ -1,6 +1,7 @@
 //! One change of the log, with whatever else a criterion asks for read on demand.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
@@ -9,7 +10,7 @@ use fhir_core::query::Clause;
 use fhir_core::query::page::Moment;
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
-use fhir_core::{Error, Result, SqlState};
+use fhir_core::{Error, Result, SqlState, subscriptions};
 
 use crate::pg::transaction;
 use crate::search::view::View;
@@ -29,13 +30,21 @@ pub fn interaction(change: &Change) -> Interaction {
 pub struct Surroundings<'a> {
     pub t: i64,
     store: &'a Store,
-    base_url: &'a str,
-    views: [OnceCell<(View<'a>, Expansions)>; 2],
+    views: [OnceCell<View<'a>>; 2],
+    /// By base URL, which decides what a reference to a value set names.
+    expansions: [RefCell<HashMap<String, Expansions>>; 2],
 }
 
 impl<'a> Surroundings<'a> {
-    pub fn new(store: &'a Store, t: i64, base_url: &'a str) -> Self {
-        Self { t, store, base_url, views: Default::default() }
+    pub fn new(store: &'a Store, t: i64) -> Self {
+        Self { t, store, views: Default::default(), expansions: Default::default() }
+    }
+
+    /// A fault in `read` undoes nothing else, and becomes an error of the criteria.
+    fn reading<T>(&self, side: Side, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        let moment = Moment::at(self.t - i64::from(side == Side::Previous));
+        let view = filled(&self.views[side as usize], || View::at(self.store, Some(moment)))?;
+        transaction::attempt(|| read(view)).map_err(|failure| Error::invalid(failure.message))
     }
 }
 
@@ -109,18 +118,21 @@ impl Evidence for Case<'_, '_> {
         document?.as_ref().map(Jsonb::root).ok_or_else(erased)
     }
 
-    fn resolve(&self, side: Side, clauses: &[Clause]) -> Result<bool> {
-        let Surroundings { t, store, base_url, views } = self.around;
+    fn resolve(&self, side: Side, clauses: &[Clause], base_url: &str) -> Result<bool> {
         let (packed, document) = (self.values(side)?, self.document(side)?);
-        let moment = Moment::at(t - i64::from(side == Side::Previous));
-        let (view, expansions) =
-            filled(&views[side as usize], || Ok((View::at(store, Some(moment))?, Expansions::default())))?;
-        let resolver = Resolver::new(view, &store.registry, base_url, expansions);
-        let predicate = transaction::attempt(|| {
-            resolver.all(self.resource_type(), clauses, Scope::Given(packed, document))
-        });
-        predicate
-            .map(|predicate| predicate.accepts(packed))
-            .map_err(|failure| Error::invalid(failure.message))
+        let mut expansions = self.around.expansions[side as usize].borrow_mut();
+        let expansions = &*expansions.entry(base_url.to_owned()).or_default();
+        self.around.reading(side, |view| {
+            let resolver = Resolver::new(view, &view.store.registry, base_url, expansions);
+            Ok(resolver.all(self.resource_type(), clauses, Scope::Given(packed, document))?.accepts(packed))
+        })
+    }
+
+    fn look_around(
+        &self,
+        side: Side,
+        look: &mut dyn FnMut(subscriptions::Surroundings) -> Result<()>,
+    ) -> Result<()> {
+        self.around.reading(side, |view| look((view, &view.store.registry)))
     }
 }

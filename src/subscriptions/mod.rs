@@ -72,6 +72,18 @@ const LAST_EVENT: &str = "
         (SELECT last_event FROM @store@.run WHERE subscription = s.number ORDER BY last_event DESC LIMIT 1),
         (SELECT last_event FROM @store@.trimmed WHERE subscription = s.number)), 0)";
 
+/// The base URL that the subscription `s` was last stored under.
+const BASE_URL: &str = "
+    coalesce(
+        (SELECT base_url FROM @store@.amendment WHERE subject = s.number AND action = 2 ORDER BY serial DESC LIMIT 1),
+        (SELECT base_url FROM @store@.stream WHERE number = s.number), '')";
+const _: () = assert!(Action::SetSubscription as i16 == 2);
+
+/// The first that is set.
+fn first_base_url<'a>(choices: &[&'a str]) -> &'a str {
+    choices.iter().copied().find(|url| !url.is_empty()).unwrap_or_default()
+}
+
 fn environment<'a>(store: &'a Store, base_url: &'a str) -> Environment<'a> {
     store.environment(base_url, Handling::Conditional)
 }

@@ -99,6 +99,7 @@ fn collect(
 ) -> Result<Vec<Event>> {
     let content = state.subscription.content;
     let topic = stored_topic(store, &state.subscription.topic_url)?.filter(|_| content != Content::Empty);
+    let topic = topic.map(|stored| stored.definition);
     let mut shapes = HashMap::new();
     let mut events = Vec::new();
     events::each(store, state, numbers, count, &mut |numbers, changes| {

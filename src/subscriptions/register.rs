@@ -1,6 +1,7 @@
 //! After a statement has written topics or Subscriptions: check them, and tell the dispatcher.
 
 use std::cell::Cell;
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 
 use fhir_core::definitions::TypeCode;
@@ -15,8 +16,9 @@ use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
 use fhir_core::subscriptions::topic::{self, CriteriaTopic, Topic};
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Action, DISPATCH, check_may_reach, document, environment, state};
-use crate::pg::datum::Value;
+use super::{Action, BASE_URL, DISPATCH, check_may_reach, document, environment, first_base_url, state};
+use crate::pg::datum::{Row, Value};
+use crate::pg::lock::{Lock, Purpose};
 use crate::pg::{self, catalog, scope};
 use crate::store::write::{self, Existing};
 use crate::store::{Store, read};
@@ -29,6 +31,8 @@ enum Author {
     Import,
     Housekeeping,
     Deliverer,
+    /// The topic that stands for some criteria is being made, and can mean nothing else.
+    Criteria,
 }
 
 thread_local! {
@@ -82,8 +86,7 @@ impl Written {
             return Ok(());
         }
         let base_url = settings::base_url();
-        let mut registrar =
-            Registrar { store, environment: environment(store, &base_url), topics: HashMap::new() };
+        let mut registrar = Registrar { store, base_url: &base_url, topics: HashMap::new() };
         let lists = [(self.topics, true), (self.subscriptions, false)];
         for (is_topic, (code, id)) in
             lists.iter().flat_map(|(list, is_topic)| list.iter().map(move |item| (is_topic, item)))
@@ -104,41 +107,50 @@ impl Written {
 
 struct Registrar<'a> {
     store: &'a Store,
-    environment: Environment<'a>,
-    /// Those that this statement's Subscriptions have named, by URL.
-    topics: HashMap<String, Topic>,
+    base_url: &'a str,
+    /// Those that this statement's Subscriptions have named, by URL and their base URL, with the one that counts.
+    topics: HashMap<(String, String), (Topic, String)>,
 }
 
 impl Registrar<'_> {
     fn topic(&self, source: &str, resource: Option<Jsonb>) -> Result<()> {
-        const SELECT: &str = "SELECT key FROM @store@.topic WHERE source = $1";
         const DELETE: &str = "DELETE FROM @store@.topic WHERE source = $1";
-        const INSERT: &str = "INSERT INTO @store@.topic VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        const INSERT: &str = "INSERT INTO @store@.topic VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
         let store = self.store;
-        let old = scope::with_latest_snapshot(|| {
-            store.collect(SELECT, &[Value::Text(source)], |row| row.get::<i64>(0))
-        })?
-        .pop();
+        let old = StoredTopic::find(store, "source", Value::Text(source))?;
         if old.is_some() {
             store.modify(DELETE, &[Value::Text(source)])?;
         }
+        let base_url = first_base_url(&[self.base_url, old.as_ref().map_or("", |old| &old.base_url)]);
+        let definition =
+            resource.map(|resource| topic::definition_of(resource.root())).transpose()?.flatten();
         let mut new = None;
-        if let Some(definition) =
-            resource.map(|resource| topic::definition_of(resource.root())).transpose()?.flatten()
-        {
+        if let Some(definition) = &definition {
             // One that cannot be served is kept, so that a subscriber is told why.
-            match Topic::parse(definition.root(), self.environment) {
+            match Topic::parse(definition.root(), environment(store, base_url)) {
                 Err(error) if error.state.0.starts_with(['2', '5']) && AUTHOR.get() != Author::Import => {
                     return Err(error);
                 }
                 _ => {}
             }
             if let Some(url) = definition.root().text("url") {
-                let row =
-                    [Value::Int8(topic::key(url)), Value::Text(source), Value::Jsonb(definition.as_bytes())];
+                let key = topic::key(url);
+                let row = [
+                    Value::Int8(key),
+                    Value::Text(source),
+                    Value::Jsonb(definition.as_bytes()),
+                    Value::Text(base_url),
+                ];
                 if store.modify(INSERT, &row)? == 1 {
-                    new = Some(topic::key(url));
-                    self.amend(Action::SetTopic, topic::key(url), None, Some(&definition))?;
+                    new = Some(url);
+                    let is_same = |old: &StoredTopic| {
+                        old.base_url == base_url
+                            && topic::means_the_same(old.definition.root(), definition.root())
+                    };
+                    if !old.as_ref().map_or(AUTHOR.get() == Author::Criteria, is_same) {
+                        check_may_change(store, url)?;
+                    }
+                    self.amend_under(base_url, Action::SetTopic, key, None, Some(definition))?;
                 } else if AUTHOR.get() != Author::Import {
                     return Err(Error::new(
                         SqlState::CONFLICT,
@@ -148,16 +160,23 @@ impl Registrar<'_> {
                 }
             }
         }
-        old.filter(|_| old != new).map_or(Ok(()), |key| self.amend(Action::SetTopic, key, None, None))
+        let gone =
+            old.as_ref().and_then(|old| old.definition.root().text("url")).filter(|url| new != Some(url));
+        let Some(url) = gone else { return Ok(()) };
+        check_may_change(store, url)?;
+        self.amend(Action::SetTopic, topic::key(url), None, None)
     }
 
     fn subscription(&mut self, id: &str, resource: Option<Jsonb>) -> Result<()> {
-        const SELECT: &str = "SELECT number, subscriber FROM @store@.subscription WHERE id = $1";
         const DELETE: &str = "DELETE FROM @store@.subscription WHERE number = $1";
         const INSERT: &str = "INSERT INTO @store@.subscription VALUES ($1, 0, $2, $3)";
         let store = self.store;
+        let select =
+            format!("SELECT number, subscriber, {BASE_URL} FROM @store@.subscription s WHERE id = $1");
+        let mut earlier_base_url = String::new();
         let known = scope::with_latest_snapshot(|| {
-            store.collect(SELECT, &[Value::Text(id)], |row| {
+            store.collect(&select, &[Value::Text(id)], |row| {
+                row.get::<&str>(2)?.clone_into(&mut earlier_base_url);
                 Ok((row.get::<i64>(0)?, row.get::<&str>(1)?.to_owned()))
             })
         })?
@@ -176,7 +195,8 @@ impl Registrar<'_> {
         if AUTHOR.get() == Author::Import {
             return known.map_or(Ok(()), |(number, _)| self.amend(Action::Stop, number, None, None));
         }
-        let subscription = Subscription::parse(resource.root(), self.environment)?;
+        let base_url = first_base_url(&[self.base_url, &earlier_base_url]);
+        let subscription = Subscription::parse(resource.root(), environment(store, base_url))?;
         if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Housekeeping) {
             return self.amend(Action::Restate, *number, None, Some(&resource));
         }
@@ -190,9 +210,10 @@ impl Registrar<'_> {
         let subscriber = known
             .as_ref()
             .map_or_else(|| catalog::role_name(scope::current_role()), |(_, name)| name.clone());
+        subscribing_lock(store).share();
         // It must be possible to turn off, or to mark as failed, one whose topic has gone.
         if known.is_none() || is_running && subscription.status != Status::Error {
-            self.check_topic(&subscription, &subscriber, is_running)?;
+            self.check_topic(&subscription, &subscriber, base_url, is_running)?;
         }
         let number = match known {
             Some((number, _)) => number,
@@ -203,25 +224,40 @@ impl Registrar<'_> {
                 number
             }
         };
-        self.amend(Action::SetSubscription, number, Some(&subscriber), Some(&resource))
+        self.amend_under(base_url, Action::SetSubscription, number, Some(&subscriber), Some(&resource))
     }
 
-    fn check_topic(&mut self, subscription: &Subscription, subscriber: &str, is_running: bool) -> Result<()> {
-        let url = &subscription.topic_url;
+    fn check_topic(
+        &mut self,
+        subscription: &Subscription,
+        subscriber: &str,
+        base_url: &str,
+        is_running: bool,
+    ) -> Result<()> {
+        let (store, url) = (self.store, &subscription.topic_url);
         let in_criteria = |error: Error| error.at(subscription.topic_element);
         match &subscription.classic {
             Some(classic) if !is_running => {
-                return classic.resource(self.environment).map(drop).map_err(in_criteria);
+                return classic.resource(environment(store, base_url)).map(drop).map_err(in_criteria);
             }
-            Some(classic) => ensure_topic(self.store, classic, self.environment).map_err(in_criteria)?,
+            Some(classic) => {
+                ensure_topic(store, classic, environment(store, base_url)).map_err(in_criteria)?
+            }
             None => {}
         }
-        if !self.topics.contains_key(url) {
-            let topic =
-                parse_topic(url, stored_topic(self.store, url)?, self.environment).map_err(in_criteria)?;
-            self.topics.insert(url.clone(), topic);
-        }
-        bind(self.store, subscription, &self.topics[url], subscriber, self.environment).map(drop)
+        let (topic, base_url) = match self.topics.entry((url.clone(), base_url.to_owned())) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(vacant) => {
+                let stored = stored_topic(store, url)?;
+                let base_url =
+                    first_base_url(&[base_url, stored.as_ref().map_or("", |topic| &topic.base_url)]);
+                let definition = stored.as_ref().map(|topic| &topic.definition);
+                let topic =
+                    parse_topic(url, definition, environment(store, base_url)).map_err(in_criteria)?;
+                vacant.insert((topic, base_url.to_owned()))
+            }
+        };
+        bind(store, subscription, topic, subscriber, environment(store, base_url)).map(drop)
     }
 
     fn next_serial(&self) -> Result<i64> {
@@ -236,6 +272,17 @@ impl Registrar<'_> {
         subscriber: Option<&str>,
         definition: Option<&Jsonb>,
     ) -> Result<()> {
+        self.amend_under("", action, subject, subscriber, definition)
+    }
+
+    fn amend_under(
+        &self,
+        base_url: &str,
+        action: Action,
+        subject: i64,
+        subscriber: Option<&str>,
+        definition: Option<&Jsonb>,
+    ) -> Result<()> {
         let row = [
             Value::Int8(self.next_serial()?),
             Value::Int8(pending::transaction_key(self.store)?),
@@ -244,21 +291,54 @@ impl Registrar<'_> {
             Value::Int2(action as i16),
             subscriber.map_or(Value::NO_TEXT, Value::Text),
             definition.map_or(Value::NO_JSONB, |definition| Value::Jsonb(definition.as_bytes())),
+            Value::Text(base_url),
         ];
         workers::wake_at_commit(&DISPATCH);
-        self.store.modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7)", &row).map(drop)
+        self.store
+            .modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7, $8)", &row)
+            .map(drop)
     }
 }
 
-pub(super) fn stored_topic(store: &Store, url: &str) -> Result<Option<Jsonb>> {
-    const SELECT: &str = "SELECT definition FROM @store@.topic WHERE key = $1";
-    let found = scope::with_latest_snapshot(|| {
-        store.collect(SELECT, &[Value::Int8(topic::key(url))], |row| document(row, 0))
-    });
-    Ok(found?.pop().flatten())
+/// A topic decides what its subscribers get, so changing it takes the right to change their subscriptions.
+fn check_may_change(store: &Store, url: &str) -> Result<()> {
+    if store.require_admin().is_ok() {
+        return Ok(());
+    }
+    // A transaction that has subscribed holds it shared, so none is out of sight.
+    subscribing_lock(store).take();
+    if scope::with_latest_snapshot(|| state::may_use_all_on(store, url))? {
+        return Ok(());
+    }
+    Err(Error::new(SqlState::MISSING_RIGHT, format!("another role subscribes to the topic {}", quoted(url)))
+        .with_hint("Only an admin may change or delete it. Store yours under another URL."))
 }
 
-pub(super) fn parse_topic(url: &str, definition: Option<Jsonb>, environment: Environment) -> Result<Topic> {
+fn subscribing_lock(store: &Store) -> Lock {
+    Lock::new(store.oid, Purpose::Subscribing, 0)
+}
+
+pub(super) struct StoredTopic {
+    pub definition: Jsonb,
+    base_url: String,
+}
+
+impl StoredTopic {
+    fn find(store: &Store, column: &str, value: Value) -> Result<Option<Self>> {
+        let select = format!("SELECT definition, base_url FROM @store@.topic WHERE {column} = $1");
+        let read = |row: Row| {
+            let base_url = row.get::<&str>(1)?.to_owned();
+            Ok(document(row, 0)?.map(|definition| Self { definition, base_url }))
+        };
+        Ok(scope::with_latest_snapshot(|| store.collect(&select, &[value], read))?.pop().flatten())
+    }
+}
+
+pub(super) fn stored_topic(store: &Store, url: &str) -> Result<Option<StoredTopic>> {
+    StoredTopic::find(store, "key", Value::Int8(topic::key(url)))
+}
+
+pub(super) fn parse_topic(url: &str, definition: Option<&Jsonb>, environment: Environment) -> Result<Topic> {
     let definition =
         definition.filter(|definition| definition.root().text("url") == Some(url)).ok_or_else(|| {
             Error::invalid(format!("there is no topic {}", quoted(url)))
@@ -301,8 +381,9 @@ pub(super) fn ensure_topic(store: &Store, topic: &CriteriaTopic, environment: En
     let resource = Resource::new(store.definitions(), topic.resource(environment)?)?;
     let triggers = |definition: &Jsonb| definition.root().get("resourceTrigger").map(|list| list.to_string());
     match stored_topic(store, &topic.url)? {
-        None => write::upsert(store, &[&resource], Existing::Keep, false).map(drop),
-        Some(stored) if triggers(&stored) == triggers(&resource.document) => Ok(()),
+        None => written_by(Author::Criteria, || write::upsert(store, &[&resource], Existing::Keep, false))
+            .map(drop),
+        Some(stored) if triggers(&stored.definition) == triggers(&resource.document) => Ok(()),
         Some(_) => Err(Error::new(
             SqlState::CONFLICT,
             format!("the topic {} no longer stands for them", quoted(&topic.url)),

@@ -6,7 +6,7 @@ use fhir_core::subscriptions::subscription::{Status, Subscription};
 use fhir_core::subscriptions::topic::Topic;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Action, LAST_EVENT, document, environment, subscription_type, text};
+use super::{Action, BASE_URL, LAST_EVENT, document, environment, first_base_url, subscription_type, text};
 use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
 use crate::pg::sql::{Access, Flow};
 use crate::pg::{self, catalog};
@@ -49,7 +49,8 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
             coalesce((SELECT last_event FROM @store@.trimmed WHERE subscription = s.number), 0),
             coalesce(stream.has_reached, false), coalesce(pending.definition, stream.definition),
             CASE (SELECT action FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {stop}, {report}) ORDER BY serial DESC LIMIT 1)
-                WHEN {stop} THEN 'off' WHEN {set} THEN NULL WHEN {report} THEN NULL ELSE stream.status END, stream.error
+                WHEN {stop} THEN 'off' WHEN {set} THEN NULL WHEN {report} THEN NULL ELSE stream.status END, stream.error,
+            {BASE_URL}
         FROM @store@.subscription s LEFT JOIN @store@.stream USING (number) LEFT JOIN LATERAL (
             SELECT definition FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {report})
             ORDER BY serial DESC LIMIT 1) pending ON true
@@ -58,10 +59,9 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
         report = Action::Report as i16,
         stop = Action::Stop as i16,
     );
-    let base_url = settings::base_url();
     store.collect(&query, values, |row: Row| {
         let definition = row.get::<StoredJsonb>(7)?.json();
-        let mut subscription = Subscription::parse(definition, environment(store, &base_url))?;
+        let mut subscription = Subscription::parse(definition, environment(store, row.get(10)?))?;
         if let Some(status) = row.get(8)? {
             (subscription.status, subscription.error) = (Status::parse(status)?, text(row, 9)?);
         }
@@ -107,6 +107,16 @@ pub fn all(store: &Store) -> Result<Vec<State>> {
     let mut states = select(store, "ORDER BY s.id", &[])?;
     states.retain(|state| may_use(store, &state.subscriber));
     Ok(states)
+}
+
+/// Whether the caller may change a topic: it has no subscription that the caller may not change.
+pub(super) fn may_use_all_on(store: &Store, url: &str) -> Result<bool> {
+    const ROLES: &str = "SELECT DISTINCT subscriber FROM @store@.subscription";
+    let mut others = store.collect(ROLES, &[], |row| Ok(row.get::<&str>(0)?.to_owned()))?;
+    others.retain(|role| !may_use(store, role));
+    let others = Vec::from_iter(others.iter().map(String::as_str));
+    let states = select(store, "WHERE s.subscriber = ANY ($1)", &[Value::Texts(&others)])?;
+    Ok(states.iter().all(|state| state.subscription.topic_url != url))
 }
 
 pub fn report(store: &Store, report: &mut Report) -> Result<()> {
@@ -157,19 +167,22 @@ pub struct TopicState {
 /// The topics whose resources the caller may read.
 pub fn topics(store: &Store) -> Result<Vec<TopicState>> {
     const SELECT: &str = "
-        SELECT source, topic.definition, (SELECT error FROM @store@.watch WHERE key = topic.key)
+        SELECT source, topic.definition, (SELECT error FROM @store@.watch WHERE key = topic.key), base_url
         FROM @store@.topic ORDER BY source";
     store.require_read()?;
     let base_url = settings::base_url();
-    let rows = store
-        .collect(SELECT, &[], |row| Ok((row.get::<&str>(0)?.to_owned(), document(row, 1)?, text(row, 2)?)))?;
+    let rows = store.collect(SELECT, &[], |row| {
+        Ok((row.get::<&str>(0)?.to_owned(), document(row, 1)?, text(row, 2)?, row.get::<&str>(3)?.to_owned()))
+    })?;
     let (types, ids): (Vec<_>, Vec<_>) =
         rows.iter().map(|(source, ..)| source.split_once('/').unwrap_or_default()).unzip();
     let mut topics = Vec::new();
     read::each_current(store, &types, &ids, &mut |position, _, _| {
-        let (source, definition, failure) = &rows[position];
+        let (source, definition, failure, own_base_url) = &rows[position];
         if let Some(definition) = definition.as_ref().map(Jsonb::root) {
-            let fault = Topic::parse(definition, environment(store, &base_url)).err();
+            let fault =
+                Topic::parse(definition, environment(store, first_base_url(&[own_base_url, &base_url])))
+                    .err();
             topics.push(TopicState {
                 url: definition.text("url").unwrap_or_default().to_owned(),
                 source: source.clone(),

@@ -1,25 +1,35 @@
 //! What no R4 store shows: how many criteria a change is tried on, and R4B's form of a notification.
 
 use std::cell::Cell;
+use std::collections::HashSet;
 use std::rc::Rc;
+use std::sync::LazyLock;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
 use fhir_core::index::extract::extract;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::query::words::Words;
 use fhir_core::query::{Clause, Environment, Handling};
 use fhir_core::registry::Registry;
+use fhir_core::resource::type_of;
+use fhir_core::search::resolve::{Resolver, Scope};
+use fhir_core::search::{Data, Forecast, Predicate, Row, Visitor};
+use fhir_core::subscriptions::Surroundings;
 use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
 use fhir_core::subscriptions::filters::Filters;
 use fhir_core::subscriptions::matcher::{Matcher, Verdict};
 use fhir_core::subscriptions::notification::{Event, Mention, Notification, Purpose};
 use fhir_core::subscriptions::subscription::{Content, Status};
 use fhir_core::subscriptions::topic::Topic;
+use serde_json::json;
 
 struct Created {
     document: Jsonb,
     packed: Vec<u8>,
+    /// The store around it.
+    others: Vec<Vec<u8>>,
     looks: Cell<usize>,
 }
 
@@ -41,16 +51,130 @@ impl Evidence for Created {
         Ok(self.document.root())
     }
 
-    fn resolve(&self, _: Side, _: &[Clause]) -> Result<bool> {
-        unreachable!("every criterion here is local")
+    fn resolve(&self, _: Side, clauses: &[Clause], base_url: &str) -> Result<bool> {
+        self.looks.set(self.looks.get() + 1);
+        let (values, expansions) = (Packed::new(&self.packed), Default::default());
+        let resolver = Resolver::new(self, &REGISTRY, base_url, &expansions);
+        Ok(resolver
+            .all(values.resource_type, clauses, Scope::Given(values, self.document.root()))?
+            .accepts(values))
+    }
+
+    fn look_around(&self, _: Side, look: &mut dyn FnMut(Surroundings) -> Result<()>) -> Result<()> {
+        look((self, &REGISTRY))
+    }
+}
+
+impl Data for Created {
+    fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
+        let rows = self.others.iter().map(|values| Row { values, version: 1, is_past: false });
+        rows.filter(|row| row.packed().resource_type == resource_type && predicate.accepts(row.packed()))
+            .try_for_each(visit)
+    }
+
+    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<Forecast> {
+        Ok(Forecast { rows: 1.0, cost: 1.0 })
+    }
+
+    fn read(&self, _: TypeCode, _: &str) -> Result<Option<Jsonb>> {
+        unreachable!("no criterion here reads a document")
+    }
+
+    fn past_version(&self, _: TypeCode, _: i64, _: i32, _: Visitor) -> Result<()> {
+        unreachable!("no criterion here names a version")
+    }
+
+    fn text_matches(&self, _: TypeCode, _: &Words, _: &Predicate) -> Result<HashSet<i64>> {
+        unreachable!("no criterion here is about text")
+    }
+}
+
+static REGISTRY: LazyLock<Registry> = LazyLock::new(|| Registry::new("R4", "UTC").unwrap());
+
+fn environment() -> Environment<'static> {
+    Environment { registry: &REGISTRY, base_url: "", handling: Handling::Strict, now: 0, lookups: None }
+}
+
+/// The first is the one that was created.
+fn created(resources: &[&str]) -> Created {
+    let mut documents = Vec::from_iter(resources.iter().map(|text| Jsonb::parse(text.as_bytes()).unwrap()));
+    let pack = |document: &Jsonb| {
+        extract(&REGISTRY, type_of(REGISTRY.definitions, document.root()).unwrap(), document.root()).unwrap()
+    };
+    let others = Vec::from_iter(documents.iter().map(pack));
+    Created { packed: others[0].clone(), document: documents.remove(0), others, looks: Cell::new(0) }
+}
+
+fn topic(definition: serde_json::Value) -> Rc<Topic> {
+    Rc::new(
+        Topic::parse(Jsonb::parse(definition.to_string().as_bytes()).unwrap().root(), environment()).unwrap(),
+    )
+}
+
+#[test]
+fn ranges_strings_and_links_are_found_by_their_values() {
+    let change = created(&[
+        r##"{"resourceType":"Observation","id":"a","meta":{"lastUpdated":"1777-06-01T00:00:00Z"},"status":"final",
+            "effectiveDateTime":"1777-06-01","valueString":"n1777 b","subject":{"reference":"Patient/p"},
+            "component":[{"valueQuantity":{"value":1777,"system":"http://unitsofmeasure.org","code":"mg"}}],
+            "performer":[{"reference":"#c"}],"contained":[{"resourceType":"Practitioner","id":"c","name":[{"family":"n1777"}]}]}"##,
+        r#"{"resourceType":"Patient","id":"p","identifier":[{"value":"1777"}],"birthDate":"1777-01-01",
+            "managingOrganization":{"reference":"Organization/o"}}"#,
+        r#"{"resourceType":"Patient","id":"q","identifier":[{"value":"1778"}]}"#,
+        r#"{"resourceType":"Organization","id":"o","name":"n1777"}"#,
+        r#"{"resourceType":"DiagnosticReport","id":"d","identifier":[{"value":"1777"}],"result":[{"reference":"Observation/a"}]}"#,
+    ]);
+    for form in [
+        "date=@",
+        "_lastUpdated=@",
+        "date=ge@-01-01&date=lt@-12-31",
+        "value-string=n@",
+        "status=final&value-string:exact=n@ b",
+        "value-string:contains=@",
+        "component-value-quantity=@|http://unitsofmeasure.org|mg",
+        "patient.identifier=@",
+        "status=final&patient.birthdate=@",
+        "patient.organization.name=n@",
+        "performer.name=n@",
+        "_has:DiagnosticReport:result:identifier=@",
+    ] {
+        let names = form.split('&').map(|pair| pair.split('=').next().unwrap());
+        let names =
+            names.map(|name| if name.starts_with("_has") { name } else { name.split(':').next().unwrap() });
+        let allowed = Vec::from_iter(names.map(|name| json!({"filterParameter": name})));
+        let shared = topic(
+            json!({"url": "urn:t", "resourceTrigger": [{"resource": "Observation"}], "canFilterBy": allowed}),
+        );
+        let [mut by_filter, mut by_topic] = [(); 2].map(|()| Matcher::default());
+        for number in 1500..2000 {
+            let criteria = form.replace('@', &number.to_string());
+            let own = topic(json!({"url": "urn:t",
+                "resourceTrigger": [{"resource": "Observation", "supportedInteraction": ["create"], "queryCriteria": {"current": criteria}}]}));
+            by_topic.add(number, &own, number, Filters::parse(&[], &own, environment()).unwrap());
+            by_filter.add(
+                1777,
+                &shared,
+                number,
+                Filters::parse(&[criteria], &shared, environment()).unwrap(),
+            );
+        }
+        for mut matcher in [by_filter, by_topic] {
+            change.looks.set(0);
+            let verdicts = matcher.judge(&change).unwrap();
+            assert!(
+                matches!(&verdicts[..], [Verdict::Event { subscriptions, .. }] if *subscriptions == [1777]),
+                "{form}"
+            );
+            assert!(change.looks.get() <= 25, "{form}: {} criteria were tried", change.looks.get());
+            matcher.remove(1777, 1777);
+            assert!(matcher.judge(&change).unwrap().is_empty(), "{form}");
+        }
     }
 }
 
 #[test]
 fn a_change_is_tried_on_few_of_many_subscriptions() {
-    let registry = Registry::new("R4", "UTC").unwrap();
-    let environment =
-        Environment { registry: &registry, base_url: "", handling: Handling::Strict, now: 0, lookups: None };
+    let environment = environment();
     let mut matcher = Matcher::default();
     for key in 0..10 {
         let definition = format!(
@@ -65,14 +189,10 @@ fn a_change_is_tried_on_few_of_many_subscriptions() {
             matcher.add(key, &topic, key * 1000 + patient, filters);
         }
     }
-    let document = Jsonb::parse(
-        br#"{"resourceType":"Observation","id":"a","status":"final","code":{"coding":[{"code":"c3"}]},
-             "subject":{"reference":"Patient/p77"}}"#,
-    )
-    .unwrap();
-    let code = registry.definitions.resource_type("Observation").unwrap();
-    let change =
-        Created { packed: extract(&registry, code, document.root()).unwrap(), document, looks: Cell::new(0) };
+    let change = created(&[
+        r#"{"resourceType":"Observation","id":"a","status":"final","code":{"coding":[{"code":"c3"}]},
+        "subject":{"reference":"Patient/p77"}}"#,
+    ]);
     let verdicts = matcher.judge(&change).unwrap();
     assert!(
         matches!(&verdicts[..], [Verdict::Event { topic: 3, subscriptions }] if *subscriptions == [3077])

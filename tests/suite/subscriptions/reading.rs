@@ -176,3 +176,21 @@ fn backlog_and_lag_are_in_the_statistics() {
          {figures} --> 0 | f | 3"
     ));
 }
+
+#[test]
+fn reading_moves_the_position_past_erased_events() {
+    let db = with_three_events(json!({}));
+    db.check_sql(
+        "SELECT fhir_erase('Encounter/b'), fhir_delete_history('Encounter/a');
+         SELECT count(*) FROM fhir_events('s', 0); --> 1
+         SELECT acknowledged FROM fhir_subscriptions(); --> 0
+         SELECT event_number FROM fhir_events('s'); --> 2
+         SELECT event_number FROM fhir_events('s'); --> 2
+         SELECT fhir_ack('s', 2);
+         SELECT fhir_notification('s'); --> NULL
+         SELECT value FROM fhir_stats() WHERE name = 'subscription_unacknowledged_events'; --> 0
+         SET fhir.event_retention = 0;
+         CALL fhir_run_jobs();
+         SELECT count(*) FROM fhir_events('s'); --> 0",
+    );
+}

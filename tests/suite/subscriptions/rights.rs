@@ -88,3 +88,73 @@ fn a_policy_hides_events_and_bars_criteria_that_reach_further() {
     assert!(!events(&db, "s").contains("probe"));
     assert!(status(&db, "s").starts_with("error: criteria that reach other resources"));
 }
+
+#[test]
+fn only_the_subscriber_reads_its_position_past_hidden_events() {
+    let db = Database::new();
+    let [subscriber, admin] = ["write", "admin"].map(|level| role_with(&db, level));
+    db.execute(&format!("SET ROLE {subscriber}"));
+    put(&db, subscription("s", "Patient", &[]));
+    db.check_sql(&format!(
+        "RESET ROLE;
+         ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY open ON fhir.resource TO {subscriber} USING (id NOT LIKE 'secret%');
+         SELECT fhir_put(jsonb_build_object('resourceType', 'Patient', 'id', CASE n WHEN 20 THEN 'a' ELSE 'secret' || n END))
+             FROM generate_series(1, 100) n;
+         CALL fhir_run_jobs();
+         SET ROLE {admin};
+         SELECT count(*) FROM fhir_events('s'); --> 0
+         SET ROLE {subscriber};
+         SELECT event_number, id FROM fhir_events('s'); --> 20 | a
+         SELECT fhir_ack('s', 20);
+         SELECT count(*) FROM fhir_events('s'); --> 0
+         SELECT acknowledged, last_event FROM fhir_subscriptions(); --> 100 | 100"
+    ));
+}
+
+#[test]
+fn a_topic_that_another_role_subscribes_to_is_for_admins_to_change() {
+    let db = Database::new();
+    let [author, subscriber, admin] = ["write", "write", "admin"].map(|level| role_with(&db, level));
+    let be = |role: &str| db.execute(&format!("SET ROLE {role}"));
+    let [first, second] = ["Encounter", "Patient"].map(|name| topic("t", json!({"resource": name})));
+    be(&author);
+    put(&db, second.clone());
+    put(&db, subscription("own", "urn:topic:t", &[]));
+    put(&db, subscription("own-classic", "Device", &[]));
+    put(&db, first.clone());
+
+    // The change waits for a subscription that is not committed yet.
+    let mut other = db.connect();
+    other
+        .batch_execute(&format!("SET ROLE {subscriber}; BEGIN; SELECT fhir_subscribe('Device', 'c')"))
+        .unwrap();
+    other.execute("SELECT fhir_put($1)", &[&subscription("s", "urn:topic:t", &[])]).unwrap();
+    db.execute("SET lock_timeout = 50");
+    refused(&db, second.clone(), "55P03", "");
+    db.execute("RESET lock_timeout");
+    other.batch_execute("COMMIT").unwrap();
+
+    let words = "another role subscribes";
+    for changes in
+        [json!({"status": "retired"}), json!({"url": "urn:other"}), json!({"notificationShape": []})]
+    {
+        refused(&db, with(first.clone(), changes), "42501", words);
+    }
+    refused(&db, second.clone(), "42501", words);
+    assert_eq!(db.error_with("SELECT fhir_import($1)", &[&second.to_string().as_bytes()]).0, "42501");
+    db.check_sql(
+        "SELECT fhir_delete('SubscriptionTopic/t'); --> ERROR 42501…
+         DELETE FROM fhir.resource WHERE id LIKE 'criteria-%'; --> ERROR 42501…",
+    );
+    put(&db, with(first.clone(), json!({"title": "Any encounter"})));
+
+    be(&admin);
+    put(&db, second);
+    db.execute("DELETE FROM fhir.resource WHERE resource_type = 'SubscriptionTopic'");
+    be(&author);
+    refused(&db, first.clone(), "42501", words);
+    db.execute("SELECT fhir_subscribe('Device', 'c')");
+    other.batch_execute("SELECT fhir_unsubscribe('s')").unwrap();
+    put(&db, first);
+}

@@ -85,7 +85,7 @@ fn a_basic_can_be_a_topic() {
 
 #[test]
 fn filters_agree_with_search() {
-    const FILTERS: [&str; 13] = [
+    const FILTERS: &[&str] = &[
         "patient=p1",
         "patient=p1,p2",
         "patient=p2&status=final",
@@ -99,12 +99,30 @@ fn filters_agree_with_search() {
         "_id=o3,o4",
         "code:text=c",
         "patient.gender=female",
+        "date=ge2018-03&date=lt2021",
+        "date=2019,ap2023",
+        "date=ne2020",
+        "_lastUpdated=gt2000",
+        "value-quantity=lt0.02|http://unitsofmeasure.org|g",
+        "patient.name=an",
+        "patient.name:contains=nna&status=final",
+        "patient.gender:not=female",
+        "patient.organization.name:exact=Ward",
+        "patient._has:Flag:patient:identifier=f",
+        "_has:DiagnosticReport:result:status=final",
     ];
     let db = Database::new();
-    let allowed = "patient status code date value-quantity code-value-quantity _id patient.gender";
+    let allowed = "patient status code date value-quantity code-value-quantity _id patient.gender _lastUpdated \
+        patient.name patient.organization.name patient._has _has:DiagnosticReport:result:status";
     let allowed: Vec<_> = allowed.split(' ').map(|name| json!({"filterParameter": name})).collect();
     put(&db, with(topic("all", json!({"resource": "Observation"})), json!({"canFilterBy": allowed})));
-    put(&db, json!({"resourceType": "Patient", "id": "p1", "gender": "female"}));
+    db.put_lines(
+        r#"{"resourceType":"Patient","id":"p1","gender":"female","name":[{"given":["Hanna"]}]}
+           {"resourceType":"Patient","id":"p2","name":[{"given":["Ann"]}],"managingOrganization":{"reference":"Organization/w"}}
+           {"resourceType":"Organization","id":"w","name":"Ward"}
+           {"resourceType":"Flag","id":"f","identifier":[{"value":"f"}],"subject":{"reference":"Patient/p1"}}
+           {"resourceType":"DiagnosticReport","id":"d","status":"final","result":[{"reference":"Observation/o3"}]}"#,
+    );
     for (number, filter) in FILTERS.iter().enumerate() {
         put(
             &db,
@@ -118,9 +136,18 @@ fn filters_agree_with_search() {
         let mut observation = json!({"resourceType": "Observation", "id": format!("o{}", chance.u8(..30)),
             "status": chance.choice(["final", "amended"]), "subject": {"reference": format!("Patient/p{}", chance.u8(..4))},
             "code": {"coding": [{"system": "http://loinc.org", "code": code}], "text": chance.choice(["c", "d"])},
-            "valueQuantity": {"value": chance.u8(..100)}});
-        if chance.bool() {
-            observation["effectiveDateTime"] = chance.u16(2015..2025).to_string().into();
+            "valueQuantity": {"value": chance.u8(..100), "system": "http://unitsofmeasure.org", "code": "mg"}});
+        let year = chance.u16(2015..2025);
+        match chance.u8(..4) {
+            0 => observation["effectiveDateTime"] = year.to_string().into(),
+            1 => observation["effectiveDateTime"] = format!("{year}-02-28").into(),
+            2 => observation["effectivePeriod"] = json!({"start": year.to_string(), "end": "2026"}),
+            _ => {}
+        }
+        if chance.u8(..8) == 0 {
+            observation["subject"]["reference"] = "#c".into();
+            observation["contained"] = json!([{"resourceType": "Patient", "id": "c", "name": [{"given": ["Anna"]}],
+                "managingOrganization": {"reference": "Organization/w"}}]);
         }
         put(&db, observation);
     }
@@ -232,4 +259,70 @@ fn criteria_follow_a_custom_parameter() {
     db.execute("SELECT fhir_delete('SearchParameter/called')");
     db.execute("CALL fhir_run_jobs()");
     assert!(status(&db, "s").contains("no search parameter \"called\""));
+}
+
+#[test]
+fn criteria_keep_the_base_url_that_they_were_stored_under() {
+    let db = Database::new();
+    let under = |host: &str| db.execute(&format!("SET fhir.base_url = 'https://{host}.example/fhir'"));
+    put(&db, json!({"resourceType": "Patient", "id": "p", "gender": "female"}));
+    for host in ["a", "b"] {
+        under(host);
+        put(&db, subscription(host, "Encounter?patient=p", &[]));
+        put(&db, subscription(&format!("{host}-chain"), "Encounter?patient.gender=female", &[]));
+    }
+    put(&db, subscription("absolute", "https://b.example/fhir/Encounter?status=planned", &[]));
+    put(&db, topic("t", json!({"resource": "Encounter", "queryCriteria": {"current": "patient=p"}})));
+    db.execute("RESET fhir.base_url; SELECT fhir_start_subscription('a')");
+    put(&db, subscription("of-topic", "urn:topic:t", &[]));
+    put(&db, subscription("of-worker", "Encounter?subject=Patient/p", &[]));
+
+    // The second round is judged by a process that has only the tables to go by.
+    for (round, mut worker) in [db.connect(), db.connect()].into_iter().enumerate() {
+        for host in ["a", "b", "c"] {
+            let reference = json!({"subject.reference": format!("https://{host}.example/fhir/Patient/p")});
+            put(&db, with(encounter(&format!("{host}{round}"), "planned", ""), reference));
+        }
+        worker.batch_execute("SET fhir.base_url = 'https://c.example/fhir'").unwrap();
+        worker.batch_execute("CALL fhir_run_jobs()").unwrap();
+    }
+    for (id, host) in
+        [("a", "a"), ("a-chain", "a"), ("b", "b"), ("b-chain", "b"), ("of-topic", "b"), ("of-worker", "c")]
+    {
+        assert_eq!(queued(&db, id), format!("1:{host}0/1 2:{host}1/1"), "{id}");
+    }
+    db.check_sql("SELECT status, last_event FROM fhir_subscriptions() WHERE id = 'absolute'; --> active | 6");
+}
+
+#[test]
+fn a_filter_means_what_its_definition_says() {
+    let db = Database::new();
+    let built_in = |name| format!("http://hl7.org/fhir/SearchParameter/{name}");
+    let allowed = json!([
+        {"filterParameter": "who", "filterDefinition": built_in("clinical-patient|4.0.1")},
+        {"filterParameter": "class", "filterDefinition": built_in("Encounter-status"), "modifier": ["not"]},
+        {"filterParameter": built_in("Encounter-subject")},
+        {"filterParameter": "type", "filterDefinition": "urn:urgency"}]);
+    put(&db, with(topic("t", json!({"resource": "Encounter"})), json!({"canFilterBy": allowed})));
+    let filtered = |id, filter| subscription(id, "urn:topic:t", &[filter]);
+    refused(&db, filtered("s", "type=high"), "0A000", "\"urn:urgency\", which is no search parameter");
+    refused(&db, filtered("s", "class:text=x"), "22023", "does not allow \"text\"");
+    put(
+        &db,
+        json!({"resourceType": "SearchParameter", "id": "urgency", "url": "urn:urgency", "status": "active",
+            "code": "urgency", "base": ["Encounter"], "type": "token", "expression": "Encounter.priority"}),
+    );
+    let by_url = format!("Encounter?{}=Patient/q", built_in("Encounter-subject"));
+    let filters =
+        [("who=p", "a"), ("patient=p", "a"), ("class:not=planned", "b"), (&by_url, "b"), ("type=high", "b")];
+    let ids = ["s0", "s1", "s2", "s3", "s4"];
+    ids.iter()
+        .zip(filters)
+        .for_each(|(id, (filter, _))| put(&db, subscription(id, "urn:topic:t", &[filter])));
+    let high = json!({"coding": [{"code": "high"}]});
+    put(&db, with(encounter("a", "planned", "p"), json!({"type": [high]})));
+    put(&db, with(encounter("b", "arrived", "q"), json!({"priority": high})));
+    for (id, (filter, expected)) in ids.iter().zip(filters) {
+        assert_eq!(events(&db, id), format!("1:{expected}/1"), "{filter}");
+    }
 }

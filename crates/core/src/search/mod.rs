@@ -7,7 +7,7 @@
 pub mod bundle;
 pub mod forecast;
 pub mod include;
-mod links;
+pub(crate) mod links;
 pub mod plan;
 mod predicate;
 pub mod resolve;
@@ -20,6 +20,7 @@ use std::collections::HashSet;
 
 pub use forecast::Forecast;
 pub use predicate::Predicate;
+pub(crate) use predicate::embedded_in;
 
 use crate::definitions::TypeCode;
 use crate::index::Packed;

@@ -222,7 +222,9 @@ impl Planner<'_> {
             Predicate::Not(_) => return Vec::new(),
             Predicate::All(parts) => {
                 let mut found: Vec<_> = parts.iter().flat_map(|part| self.candidates(part)).collect();
-                found.extend(self.windows(parts).into_iter().filter_map(|window| self.costed(window)));
+                found.extend(
+                    windows(parts, self.resource_type).into_iter().filter_map(|window| self.costed(window)),
+                );
                 return found;
             }
             Predicate::Any(parts) => {
@@ -244,22 +246,6 @@ impl Planner<'_> {
             }
         }
         Vec::from_iter(self.costed(cover))
-    }
-
-    /// The ranges between a lower and an upper bound that two clauses put on one slot.
-    fn windows(&self, parts: &[Predicate]) -> Vec<Cover> {
-        let bounds: Vec<_> = parts.iter().filter_map(|part| bound_of(part, self.resource_type)).collect();
-        let mut windows = Vec::new();
-        for (is_date, lower) in bounds.iter().filter(|(_, range)| !range.from.is_empty() && !range.has_end())
-        {
-            let uppers = bounds.iter().filter(|(_, upper)| upper.place == lower.place && upper.has_end());
-            if let Some(to) = uppers.map(|(_, upper)| &upper.to).min() {
-                let mut window = Cover::default();
-                window.between(lower.place, &widened(&lower.from, -1, *is_date, lower.place), to);
-                windows.push(window);
-            }
-        }
-        windows
     }
 
     fn costed(&self, mut cover: Cover) -> Option<Candidate> {
@@ -300,6 +286,21 @@ pub fn limits_on(predicate: &Predicate, place: Place) -> Option<Range> {
     };
     let ranges = bounds.filter(|(_, range)| range.place == place).map(widen);
     ranges.reduce(|a, b| Range { from: a.from.max(b.from), to: a.to.min(b.to), place })
+}
+
+/// The ranges between a lower and an upper bound that two clauses put on one slot.
+pub fn windows(parts: &[Predicate], resource_type: TypeCode) -> Vec<Cover> {
+    let bounds: Vec<_> = parts.iter().filter_map(|part| bound_of(part, resource_type)).collect();
+    let mut windows = Vec::new();
+    for (is_date, lower) in bounds.iter().filter(|(_, range)| !range.from.is_empty() && !range.has_end()) {
+        let uppers = bounds.iter().filter(|(_, upper)| upper.place == lower.place && upper.has_end());
+        if let Some(to) = uppers.map(|(_, upper)| &upper.to).min() {
+            let mut window = Cover::default();
+            window.between(lower.place, &widened(&lower.from, -1, *is_date, lower.place), to);
+            windows.push(window);
+        }
+    }
+    windows
 }
 
 /// The one range of a clause on dates or numbers, and whether it is of dates.

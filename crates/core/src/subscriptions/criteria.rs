@@ -1,5 +1,6 @@
 //! Search criteria as a test of one version, and what such a test may ask about a change.
 
+use super::Surroundings;
 use crate::definitions::TypeCode;
 use crate::error::quoted;
 use crate::index::Packed;
@@ -33,7 +34,10 @@ pub trait Evidence {
     fn document(&self, side: Side) -> Result<Json<'_>>;
 
     /// Decides clauses that need more than the version's own values, by the store as it was then.
-    fn resolve(&self, side: Side, clauses: &[Clause]) -> Result<bool>;
+    fn resolve(&self, side: Side, clauses: &[Clause], base_url: &str) -> Result<bool>;
+
+    /// Lets `look` read the store as it was then.
+    fn look_around(&self, side: Side, look: &mut dyn FnMut(Surroundings) -> Result<()>) -> Result<()>;
 
     fn has(&self, side: Side) -> bool {
         !matches!(
@@ -51,12 +55,15 @@ pub trait Evidence {
 pub struct Criteria {
     /// What the version's own values decide.
     pub local: Predicate,
-    others: Vec<Clause>,
+    pub(super) others: Vec<Clause>,
+    /// That under which they were parsed.
+    pub(super) base_url: String,
 }
 
 impl Criteria {
-    pub fn of(clauses: &[Clause]) -> Self {
+    pub fn of(clauses: &[Clause], environment: Environment) -> Self {
         Self {
+            base_url: environment.base_url.to_owned(),
             local: Predicate::all(clauses.iter().filter_map(Clause::as_local).cloned().collect()),
             others: clauses.iter().filter(|clause| clause.as_local().is_none()).cloned().collect(),
         }
@@ -77,7 +84,7 @@ impl Criteria {
 
     pub fn hold(&self, change: &dyn Evidence, side: Side) -> Result<bool> {
         Ok((self.local.is_always() || self.local.accepts(change.values(side)?))
-            && (self.others.is_empty() || change.resolve(side, &self.others)?))
+            && (self.others.is_empty() || change.resolve(side, &self.others, &self.base_url)?))
     }
 }
 

@@ -7,7 +7,8 @@ use crate::definitions::{Definitions, SearchType, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::Json;
 use crate::query::Environment;
-use crate::query::text::parse_parameters;
+use crate::query::text::{QueryText, parse_parameters};
+use crate::registry::TypeIndex;
 use crate::resource::known_type;
 use crate::{Error, Result};
 
@@ -17,8 +18,10 @@ const COMPARATORS: [&str; 8] = ["ne", "gt", "lt", "ge", "le", "sa", "eb", "ap"];
 pub struct AllowedFilter {
     /// `None` for every type of the topic.
     types: Option<Vec<TypeCode>>,
-    /// A code, or the URL of a search parameter.
+    /// A code, the URL of a search parameter, or a label for `definition`.
     parameter: String,
+    /// The URL of what it means, without a version.
+    definition: Option<String>,
     /// Modifiers and comparators. Where the topic lists none, any will do.
     operators: Vec<String>,
 }
@@ -29,12 +32,37 @@ impl AllowedFilter {
         Ok(Self {
             types: text(filter, "resource")?.map(|url| types_named(definitions, url)).transpose()?,
             parameter: required_text(filter, "filterParameter")?.to_owned(),
+            definition: text(filter, "filterDefinition")?
+                .and_then(|url| url.split('|').next())
+                .map(str::to_owned),
             operators: operators.into_iter().map(str::to_owned).collect(),
         })
     }
 
     fn is_for(&self, resource_type: TypeCode) -> bool {
         self.types.as_ref().is_none_or(|types| types.contains(&resource_type))
+    }
+
+    /// What a search calls it.
+    fn code<'a>(&'a self, index: &'a TypeIndex) -> Result<&'a str> {
+        let url = self.definition.as_ref().unwrap_or(&self.parameter);
+        match (index.parameters.iter().find(|known| known.definition.url == *url), &self.definition) {
+            (Some(known), _) if !self.parameter.contains('.') || self.parameter.contains(':') => {
+                Ok(known.code())
+            }
+            // A chain's definition is that of one of its steps, and HL7's guides restate the built-in parameters.
+            (None, Some(url))
+                if !url.starts_with("http://hl7.org/fhir/") && !self.parameter.contains('.') =>
+            {
+                let message = format!(
+                    "the topic defines {} by {}, which is no search parameter of this type",
+                    quoted(&self.parameter),
+                    quoted(url)
+                );
+                Err(Error::unsupported(message).with_hint("Store that SearchParameter first."))
+            }
+            _ => Ok(&self.parameter),
+        }
     }
 }
 
@@ -53,16 +81,20 @@ impl Filters {
                 for (code, clauses) in
                     clauses.iter_mut().filter(|(code, _)| only.is_none_or(|only| only == *code))
                 {
-                    for (name, value) in parse_parameters(parameters)? {
-                        check_allowed(topic, *code, &name, &value, environment)?;
+                    let mut query =
+                        QueryText { path: String::new(), parameters: parse_parameters(parameters)? };
+                    for (name, value) in &mut query.parameters {
+                        *name = allowed_name(topic, *code, name, value, environment)?;
                     }
-                    clauses.extend(parse_clauses(*code, &format!("?{parameters}"), environment)?);
+                    clauses.extend(parse_clauses(*code, &query.to_url(""), environment)?);
                 }
                 Ok(())
             };
             add().map_err(|error| error.at(format_args!("filter {}", quoted(filter))))?;
         }
-        Ok(Self(clauses.into_iter().map(|(code, clauses)| (code, Criteria::of(&clauses))).collect()))
+        Ok(Self(
+            clauses.into_iter().map(|(code, clauses)| (code, Criteria::of(&clauses, environment))).collect(),
+        ))
     }
 
     pub fn reach(&self) -> bool {
@@ -86,24 +118,29 @@ fn split<'a>(definitions: &'static Definitions, filter: &'a str) -> Result<(Opti
     }
 }
 
-fn check_allowed(
+/// What a search calls a filter's parameter, if the topic allows the filter.
+fn allowed_name(
     topic: &Topic,
     code: TypeCode,
     name: &str,
     value: &str,
     environment: Environment,
-) -> Result<()> {
+) -> Result<String> {
+    let index = environment.registry.type_index(code)?;
+    let for_type = || topic.allowed_filters.iter().filter(|allowed| allowed.is_for(code));
+    let labelled = for_type().find_map(|allowed| {
+        let modifier =
+            name.strip_prefix(&allowed.parameter).filter(|rest| rest.is_empty() || rest.starts_with(':'))?;
+        Some(allowed.code(&index).map(|code| format!("{code}{modifier}")))
+    });
+    let name = labelled.unwrap_or_else(|| Ok(name.to_owned()))?;
     // `subject:Patient.name:exact` is the parameter `subject.name`, with the modifier `exact`.
     let path: Vec<_> = name.split('.').map(|step| step.split(':').next().unwrap_or(step)).collect();
     let path = if name.starts_with("_has:") { name.to_owned() } else { path.join(".") };
     let modifier =
         name.rsplit('.').next().and_then(|last| last.split_once(':')).map(|(_, modifier)| modifier);
-    let index = environment.registry.type_index(code)?;
     let parameter = index.parameter(&path);
-    let for_type = || topic.allowed_filters.iter().filter(|allowed| allowed.is_for(code));
-    let is_named = |allowed: &&AllowedFilter| {
-        allowed.parameter == path || parameter.is_some_and(|known| known.definition.url == allowed.parameter)
-    };
+    let is_named = |allowed: &&AllowedFilter| allowed.code(&index).is_ok_and(|code| code == path);
     let Some(allowed) = for_type().find(is_named) else {
         let names: Vec<_> = for_type().map(|allowed| allowed.parameter.as_str()).collect();
         let hint = if names.is_empty() { "nothing".to_owned() } else { names.join(", ") };
@@ -124,6 +161,6 @@ fn check_allowed(
             Err(Error::invalid(format!("the topic does not allow {} on {}", quoted(operator), quoted(&path)))
                 .with_hint(format!("It allows {}.", allowed.operators.join(", "))))
         }
-        None => Ok(()),
+        None => Ok(name.clone()),
     }
 }

@@ -5,11 +5,9 @@ use std::rc::Rc;
 
 use super::criteria::{Evidence, Interaction};
 use super::filters::Filters;
-use super::finder::Finder;
+use super::finder::{Finder, Shown};
 use super::topic::Topic;
 use crate::definitions::TypeCode;
-use crate::index::entries;
-use crate::search::Predicate;
 use crate::{Error, Result, interrupt};
 
 struct Watched {
@@ -41,10 +39,8 @@ impl Matcher {
                 *self.watchers.entry(trigger.resource_type).or_default() += 1;
                 for interaction in &trigger.interactions {
                     match interaction {
-                        Interaction::Delete => {
-                            self.on_delete.insert(key, trigger.resource_type, &Predicate::ALWAYS)
-                        }
-                        _ => self.on_write.insert(key, trigger.resource_type, &trigger.necessary()),
+                        Interaction::Delete => self.on_delete.insert(key, trigger.resource_type, None),
+                        _ => self.on_write.insert(key, trigger.resource_type, trigger.necessary()),
                     }
                 }
             }
@@ -53,7 +49,7 @@ impl Matcher {
         filters
             .0
             .iter()
-            .for_each(|(code, criteria)| watched.finder.insert(subscription, *code, &criteria.local));
+            .for_each(|(code, criteria)| watched.finder.insert(subscription, *code, Some(criteria)));
         watched.members.insert(subscription, filters);
     }
 
@@ -80,12 +76,12 @@ impl Matcher {
         let finder =
             if change.interaction() == Interaction::Delete { &self.on_delete } else { &self.on_write };
         let values = change.values(change.focus())?;
-        let (code, key, terms) = (change.resource_type(), values.key(), entries::terms(values));
+        let focus = Shown::new(values, values);
         let mut verdicts = Vec::new();
-        for topic in finder.candidates(code, key, &terms) {
+        for topic in finder.candidates(&focus, change) {
             interrupt::check();
             let watched = &self.topics[&topic];
-            let mut subscriptions = watched.finder.candidates(code, key, &terms);
+            let mut subscriptions = watched.finder.candidates(&focus, change);
             if subscriptions.is_empty() {
                 continue;
             }

@@ -11,6 +11,7 @@ pub mod notification;
 pub mod subscription;
 pub mod topic;
 
+pub use finder::Surroundings;
 pub use native::is_native;
 
 use crate::jsonb::{Json, Kind};

@@ -11,7 +11,6 @@ use crate::path::{Expression, General};
 use crate::query::Environment;
 use crate::query::text::QueryText;
 use crate::resource::known_type;
-use crate::search::Predicate;
 use crate::{Error, Result};
 
 const TYPE_ROOT: &str = "http://hl7.org/fhir/StructureDefinition/";
@@ -46,6 +45,13 @@ pub fn definition_of(resource: Json) -> Result<Option<Jsonb>> {
         Some("Basic") if basic::is_topic(resource) => basic::unwrapped(resource).to_jsonb().map(Some),
         _ => Ok(None),
     }
+}
+
+/// Whether two definitions of a topic give its subscribers the same events.
+pub fn means_the_same(a: Json, b: Json) -> bool {
+    let is_retired = |definition: Json| definition.text("status") == Some("retired");
+    let elements = ["url", "version", "resourceTrigger", "canFilterBy", "notificationShape"];
+    is_retired(a) == is_retired(b) && elements.iter().all(|element| a.get(element) == b.get(element))
 }
 
 /// The concrete types that a `resource` element names.
@@ -161,7 +167,7 @@ impl Trigger {
             Ok(clauses
                 .transpose()
                 .map_err(|error| error.at(side))?
-                .map(|clauses| (Criteria::of(&clauses), otherwise)))
+                .map(|clauses| (Criteria::of(&clauses, environment), otherwise)))
         };
         let expression = text(trigger, "fhirPathCriteria")?.map(|text| {
             Expression::parse(environment.registry.definitions, text)
@@ -179,11 +185,9 @@ impl Trigger {
     }
 
     /// What the new version of every create or update that fires it meets.
-    pub(super) fn necessary(&self) -> Predicate {
-        match &self.current {
-            Some((criteria, _)) if self.requires_both || self.previous.is_none() => criteria.local.clone(),
-            _ => Predicate::ALWAYS,
-        }
+    pub(super) fn necessary(&self) -> Option<&Criteria> {
+        let (criteria, _) = self.current.as_ref()?;
+        (self.requires_both || self.previous.is_none()).then_some(criteria)
     }
 
     fn fires(&self, change: &dyn Evidence) -> Result<bool> {
