@@ -88,6 +88,7 @@ fn a_bad_parameter_is_refused_with_its_place() {
         ),
         (with(nickname(), "expression", Value::Null), "22023", "expression: an active parameter needs one"),
         (with(nickname(), "code", json!("a.b")), "22023", "code: "),
+        (with(nickname(), "code", json!("_id")), "22023", "code: _id is reserved"),
         (with(nickname(), "code", json!("_sort")), "22023", "code: _sort is reserved"),
         (with(nickname(), "base", json!(["Patient", "Pateint"])), "22023", "base[1]: "),
         (with(nickname(), "base", json!([])), "22023", "base: "),
@@ -266,6 +267,11 @@ fn a_built_in_parameter_can_be_restated_replaced_and_turned_off() {
         &json!({"resourceType": "Observation", "id": "o", "subject": {"reference": "Patient/a"}}),
     ));
     db.execute(&put(&parameter("family", "Patient", "string", "(name.family)")));
+    for (code, kind, path) in
+        [("_id", "token", "Resource.id"), ("_lastUpdated", "date", "Resource.meta.lastUpdated")]
+    {
+        db.execute(&put(&with(parameter(code, "Patient", kind, path), "id", json!(kind))));
+    }
     assert_eq!(db.value::<i64>("SELECT fhir_registry_generation()"), 0);
     db.execute(&put(&parameter("surname", "Patient", "string", "Patient.name.family")));
     db.check_searches("Patient?surname=ab → a");

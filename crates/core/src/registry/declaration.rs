@@ -50,7 +50,11 @@ impl Declaration {
         if is_published_erratum(definitions, resource, url, code) {
             return Ok(declaration);
         }
-        check_code(code).map_err(|error| error.at("code"))?;
+        let check_own_code = || check_code(code).map_err(|error| error.at("code"));
+        // Guides restate these two for their types, which is all that may be done with them.
+        if !matches!(code, "_id" | "_lastUpdated") {
+            check_own_code()?;
+        }
         let bases = types_in(definitions, resource, "base")?;
         if bases.is_empty() {
             return Err(Error::invalid("base: an active parameter needs at least one resource type"));
@@ -78,6 +82,7 @@ impl Declaration {
                     && selects_the_same(definitions, base, known, &written)
             };
             if !built_in.is_some_and(restates) {
+                check_own_code()?;
                 check_processing_mode(definitions, resource, code)?;
                 declaration.definitions.push((base, checked(definitions, base, written.clone())?));
             }
