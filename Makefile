@@ -1,7 +1,7 @@
 # Each target is a script in scripts/. Variables given to make reach it through the environment:
 # PG_CONFIG, CARGO, CARGO_TARGET_DIR, DESTDIR, PREFIX, and those below.
 
-.PHONY: build demo demo-stop test fuzz lint install bench sample
+.PHONY: build demo demo-stop test fuzz lint install package bench sample
 .NOTPARALLEL:
 
 build:
@@ -27,6 +27,9 @@ lint:
 
 install:
 	@scripts/install
+
+package: build
+	@scripts/package
 
 # DATA=path or PATIENTS=n; TIMES=n, ONLY=sections, PEER=url, ROUNDS=n. docs/benchmark.md has the rest.
 bench:

@@ -12,6 +12,7 @@ mod import;
 mod jsonb;
 mod limits;
 mod manual;
+mod packaging;
 mod parameters;
 mod parameters_in_use;
 mod reindex;
