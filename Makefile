@@ -1,7 +1,7 @@
 # Each target is a script in scripts/. Variables given to make reach it through the environment:
 # PG_CONFIG, CARGO, CARGO_TARGET_DIR, DESTDIR, PREFIX, and those below.
 
-.PHONY: build demo demo-stop test fuzz lint install package bench sample
+.PHONY: build demo demo-stop test test-18 fuzz lint install package bench sample
 .NOTPARALLEL:
 
 build:
@@ -21,6 +21,10 @@ test:
 # DURATION=seconds for each parser; ONLY=target.
 fuzz:
 	@scripts/fuzz "$${DURATION:-60}" $${ONLY:+"$$ONLY"}
+
+# The tests that depend on the server, on PostgreSQL 18. ALL=1 runs all that need a server.
+test-18:
+	@scripts/test-18 $${ALL:+--all}
 
 lint:
 	@scripts/lint
