@@ -1,6 +1,9 @@
 CREATE FUNCTION fhir_t(at timestamptz DEFAULT NULL) RETURNS bigint AS 'MODULE_PATHNAME' LANGUAGE c STABLE;
 COMMENT ON FUNCTION fhir_t IS 'The newest t at which the store can no longer change, or the newest of those drawn by an instant.';
 
+CREATE FUNCTION fhir_committed_at(t bigint) RETURNS timestamptz AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT;
+COMMENT ON FUNCTION fhir_committed_at IS 'The instant at which the store reached a t.';
+
 CREATE FUNCTION fhir_history(scope text DEFAULT '', since timestamptz DEFAULT NULL)
     RETURNS TABLE (t bigint, resource_type text, id text, version_id integer, operation text, resource jsonb,
                    last_updated timestamptz, committed_at timestamptz)

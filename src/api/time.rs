@@ -42,6 +42,13 @@ export! { fn fhir_t(call) {
     call.returns(Value::Int8(then.min(horizon)))
 }}
 
+export! { fn fhir_committed_at(call) {
+    let store = Store::current()?;
+    store.require_read()?;
+    let t = moment::as_of(&store, call.argument(0)?)?.t;
+    call.returns(log::descending(&store, 1, t, 1)?.pop().map_or(Value::NO_INSTANT, |row| Value::Instant(row.instant)))
+}}
+
 export! { fn fhir_history(call) {
     call.returns_rows(|rows| {
         let store = Store::current()?;

@@ -167,7 +167,48 @@ fn a_commit_past_an_undecided_one_is_left_for_the_next_export() {
     let first = exported(&db, &[]);
     db.execute(&format!("COMMIT PREPARED '{name}'"));
     assert_eq!((first.as_str(), &manifest(&db, "out")["extension"]["t"]), ("a/1 b/1 e/1", &json!(3)));
+    let instant = manifest(&db, "out")["transactionTime"].clone();
+    assert_eq!(exported(&db, &["--since", instant.as_str().unwrap()]), "a/2 slow/1");
     assert_eq!(exported(&db, &["--after", "3"]), "a/2 slow/1");
+
+    assert_eq!(exported(&db, &["--as-of", "0"]), "");
+    let instant = manifest(&db, "out")["transactionTime"].clone();
+    assert_eq!(exported(&db, &["--since", instant.as_str().unwrap()]), "a/2 b/1 e/1 slow/1");
+}
+
+#[test]
+fn an_include_of_an_old_version_exports_the_current_one() {
+    let db = small_store();
+    db.put(&encounter("e", "Patient/a/_history/1").to_string());
+    db.put(&encounter("f", "Patient/b/_history/1").to_string());
+    db.put(r#"{"resourceType":"Patient","id":"a","active":true}"#);
+    db.execute("SELECT fhir_delete('Patient/b')");
+    let query = "Encounter?_include=Encounter:patient";
+    assert_eq!(exported(&db, &["--query", query]), "a/2 e/2 f/1");
+    assert_eq!(exported(&db, &["--query", query, "--query", "Patient"]), "a/2 e/2 f/1");
+    assert_eq!(exported(&db, &["--query", query, "--after", "5"]), "a/2");
+    assert_eq!(exported(&db, &["--query", query, "--as-of", "6"]), "a/2 b/1 e/2 f/1");
+}
+
+#[test]
+fn a_search_that_warns_fails_the_export() {
+    let db = small_store();
+    db.execute(
+        "INSERT INTO fhir.resource (resource) SELECT jsonb_build_object('resourceType', 'Location', 'id', 'l' || n,
+            'partOf', jsonb_build_object('reference', 'Location/l' || n + 1)) FROM generate_series(1, 110) n",
+    );
+    db.put(
+        r#"{"resourceType":"SearchParameter","id":"own","url":"urn:own","status":"active","code":"own","base":["Patient"],"type":"token","expression":"Patient.maritalStatus"}"#,
+    );
+    for (query, words) in [
+        ("Patient?own=M", "the result is partial"),
+        ("Location?_id=l1&_include:iterate=Location:partof", ":iterate stopped"),
+    ] {
+        let mut export = command(&db, "out", &["--query", query]);
+        export.env("PGOPTIONS", "-c fhir.partial_index=allow -c client_min_messages=error");
+        assert_ends(export.output().unwrap(), 1, &["may be incomplete", words]);
+        assert_eq!(db.scratch().join("out").read_dir().unwrap().count(), 0);
+    }
 }
 
 #[test]
@@ -178,6 +219,9 @@ fn a_failed_export_leaves_no_file() {
         (["--type", "Patients"], "Patients"),
         (["--type", "Resource"], "Resource"),
         (["--query", "Patient?nmae=x"], "nmae"),
+        (["--query", "Patient?_elements=name"], "cannot have _elements"),
+        (["--query", "Patient?%5Fsummary=count"], "cannot have _summary"),
+        (["--query", "Patient?_count=1"], "cannot have _count"),
         (["--since", "lately"], "lately"),
         (["--as-of", "99"], "99"),
         (["--after", "99"], "later than t 3"),

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use postgres::config::SslMode;
+use postgres::error::DbError;
 use postgres::{CancelToken, Client};
 use postgres_native_tls::MakeTlsConnector;
 use tokio_postgres::Config;
@@ -52,7 +53,15 @@ impl Server {
     }
 
     pub fn connect(&self) -> Result<Client> {
+        self.connect_with_notices(drop)
+    }
+
+    pub fn connect_with_notices(
+        &self,
+        on_notice: impl Fn(DbError) + Send + Sync + 'static,
+    ) -> Result<Client> {
         postgres::Config::from(self.config.clone())
+            .notice_callback(on_notice)
             .connect(self.tls.clone())
             .context("could not open another connection")
     }

@@ -5,10 +5,12 @@ mod selection;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::mpsc::{self, Receiver};
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use postgres::error::Severity;
 use postgres::{Client, IsolationLevel};
 
 use crate::connection::{self, Server};
@@ -55,9 +57,15 @@ pub struct Options {
 }
 
 pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
-    let (server, mut client) = Server::find(connection)?;
+    let (server, _) = Server::find(connection)?;
+    let (sender, warnings) = mpsc::channel();
+    let mut client = server.connect_with_notices(move |notice| {
+        if notice.parsed_severity() == Some(Severity::Warning) {
+            let _ = sender.send(notice.message().to_owned());
+        }
+    })?;
     let stop = Stop::on_signal(vec![server.canceller(&client)])?;
-    let outcome = export(&mut client, connection.store.as_deref(), options, &stop);
+    let outcome = export(&mut client, connection.store.as_deref(), options, &stop, &warnings);
     if let (Err(_), Some(Cause::Signal(number))) = (&outcome, stop.cause()) {
         eprintln!("Interrupted. No file was kept.");
         return Ok(ExitCode::from(128 + *number as u8));
@@ -65,8 +73,16 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
-fn export(client: &mut Client, store: Option<&str>, options: &Options, stop: &Stop) -> Result<()> {
+fn export(
+    client: &mut Client,
+    store: Option<&str>,
+    options: &Options,
+    stop: &Stop,
+    warnings: &Receiver<String>,
+) -> Result<()> {
     let (started, schema) = (Instant::now(), connection::extension_schema(client)?);
+    // What the server says to every new session does not concern the export.
+    warnings.try_iter().for_each(drop);
     let mut transaction =
         client.build_transaction().isolation_level(IsolationLevel::RepeatableRead).read_only(true).start()?;
     let selection = Selection::new(&mut transaction, schema, store, options)?;
@@ -84,6 +100,9 @@ fn export(client: &mut Client, store: Option<&str>, options: &Options, stop: &St
     });
     bar.finish_and_clear();
     outcome?;
+    if let Ok(warning) = warnings.try_recv() {
+        bail!("the export may be incomplete, so no file was kept: {warning}");
+    }
     let (resources, deletions) = folder.finish(selection.t, &selection.instant)?;
     let deletions =
         if deletions > 0 { format!(" and {} deletions", HumanCount(deletions)) } else { String::new() };

@@ -1,6 +1,7 @@
 //! Which resources an export holds, and the statements that read them.
 
 use anyhow::{Context, Result, ensure};
+use fhir_core::query::text::QueryText;
 use fhir_core::resource::instant_text;
 use postgres::Transaction;
 use postgres::fallible_iterator::FallibleIterator;
@@ -16,7 +17,7 @@ pub struct Selection<'a> {
     /// That of the extension, and that of the store, quoted.
     schemas: [String; 2],
     pub t: i64,
-    /// When the store was at `t`.
+    /// When `t` was committed.
     pub instant: String,
     /// Only changes after this `t` count.
     after: Option<i64>,
@@ -37,17 +38,18 @@ impl<'a> Selection<'a> {
         store: Option<&str>,
         options: &'a Options,
     ) -> Result<Self> {
-        // A parameter that a search left out would widen the export.
+        options.queries.iter().try_for_each(|query| check_is_whole(query))?;
+        // A parameter that a search left out would widen the export, and only a warning tells of a partial result.
         const SETTINGS: &str = "
             SELECT pg_catalog.set_config('fhir.handling', 'strict', true),
+                pg_catalog.set_config('client_min_messages', 'warning', true),
                 CASE WHEN $1 IS NOT NULL THEN pg_catalog.set_config('fhir.store', $1, true) END";
         const MOMENTS: &str = "
             SELECT @.fhir_t(), CASE WHEN $1 IS NOT NULL THEN @.fhir_t($1::timestamptz) END,
                 pg_catalog.quote_ident(pg_catalog.current_setting('fhir.store'))";
-        // For an earlier t, it is the moment before the next transaction.
-        const INSTANT: &str = "
-            SELECT (extract(epoch FROM least(pg_catalog.now(), (
-                SELECT min(committed_at) - interval '1 microsecond' FROM @.fhir_changes($1, 1)))) * 1000000)::bigint";
+        // Any later instant may be past a commit that the export lacks, and `--since` would then skip that.
+        const INSTANT: &str =
+            "SELECT coalesce(extract(epoch FROM @.fhir_committed_at($1)) * 1000000, 0)::bigint";
         const TOTALS: &str = "
             SELECT resource_type, past.resources, past.changes IS NOT DISTINCT FROM present.changes
             FROM @.fhir_totals($1) past LEFT JOIN @.fhir_totals() present USING (resource_type) ORDER BY 1";
@@ -113,9 +115,16 @@ impl<'a> Selection<'a> {
              FROM {extension}.fhir_changes($3, {}) WHERE t <= $2 ORDER BY resource_type, id, version_id DESC",
             i32::MAX
         );
+        // An include may be of an old version, even of a resource that has been deleted since.
         let matched = format!(
-            "SELECT DISTINCT ON (resource_type, id) resource_type, id, resource
-             FROM pg_catalog.unnest($4) query, {extension}.fhir_search(query, $2) ORDER BY resource_type, id"
+            "SELECT * FROM (
+                SELECT resource_type, id, CASE mode WHEN 'match' THEN resource
+                    ELSE {extension}.fhir_read(resource_type || '/' || id, $2) END AS resource
+                FROM (SELECT DISTINCT ON (resource_type, id) resource_type, id, mode, resource
+                      FROM pg_catalog.unnest($4) query, {extension}.fhir_search(query, $2)
+                      ORDER BY resource_type, id, mode <> 'match') once
+                OFFSET 0) newest
+             WHERE resource IS NOT NULL"
         );
         let types = Vec::from_iter(self.totals.iter().map(|total| total.resource_type.as_str()));
         match (self.after, self.options.queries.is_empty()) {
@@ -137,4 +146,15 @@ impl<'a> Selection<'a> {
             }),
         }
     }
+}
+
+/// An import would store a part of a resource as the whole, and a page would pass for every match.
+fn check_is_whole(query: &str) -> Result<()> {
+    for (name, _) in QueryText::parse(query, "")?.parameters {
+        ensure!(
+            !["_elements", "_summary", "_count", "_page"].contains(&name.as_str()),
+            "--query cannot have {name}: an export holds every match, and whole resources"
+        );
+    }
+    Ok(())
 }
