@@ -86,6 +86,7 @@ impl Exchange {
             self.allow(&store, &query.path);
         }
         let interaction = interaction?;
+        method.check_url(incoming.url)?;
         if let (Interaction::Search(_), Method::Post, Some(form)) = (&interaction, method, body) {
             media::body_type(&headers, form, &[FORM], release)?;
             check_size(413, "form", form, MAX_QUERY_BYTES)?;

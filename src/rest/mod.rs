@@ -34,7 +34,9 @@ const LOAD_ROWS: usize = 100;
 
 fn interaction_of(store: &Store, request: &Request) -> Result<Interaction, Failure> {
     let query = QueryText::parse(request.url, &settings::base_url())?;
-    Interaction::of(request.method, &query, store.definitions(), settings::handling())
+    let interaction = Interaction::of(request.method, &query, store.definitions(), settings::handling())?;
+    request.method.check_url(request.url)?;
+    Ok(interaction)
 }
 
 /// After a failure the caller must roll back; [`isolated`] does.

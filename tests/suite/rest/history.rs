@@ -133,6 +133,13 @@ fn old_versions_can_be_deleted() {
             ("GET Patient/b/_history/2", 404),
         ],
     );
+    for request in
+        ["DELETE Patient/b/_history/", "DELETE Patient/b/_history//?_format=json", "DELETE Patient/b/"]
+    {
+        ask(&db, request).refuses(400, "invalid", "end in a slash");
+        let batch = send(&db, "POST /", bundle("batch", &[(request, Value::Null)])).is(200);
+        assert!(batch.each("/response/status")[0].starts_with("400"), "{request}");
+    }
     assert_eq!(left(), ["Patient/b 3", "Patient/b 1"]);
     ask(&db, "DELETE Patient/b/_history").is(204);
     assert_eq!(left(), ["Patient/b 3"]);

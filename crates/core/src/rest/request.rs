@@ -33,6 +33,16 @@ impl Method {
         })
     }
 
+    /// A client that left an id or a version empty would delete more than it meant to.
+    pub fn check_url(self, url: &str) -> Result<()> {
+        let path = url.split_once('?').map_or(url, |(path, _)| path);
+        if self == Self::Delete && path.trim_end().ends_with('/') {
+            return Err(Error::invalid("the path of a DELETE cannot end in a slash")
+                .with_hint("Is an id or a version missing?"));
+        }
+        Ok(())
+    }
+
     pub fn is_safe(self) -> bool {
         matches!(self, Self::Get | Self::Head)
     }
