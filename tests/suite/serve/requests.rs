@@ -54,6 +54,67 @@ fn statuses_headers_and_bodies_pass_both_ways() {
 }
 
 #[test]
+fn no_response_may_be_cached() {
+    let db = Database::new();
+    put_patients(&db, 1);
+    let shim = Shim::start(&db, &[]);
+    for path in ["Patient/p1", "Patient", "Patient/none", "metrics"] {
+        assert_eq!(shim.get(path).header("cache-control"), "no-store", "{path}");
+    }
+}
+
+#[test]
+fn a_page_whose_next_link_could_not_be_followed_is_refused() {
+    let db = Database::new();
+    put_patients(&db, 3);
+    let shim = Shim::start(&db, &[]);
+    let search = |absent: usize, rest: &str| {
+        let absent = String::from_iter((0..absent).map(|number| format!(",{number:063}")));
+        let form = [("content-type", "application/x-www-form-urlencoded")];
+        shim.send("POST", "Patient/_search", &form, format!("_id=p1,p2,p3{absent}&_sort=_id&{rest}"))
+    };
+    let link = next_link(&search(1000, "_count=2"));
+    assert_eq!(ids(&shim.get(&link[shim.url().len() + 1..])), ["p3"]);
+    for rest in ["_count=2", "_count=2&_pretty=true"] {
+        assert_outcome(&search(1030, rest), 400, "at most 65534");
+    }
+    assert_eq!(ids(&search(1030, "_count=3")), ["p1", "p2", "p3"]);
+
+    let links = json!([{"relation": "next", "url": "x".repeat(70_000)}]);
+    db.put(&json!({"resourceType": "Bundle", "id": "kept", "type": "searchset", "link": links}).to_string());
+    assert_eq!(shim.get("Bundle/kept").status, 200);
+}
+
+#[test]
+fn a_slow_reader_holds_up_large_responses_and_no_others() {
+    let db = Database::new();
+    // It is more than the sockets can hold, and than the budget.
+    db.put(&padded(16 << 20));
+    db.put(&padded(100_000).replace("\"b\"", "\"medium\""));
+    let shim = Shim::start(&db, &["--max-body", "4", "--timeout", "8", "--pool-size", "1"]);
+    let download = || begin(&shim, &["GET /Binary/b HTTP/1.1", "Host: localhost"], "");
+    let slow = download();
+    slow.peek(&mut [0]).unwrap();
+
+    let entry = json!([{"request": {"method": "GET", "url": "Binary/b"}}]);
+    let batch = json!({"resourceType": "Bundle", "type": "batch", "entry": entry}).to_string();
+    let length = format!("Content-Length: {}", batch.len());
+    let post = || begin(&shim, &["POST / HTTP/1.1", "Host: localhost", &length], &batch);
+    let (read, write) = (download(), post());
+    assert_eq!([shim.get("Patient").status, shim.get("Binary/medium").status], [200, 200]);
+    assert_answer(read, 503, "too many large responses");
+    assert_answer(write, 502, "has run, with status 200");
+
+    let waiting = [download(), post()];
+    assert_eq!(shim.get("Patient").status, 200);
+    thread::scope(|scope| {
+        for stream in waiting.into_iter().chain([slow]) {
+            scope.spawn(|| assert_answer(stream, 200, "\"text/plain\""));
+        }
+    });
+}
+
+#[test]
 fn one_connection_carries_many_requests() {
     let db = Database::new();
     let shim = Shim::start(&db, &[]);

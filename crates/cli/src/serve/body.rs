@@ -17,7 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::refusal::Refusal;
 
 /// Up to this size a body needs no share of the budget, and no thread of its own for gzip.
-const SMALL_BYTES: usize = 64 * 1024;
+pub const SMALL_BYTES: usize = 64 * 1024;
 /// What fits in one packet gains nothing from gzip.
 const PACKET_BYTES: usize = 1400;
 const DISCARD_TIME: Duration = Duration::from_secs(10);

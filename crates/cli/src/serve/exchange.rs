@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
@@ -15,7 +14,8 @@ use tokio_postgres::Row;
 use super::database::{Actor, Argument, Database, Fault, Function, Scope, argument};
 use super::listener::Ends;
 use super::refusal::{Refusal, response};
-use super::{Shim, body, browser, log};
+use super::responses::{self, Pieces};
+use super::{Shim, body, browser, log, paging};
 
 const PROBE_TIME: Duration = Duration::from_secs(5);
 /// What the log and the metrics show for a client that hung up, as nginx does.
@@ -59,7 +59,7 @@ impl Drop for Exchange<'_> {
     }
 }
 
-pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Response<Full<Bytes>> {
+pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Response<Pieces> {
     let (request, mut body) = request.into_parts();
     let mut exchange = Exchange {
         shim,
@@ -78,12 +78,14 @@ pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Resp
     let headers = response.headers_mut();
     shim.browsers.share(&request, headers);
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // With Last-Modified alone, a browser keeps a resource, and shows it again whatever the next token is.
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     let origin = shim.browsers.allows_others().then_some(header::ORIGIN);
     for name in [Some(header::ACCEPT_ENCODING), origin, shim.routes.header.clone()].into_iter().flatten() {
         headers.append(header::VARY, name.into());
     }
     (exchange.status, exchange.bytes) = (response.status().as_u16(), response.body().len());
-    response.map(Full::new)
+    responses::in_pieces(response)
 }
 
 impl Exchange<'_> {
@@ -116,29 +118,39 @@ impl Exchange<'_> {
 
         let deadline = self.began + shim.timeout;
         let text = timeout_at(deadline, shim.bodies.read(&request.headers, body)).await;
-        let mut text =
-            text.map_err(|_| Refusal::new(408, "timeout", "the body did not arrive in time"))??;
+        let text = text.map_err(|_| Refusal::new(408, "timeout", "the body did not arrive in time"))??;
         let url =
             request.uri.query().map_or(route.path.to_owned(), |query| format!("{}?{query}", route.path));
-        let mut call = async || {
-            let body: Argument = text.take().and_then(argument);
+        let call = |body: Argument| {
             let arguments = vec![
                 argument(request.method.clone()),
                 argument(url.clone()),
                 body,
                 argument(as_json(&request.headers)),
             ];
-            shim.database.call(&shim.functions.request, &scope, arguments, deadline).await
+            shim.database.call(&shim.functions.request, &scope, arguments, deadline)
         };
-        let rows = match call().await {
-            // A write may have committed, so it is never sent again.
-            Err(Fault::Lost) if is_read && Instant::now() < deadline => call().await,
-            outcome => outcome,
+        // A write may have committed, so it is never sent again.
+        if !is_read {
+            let response = self.response_of(call(text.and_then(argument)).await)?;
+            return shim.responses.of_write(response, deadline).await;
+        }
+        drop(text);
+        let read = || async {
+            match call(None).await {
+                Err(Fault::Lost) if Instant::now() < deadline => self.response_of(call(None).await),
+                outcome => self.response_of(outcome),
+            }
         };
-        let rows = rows.map_err(|fault| self.refusal(fault))?;
-        rows.first()
-            .and_then(from_row)
-            .ok_or_else(|| Refusal::new(500, "exception", "fhir_request gave no response"))
+        shim.responses.of_read(read, deadline).await
+    }
+
+    fn response_of(&self, outcome: Result<Vec<Row>, Fault>) -> Result<Response<Bytes>, Refusal> {
+        let rows = outcome.map_err(|fault| self.refusal(fault))?;
+        let response = rows.first().and_then(from_row);
+        let response =
+            response.ok_or_else(|| Refusal::new(500, "exception", "fhir_request gave no response"))?;
+        paging::check_next_link(response.body()).map(|()| response)
     }
 
     /// The shim's own come even when the store's cannot be read.

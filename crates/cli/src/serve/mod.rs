@@ -9,7 +9,9 @@ mod listener;
 mod log;
 mod metrics;
 mod options;
+mod paging;
 mod refusal;
+mod responses;
 mod routes;
 mod tokens;
 
@@ -30,6 +32,7 @@ use listener::Listener;
 use log::Log;
 use metrics::Metrics;
 pub use options::{EXAMPLES, Options};
+use responses::Responses;
 use routes::Routes;
 use tokens::Verifier;
 
@@ -40,6 +43,7 @@ struct Shim {
     browsers: Browsers,
     verifier: Option<Verifier>,
     bodies: Bodies,
+    responses: Responses,
     timeout: Duration,
     metrics: Metrics,
     log: Log,
@@ -61,13 +65,15 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     let routes = Routes::new(options, connection.store.as_deref(), &mut client, &schema)?;
     drop(client);
     let database = Database::new(server, &schema, options.pool_size, options.queue)?;
+    let max_body = options.max_body as usize * 1024 * 1024;
     let shim = Arc::new(Shim {
         functions: exchange::Functions::new(&database),
         database,
         browsers: Browsers::new(options, routes.public_url()),
         routes,
         verifier,
-        bodies: Bodies::new(options.max_body as usize * 1024 * 1024),
+        bodies: Bodies::new(max_body),
+        responses: Responses::new(2 * max_body, options.pool_size.into()),
         timeout: Duration::from_secs(options.timeout.into()),
         metrics: Metrics::default(),
         log: Log::new(options.quiet),
