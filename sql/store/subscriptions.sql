@@ -2,6 +2,7 @@
 -- Subscriptions. Each table has one kind of writer, so that nobody waits for a client's open transaction;
 -- src/subscriptions/mod.rs says which. A topic's key is a hash of its URL.
 -- A base_url is the fhir.base_url under which the topic or the Subscription was stored, or empty.
+-- So are a rest-hook's claims, from request.jwt.claims. No function returns them.
 
 CREATE TABLE @store@.topic (
     key bigint PRIMARY KEY,
@@ -40,6 +41,7 @@ CREATE TABLE @store@.amendment (
     subscriber text,
     definition jsonb,
     base_url text NOT NULL,
+    claims text NOT NULL,
     PRIMARY KEY (tx, serial)
 );
 CREATE INDEX amendment_subject ON @store@.amendment (subject, serial);
@@ -70,7 +72,8 @@ CREATE TABLE @store@.stream (
     subscriber text NOT NULL,
     error text,
     definition jsonb,
-    base_url text NOT NULL
+    base_url text NOT NULL,
+    claims text NOT NULL
 );
 CREATE INDEX stream_stale ON @store@.stream (number) WHERE is_stale;
 COMMENT ON TABLE @store@.stream IS 'Private. The subscriptions as they were at the dispatcher''s t.';

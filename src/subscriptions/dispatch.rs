@@ -13,7 +13,7 @@ use pgrx::pg_sys::Oid;
 
 use super::engine::Engine;
 use super::evidence::{Case, Surroundings};
-use super::{Action, document, text};
+use super::{Action, Origin, document, text};
 use crate::pg::datum::{Instant, Value};
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::sql::Flow;
@@ -128,6 +128,7 @@ struct Amendment {
     subscriber: Option<String>,
     definition: Option<Jsonb>,
     base_url: String,
+    claims: String,
 }
 
 struct Queued {
@@ -184,7 +185,7 @@ impl Batch<'_> {
     fn amend(&mut self, amendment: Amendment) -> Result<()> {
         // A run has one topic, and the engine reads a subscription's count from the table.
         self.flush()?;
-        let Amendment { subject, action, subscriber, definition, base_url, .. } = amendment;
+        let Amendment { subject, action, subscriber, definition, base_url, claims, .. } = amendment;
         match (subscriber, definition) {
             (_, definition) if action == Action::SetTopic as i16 => {
                 self.engine.set_topic(self.store, subject, definition.as_ref(), &base_url)
@@ -197,7 +198,8 @@ impl Batch<'_> {
                 self.engine.take_report(self.store, subject, &resource)
             }
             (Some(subscriber), Some(resource)) => {
-                self.engine.set_subscription(self.store, subject, &subscriber, &resource, &base_url)
+                let origin = Origin { base_url: &base_url, claims: &claims };
+                self.engine.set_subscription(self.store, subject, &subscriber, &resource, origin)
             }
             _ => self.engine.delete_subscription(self.store, subject),
         }
@@ -296,7 +298,7 @@ impl Batch<'_> {
 
 fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>> {
     const SELECT: &str = "
-        SELECT tx, instant, serial, subject, action, subscriber, definition, base_url
+        SELECT tx, instant, serial, subject, action, subscriber, definition, base_url, claims
         FROM @store@.amendment WHERE tx = ANY ($1)";
     let keys = Vec::from_iter(stamps.keys().copied());
     let mut amendments = store.collect(SELECT, &[Value::Int8s(&keys)], |row| {
@@ -308,6 +310,7 @@ fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>
             subscriber: text(row, 5)?,
             definition: document(row, 6)?,
             base_url: row.get::<&str>(7)?.to_owned(),
+            claims: row.get::<&str>(8)?.to_owned(),
         })
     })?;
     if !amendments.is_empty() {

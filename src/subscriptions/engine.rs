@@ -12,7 +12,7 @@ use fhir_core::subscriptions::topic::{self, Topic};
 use fhir_core::{Error, Result};
 
 use super::register::{bind, parse_topic};
-use super::{HOUSEKEEPING, LAST_EVENT, check_may_reach, document, environment, first_base_url};
+use super::{HOUSEKEEPING, LAST_EVENT, Origin, check_may_reach, document, environment, first_base_url};
 use crate::pg::datum::{Row, StoredJsonb, Value};
 use crate::pg::{self, scope};
 use crate::store::Store;
@@ -195,12 +195,12 @@ impl Engine {
         number: i64,
         subscriber: &str,
         resource: &Jsonb,
-        base_url: &str,
+        Origin { base_url, claims }: Origin,
     ) -> Result<()> {
         const UPSERT: &str = "
-            INSERT INTO @store@.stream VALUES ($1, false, false, $2, $3, $4, $5, $6) ON CONFLICT (number) DO UPDATE
+            INSERT INTO @store@.stream VALUES ($1, false, false, $2, $3, $4, $5, $6, $7) ON CONFLICT (number) DO UPDATE
             SET is_stale = false, status = excluded.status, error = excluded.error, definition = excluded.definition,
-                base_url = excluded.base_url";
+                base_url = excluded.base_url, claims = excluded.claims";
         let select = format!("SELECT {LAST_EVENT} FROM (SELECT $1 AS number) s");
         let last_event =
             scope::with_new_snapshot(|| store.collect(&select, &[Value::Int8(number)], |row| row.get(0)))?;
@@ -214,6 +214,7 @@ impl Engine {
             error,
             Value::Jsonb(resource.as_bytes()),
             Value::Text(base_url),
+            Value::Text(claims),
         ];
         store.modify(UPSERT, &row)?;
         workers::wake_at_commit(&HOUSEKEEPING);

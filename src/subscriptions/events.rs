@@ -6,8 +6,8 @@ use fhir_core::error::quoted;
 use fhir_core::index::Packed;
 use fhir_core::{Error, Result, SqlState};
 
-use super::check_may_reach;
 use super::state::{self, State};
+use super::{check_may_reach, claims};
 use crate::pg::datum::{Instant, Row, Value};
 use crate::pg::{self, catalog, scope};
 use crate::search::view::BATCH_ROWS;
@@ -50,8 +50,10 @@ pub fn reading<T>(
 /// Acknowledges the events at the position that no client will be given, and so none would acknowledge.
 fn pass_unreadable(store: &Store, state: &mut State) -> Result<()> {
     check_readable(store, state, state.acknowledged)?;
-    // What a policy hides from another role may still be for the subscriber.
-    let hides = store.has_policies()? && state.subscriber == catalog::role_name(scope::current_role());
+    // What a policy hides from another role or token may still be for the subscriber.
+    let hides = store.has_policies()?
+        && state.subscriber == catalog::role_name(scope::current_role())
+        && claims::are_in_force(&state.claims);
     let mut passed = state.last_event;
     scan(store, state, state.acknowledged..state.last_event, 1, hides, &mut |numbers, _| {
         passed = numbers.first().map_or(passed, |first| first - 1);

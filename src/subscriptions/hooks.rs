@@ -12,7 +12,7 @@ use fhir_core::{Error, Result, SqlState};
 
 use super::engine::Engine;
 use super::state::{self, State};
-use super::{events, housekeeping, notification, register, text};
+use super::{claims, events, housekeeping, notification, register, text};
 use crate::pg::datum::{Instant, Value};
 use crate::pg::error::warn;
 use crate::pg::{self, catalog, scope, transaction};
@@ -159,13 +159,17 @@ pub fn list(store: &Store, id: Option<&str>) -> Result<Vec<Delivery>> {
 
 /// The Bundle holds what the caller may read, so the caller must be the subscriber itself.
 pub fn claim(store: &Store, id: &str) -> Result<Option<Claim>> {
-    let Some(mut delivery) = Delivery::locked(store, id, false)?.map(Delivery::renewed) else {
+    let Some(delivery) = Delivery::locked(store, id, false)?.map(Delivery::renewed) else {
         return Ok(None);
     };
     if delivery.state.subscriber != catalog::role_name(scope::current_role()) {
         return Err(Error::new(SqlState::MISSING_RIGHT, "only its subscriber may claim a rest-hook")
             .with_hint("SET ROLE to the subscriber that fhir_hooks() names."));
     }
+    claims::under(&delivery.state.claims.clone(), || claim_due(store, id, delivery))
+}
+
+fn claim_due(store: &Store, id: &str, mut delivery: Delivery) -> Result<Option<Claim>> {
     delivery.show_status(store)?;
     let Some((purpose, _)) = delivery.next().filter(|(_, due)| *due <= pg::now()) else { return Ok(None) };
     match transaction::attempt(|| notification::counted_bundle(store, id, purpose, None, None)) {

@@ -10,6 +10,7 @@
 //! - A consumer locks and moves `subscription.acknowledged`, and for a rest-hook the progress beside it.
 //! - Housekeeping removes old events (`trimmed`), and copies a new status into the resource.
 
+mod claims;
 mod dispatch;
 mod engine;
 pub mod events;
@@ -64,6 +65,13 @@ enum Action {
     Restate = 4,
     /// A rest-hook's deliverer has stored a status.
     Report = 5,
+}
+
+/// The settings under which a topic or a Subscription was stored.
+#[derive(Clone, Copy, Default)]
+struct Origin<'a> {
+    base_url: &'a str,
+    claims: &'a str,
 }
 
 /// The number of the newest event of the subscription `s`.

@@ -16,7 +16,9 @@ use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
 use fhir_core::subscriptions::topic::{self, CriteriaTopic, Topic};
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Action, BASE_URL, DISPATCH, check_may_reach, document, environment, first_base_url, state};
+use super::{
+    Action, BASE_URL, DISPATCH, Origin, check_may_reach, claims, document, environment, first_base_url, state,
+};
 use crate::pg::datum::{Row, Value};
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::{self, catalog, scope};
@@ -150,7 +152,13 @@ impl Registrar<'_> {
                     if !old.as_ref().map_or(AUTHOR.get() == Author::Criteria, is_same) {
                         check_may_change(store, url)?;
                     }
-                    self.amend_under(base_url, Action::SetTopic, key, None, Some(definition))?;
+                    self.amend_under(
+                        Origin { base_url, claims: "" },
+                        Action::SetTopic,
+                        key,
+                        None,
+                        Some(definition),
+                    )?;
                 } else if AUTHOR.get() != Author::Import {
                     return Err(Error::new(
                         SqlState::CONFLICT,
@@ -171,12 +179,15 @@ impl Registrar<'_> {
         const DELETE: &str = "DELETE FROM @store@.subscription WHERE number = $1";
         const INSERT: &str = "INSERT INTO @store@.subscription VALUES ($1, 0, $2, $3)";
         let store = self.store;
-        let select =
-            format!("SELECT number, subscriber, {BASE_URL} FROM @store@.subscription s WHERE id = $1");
-        let mut earlier_base_url = String::new();
+        let select = format!(
+            "SELECT number, subscriber, {BASE_URL}, {} FROM @store@.subscription s WHERE id = $1",
+            claims::STORED
+        );
+        let (mut earlier_base_url, mut earlier_claims) = (String::new(), String::new());
         let known = scope::with_latest_snapshot(|| {
             store.collect(&select, &[Value::Text(id)], |row| {
                 row.get::<&str>(2)?.clone_into(&mut earlier_base_url);
+                row.get::<&str>(3)?.clone_into(&mut earlier_claims);
                 Ok((row.get::<i64>(0)?, row.get::<&str>(1)?.to_owned()))
             })
         })?
@@ -224,7 +235,12 @@ impl Registrar<'_> {
                 number
             }
         };
-        self.amend_under(base_url, Action::SetSubscription, number, Some(&subscriber), Some(&resource))
+        let claims = match subscription.channel {
+            Channel::RestHook(_) => claims::to_store(store, &subscriber, earlier_claims),
+            _ => String::new(),
+        };
+        let origin = Origin { base_url, claims: &claims };
+        self.amend_under(origin, Action::SetSubscription, number, Some(&subscriber), Some(&resource))
     }
 
     fn check_topic(
@@ -272,12 +288,12 @@ impl Registrar<'_> {
         subscriber: Option<&str>,
         definition: Option<&Jsonb>,
     ) -> Result<()> {
-        self.amend_under("", action, subject, subscriber, definition)
+        self.amend_under(Origin::default(), action, subject, subscriber, definition)
     }
 
     fn amend_under(
         &self,
-        base_url: &str,
+        origin: Origin,
         action: Action,
         subject: i64,
         subscriber: Option<&str>,
@@ -291,11 +307,12 @@ impl Registrar<'_> {
             Value::Int2(action as i16),
             subscriber.map_or(Value::NO_TEXT, Value::Text),
             definition.map_or(Value::NO_JSONB, |definition| Value::Jsonb(definition.as_bytes())),
-            Value::Text(base_url),
+            Value::Text(origin.base_url),
+            Value::Text(origin.claims),
         ];
         workers::wake_at_commit(&DISPATCH);
         self.store
-            .modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7, $8)", &row)
+            .modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)", &row)
             .map(drop)
     }
 }

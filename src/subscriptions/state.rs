@@ -6,7 +6,9 @@ use fhir_core::subscriptions::subscription::{Status, Subscription};
 use fhir_core::subscriptions::topic::Topic;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Action, BASE_URL, LAST_EVENT, document, environment, first_base_url, subscription_type, text};
+use super::{
+    Action, BASE_URL, LAST_EVENT, claims, document, environment, first_base_url, subscription_type, text,
+};
 use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
 use crate::pg::sql::{Access, Flow};
 use crate::pg::{self, catalog};
@@ -28,6 +30,7 @@ pub struct State {
     pub trimmed: i64,
     /// Some of its events were decided by other resources.
     pub has_reached: bool,
+    pub(super) claims: String,
 }
 
 /// An id, with or without its type.
@@ -50,7 +53,7 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
             coalesce(stream.has_reached, false), coalesce(pending.definition, stream.definition),
             CASE (SELECT action FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {stop}, {report}) ORDER BY serial DESC LIMIT 1)
                 WHEN {stop} THEN 'off' WHEN {set} THEN NULL WHEN {report} THEN NULL ELSE stream.status END, stream.error,
-            {BASE_URL}
+            {BASE_URL}, {claims}
         FROM @store@.subscription s LEFT JOIN @store@.stream USING (number) LEFT JOIN LATERAL (
             SELECT definition FROM @store@.amendment WHERE subject = s.number AND action IN ({set}, {report})
             ORDER BY serial DESC LIMIT 1) pending ON true
@@ -58,6 +61,7 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
         set = Action::SetSubscription as i16,
         report = Action::Report as i16,
         stop = Action::Stop as i16,
+        claims = claims::STORED,
     );
     store.collect(&query, values, |row: Row| {
         let definition = row.get::<StoredJsonb>(7)?.json();
@@ -76,6 +80,7 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
             last_event: row.get(4)?,
             trimmed: row.get(5)?,
             has_reached: row.get(6)?,
+            claims: row.get::<&str>(11)?.to_owned(),
             definition: definition.to_jsonb()?,
             subscription,
         })

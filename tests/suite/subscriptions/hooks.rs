@@ -336,6 +336,55 @@ fn a_batch_holds_only_what_its_subscriber_may_read() {
 }
 
 #[test]
+fn a_batch_is_read_under_the_claims_that_its_subscription_was_stored_with() {
+    let db = &database();
+    let (of_p, of_q, portal) = (Receiver::start(), Receiver::start(), db.role("portal"));
+    db.execute(&format!(
+        "SELECT fhir_grant('{portal}', 'write'); ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON fhir.resource USING (resource_type <> 'Encounter' OR resource #>> '{{subject,reference}}'
+             = nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'patient')"
+    ));
+    let act = |role: &str, patient: &str, work: &dyn Fn()| {
+        db.execute(&format!(
+            r#"SET ROLE {role}; SET request.jwt.claims = '{{"patient": "Patient/{patient}"}}'"#
+        ));
+        work();
+        db.execute("RESET ROLE; RESET request.jwt.claims");
+    };
+    let visit = |events: [(i64, &str); 2]| {
+        events
+            .iter()
+            .for_each(|(number, patient)| put(db, encounter(&format!("e{number}"), "finished", patient)));
+    };
+    let assert_taken = |last: i64, expected: [&[i64]; 2]| {
+        ["a", "b"].iter().for_each(|id| wait_for_ack(db, id, last));
+        assert_eq!([taken(&of_p), taken(&of_q)], expected);
+    };
+    act(&portal, "p", &|| put(db, hook("a", &of_p.url("hooks"))));
+    act(&portal, "q", &|| put(db, hook("b", &of_q.url("hooks"))));
+    visit([(1, "p"), (2, "q")]);
+    eventually("the events are queued", || queued(db, "a").contains("2:"));
+
+    // Another token of the role neither gets the events nor passes over them.
+    act(&portal, "r", &|| {
+        assert_eq!(db.error("SELECT fhir_hook_claim('a')").0, "42501");
+        assert_eq!(db.value::<i64>("SELECT count(*) FROM fhir_events('a')"), 0);
+    });
+    let _shim = shim(db, &of_p, &["--allow-endpoint", &of_q.url("hooks")]);
+    assert_taken(2, [&[1], &[2]]);
+
+    let restart = |id: &str| db.execute(&format!("SELECT fhir_start_subscription('{id}')"));
+    act("NONE", "q", &|| restart("a"));
+    restart("b");
+    visit([(3, "q"), (4, "p")]);
+    assert_taken(4, [&[1, 4], &[2, 3]]);
+
+    act(&portal, "r", &|| restart("a"));
+    visit([(5, "r"), (6, "p")]);
+    assert_taken(6, [&[1, 4, 5], &[2, 3]]);
+}
+
+#[test]
 fn a_claim_keeps_others_off_and_is_reported_once() {
     let db = Database::new();
     db.check_page("docs/rest-hooks.md");
