@@ -4,6 +4,7 @@ CREATE TABLE @store@.registry (
     generation bigint NOT NULL,
     changes bigint NOT NULL
 ) USING heap;
+CREATE UNIQUE INDEX registry_one_row ON @store@.registry ((true));
 INSERT INTO @store@.registry VALUES (0, 0);
 COMMENT ON TABLE @store@.registry IS 'Private. One row, which names the contents of "parameter". Every change locks it.';
 

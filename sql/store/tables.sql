@@ -1,5 +1,6 @@
 -- One store. These are ordinary objects and not members of the extension, so that pg_dump takes them whole.
 -- docs/architecture.md explains each table. @store@ is the quoted schema.
+-- Every table needs an index, by which the workers know that pg_restore has filled it.
 
 CREATE TABLE @store@.store (
     format_version integer NOT NULL,
@@ -7,6 +8,7 @@ CREATE TABLE @store@.store (
     time_zone text NOT NULL,
     owns_schema boolean NOT NULL
 );
+CREATE UNIQUE INDEX store_one_row ON @store@.store ((true));
 COMMENT ON TABLE @store@.store IS 'What fhir_create_store was given, and the storage format. One row.';
 
 CREATE TABLE @store@.resource (

@@ -5,6 +5,8 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
+const SAFE_PATH: &CStr = c"pg_catalog, pg_temp";
+
 thread_local! {
     /// The role that the innermost `as_role` has taken.
     static ASSUMED: Cell<Option<Oid>> = const { Cell::new(None) };
@@ -22,7 +24,7 @@ pub fn session_role() -> Oid {
 }
 
 /// Works as a security definer function of that role would, with a safe `search_path`, and past policies
-/// that are forced on an owner.
+/// that are forced on an owner. A setting that the role's code changes is put back, as it is after `VACUUM`.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
     struct Forget(Option<Oid>);
     impl Drop for Forget {
@@ -44,14 +46,24 @@ pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
         pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
         pg_sys::SetUserIdAndSecContext(role, context | limits as i32);
     }
-    let result = with_safe_path(work);
-    // SAFETY: as above.
-    unsafe { pg_sys::SetUserIdAndSecContext(caller, context) };
+    let level = set_for_a_while(c"search_path", SAFE_PATH);
+    let result = work();
+    // SAFETY: as above, and the level was just opened.
+    unsafe {
+        pg_sys::AtEOXact_GUC(false, level);
+        pg_sys::SetUserIdAndSecContext(caller, context);
+    }
     result
 }
 
+/// Whether policies that are forced on an owner are set aside, as they are inside [`as_role`].
+pub fn is_past_forced_policies() -> bool {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::InNoForceRLSOperation() }
+}
+
 pub fn with_safe_path<T>(work: impl FnOnce() -> T) -> T {
-    with_setting(c"search_path", c"pg_catalog, pg_temp", work)
+    with_setting(c"search_path", SAFE_PATH, work)
 }
 
 /// Empty if it is not set.
@@ -64,9 +76,18 @@ pub fn setting(name: &CStr) -> String {
 }
 
 pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T {
+    let level = set_for_a_while(name, value);
+    let result = work();
+    // SAFETY: the level was opened above.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    result
+}
+
+/// Returns the level that the caller must close.
+fn set_for_a_while(name: &CStr, value: &CStr) -> i32 {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
     // SAFETY: this is what a function's SET clause does; an abort undoes it too.
-    let level = unsafe {
+    unsafe {
         let level = pg_sys::NewGUCNestLevel();
         pg_sys::set_config_option(
             name.as_ptr(),
@@ -79,11 +100,7 @@ pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T
             false,
         );
         level
-    };
-    let result = work();
-    // SAFETY: the level was opened above.
-    unsafe { pg_sys::AtEOXact_GUC(true, level) };
-    result
+    }
 }
 
 /// Lifts `READ ONLY`, to complete what the transaction wrote before it was set.

@@ -54,6 +54,7 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
         if existing.is_none() {
             sql::run_script(&format!("CREATE SCHEMA {schema}"))?;
         }
+        check_schema_owner(name)?;
         let has_lz4 = texts(
             "SELECT name FROM pg_settings WHERE name = 'default_toast_compression' AND 'lz4' = ANY (enumvals)",
             &[],
@@ -72,7 +73,37 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
     })
 }
 
-/// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects.
+pub fn private_tables() -> Vec<&'static str> {
+    TABLES.iter().chain(subscriptions::TABLES).copied().filter(|name| *name != "resource").collect()
+}
+
+/// A schema's owner can put tables of its own in the place of ours, whose triggers would run as the store's owner.
+fn check_schema_owner(name: &str) -> Result<()> {
+    const LESSER_OWNER: &str = "
+        SELECT pg_get_userbyid(owner)::text FROM (
+            SELECT CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END
+            FROM pg_namespace, pg_database WHERE nspname = $1 AND datname = current_database()) schema (owner)
+        WHERE NOT pg_has_role(owner, current_user, 'MEMBER')";
+    let Some(owner) = texts(LESSER_OWNER, &[Value::Text(name)])?.pop() else { return Ok(()) };
+    let message =
+        format!("the schema {} belongs to {}, who would gain your rights", quoted(name), quoted(&owner));
+    Err(Error::new(SqlState::MISSING_RIGHT, message)
+        .with_hint("Create the store as that role, or under a new name."))
+}
+
+/// Row-level security without a policy holds against `GRANT … ON ALL TABLES` and `pg_write_all_data`. A table
+/// with neither a key nor a replica identity could not be updated under a publication of all tables.
+fn guard_private_tables(name: &str, relations: &[&str]) -> Result<()> {
+    const GUARDS: &str = "
+        SELECT format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', c.oid::regclass)
+            || CASE WHEN EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary) THEN '' ELSE ', REPLICA IDENTITY FULL' END
+        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE nspname = $1 AND relname = ANY ($2) AND relkind = 'r' AND relname <> 'resource'";
+    let statements = texts(GUARDS, &[Value::Text(name), Value::Texts(relations)])?;
+    statements.iter().try_for_each(|statement| sql::run_script(statement))
+}
+
+/// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects, and guards the tables among them.
 pub(super) fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
     let query = "
         WITH schema AS (SELECT oid, nspowner, nspacl FROM pg_namespace WHERE nspname = $1),
@@ -84,7 +115,8 @@ pub(super) fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM object, aclexplode(acl) WHERE grantee <> owner";
     let statements = texts(query, &[Value::Text(name), Value::Texts(relations), Value::Bool(owns_schema)])?;
-    statements.iter().try_for_each(|statement| sql::run_script(statement))
+    statements.iter().try_for_each(|statement| sql::run_script(statement))?;
+    guard_private_tables(name, relations)
 }
 
 /// A user's view over the store stops the drop, and a user's table in its schema keeps the schema.

@@ -98,7 +98,8 @@ impl Store {
         else {
             return Ok(None);
         };
-        if owner != head_owner {
+        // Whoever owns `resource` can put triggers on it, which a worker would fire as the store's owner.
+        if owner != head_owner || table(c"resource").is_some_and(|(_, other)| other != owner) {
             return Err(Error::new(
                 SqlState::NOT_READY,
                 format!("the tables of store {} have different owners", quoted(&name)),

@@ -8,12 +8,13 @@ use fhir_core::Result;
 
 use super::board::{self, Board, NEVER, SURVEY, Seat};
 use super::{DUTIES, Duty, Next};
+use crate::pg::datum::Value;
 use crate::pg::error::warn;
 use crate::pg::process::{self, Process, entry_point};
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{self, commit, scope};
 use crate::settings;
-use crate::store::Store;
+use crate::store::{Store, create};
 
 /// Microseconds for which a busy worker keeps its seat while others wait, and one with no work at all.
 const TURN: i64 = 500_000;
@@ -42,14 +43,17 @@ entry_point! { fn fhir_worker_main(ticket) {
     }
 }}
 
-/// The schemas that look like stores.
+/// The schemas that look like stores, less those that are still being filled: by `pg_restore`, which indexes
+/// a table once it has its rows, or by logical replication.
 fn schemas() -> Result<Vec<u32>> {
     const SELECT: &str = "
         SELECT c.relnamespace::bigint FROM pg_trigger t JOIN pg_class c ON c.oid = t.tgrelid
-        WHERE t.tgname = 'zz_fhir_stamp' AND c.relname = 'resource'";
+        WHERE t.tgname = 'zz_fhir_stamp' AND c.relname = 'resource' AND NOT EXISTS (
+            SELECT FROM pg_class o WHERE o.relnamespace = c.relnamespace AND o.relname = ANY ($1::name[])
+              AND (NOT o.relhasindex OR EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = o.oid)))";
     let mut schemas = Vec::new();
     scope::with_new_snapshot(|| {
-        sql::run(SELECT, Access::Indexed, true, &[], &mut |row| {
+        sql::run(SELECT, Access::Indexed, true, &[Value::Texts(&create::private_tables())], &mut |row| {
             schemas.push(row.get::<i64>(0)? as u32);
             Ok(Flow::Continue)
         })
