@@ -19,6 +19,7 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::commit::{self, Procedure};
 use crate::pg::{process, scope, shared};
+use crate::settings;
 use crate::store::Store;
 
 /// Every duty. The board knows each by its position.
@@ -123,6 +124,8 @@ fn step(duty: &Duty, store: &Store, worker: usize) -> Result<Outcome> {
 
 /// Takes the steps of the current store in this session, until no duty has more to do.
 pub fn run_here(procedure: &Procedure) -> Result<()> {
+    // A `SET LOCAL` ends with the first commit.
+    let name = settings::store();
     let mut due = vec![Some(Instant::now()); DUTIES.len()];
     while let Some((time, position)) = due.iter().zip(0..).filter_map(|(time, at)| Some(((*time)?, at))).min()
     {
@@ -130,7 +133,7 @@ pub fn run_here(procedure: &Procedure) -> Result<()> {
             process::wait(time.saturating_duration_since(Instant::now()));
         }
         let store = scope::with_new_snapshot(|| {
-            Store::current().and_then(|store| store.require_admin().map(|()| store))
+            Store::named(&name).and_then(|store| store.require_admin().map(|()| store))
         })?;
         due[position] = match step(DUTIES[position], &store, 0)?.next {
             Next::Continue(pause) => Some(Instant::now() + pause),

@@ -145,11 +145,13 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
 }
 
 fn run_jobs(server: &Server, session: &Session) -> Result<thread::JoinHandle<Result<(), postgres::Error>>> {
+    // The procedure commits, so it must be the only statement, and a pooler would pass a session's setting on.
+    const BLOCK: &str = "SELECT pg_catalog.format('DO %L', pg_catalog.format(
+        'BEGIN PERFORM pg_catalog.set_config(''fhir.store'', %L, true); %s; END', $1, $2))";
     let mut client = server.connect()?;
+    let mut call = format!("CALL {}.fhir_run_jobs()", session.schema);
     if let Some(store) = session.store {
-        client
-            .query_typed("SELECT pg_catalog.set_config('fhir.store', $1, false)", &[(&store, Type::TEXT)])?;
+        call = client.query_typed_one(BLOCK, &[(&store, Type::TEXT), (&call, Type::TEXT)])?.get(0);
     }
-    let call = format!("CALL {}.fhir_run_jobs()", session.schema);
     Ok(thread::spawn(move || client.batch_execute(&call)))
 }
