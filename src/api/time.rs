@@ -119,7 +119,7 @@ export! { fn fhir_purge_patient(call) {
 export! { fn fhir_erasures(call) {
     call.returns_rows(|rows| {
         let store = Store::current()?;
-        store.require_admin()?;
+        store.require_admin_of_all()?;
         store.select("SELECT * FROM @store@.erasure ORDER BY erased_at", Access::InOrder, &[], &mut |row| {
             let text = |column| row.get(column).map(Value::Text);
             rows.push([Value::Instant(row.get::<Instant>(0)?.0), text(1)?, text(2)?, text(3)?, text(4)?, text(5)?, Value::Int4(row.get(6)?)]);

@@ -92,6 +92,10 @@ impl Job {
         if store.require_admin().is_err() {
             jobs.iter_mut().filter_map(|job| job.scope.as_mut()).for_each(|scope| "…".clone_into(scope));
         }
+        // An error names a resource, and can quote it.
+        if store.has_policies()? && store.require_owner().is_err() {
+            jobs.iter_mut().flat_map(|job| &mut job.errors).for_each(|error| "…".clone_into(error));
+        }
         Ok(jobs)
     }
 

@@ -56,6 +56,10 @@ pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result
             Some(rows) => asked.rows = rows.max(1.0).round(),
             None => return call.returns_nothing(),
         }
+        // A role under a policy must not find this number in a kept plan.
+        if let Some(statement) = (*asked.root).glob.as_mut() {
+            statement.dependsOnRole = true;
+        }
         Ok(Returned(Datum::from(request)))
     }
 }

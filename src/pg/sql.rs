@@ -33,20 +33,22 @@ pub enum Flow {
 pub type OnRow<'a> = &'a mut dyn FnMut(Row) -> Result<Flow>;
 
 thread_local! {
-    static PLANS: RefCell<HashMap<String, pg_sys::SPIPlanPtr>> = RefCell::default();
+    /// With forced policies, and past them. The server would take a plan for one to suit the other.
+    static PLANS: RefCell<[HashMap<String, pg_sys::SPIPlanPtr>; 2]> = RefCell::default();
 }
 
 /// Runs a statement and returns how many rows it processed. A read uses the active snapshot, and a
 /// write a new one. The same text must always come with values of the same types.
 pub fn run(text: &str, access: Access, is_read: bool, values: &[Value], on_row: OnRow) -> Result<u64> {
     let _connection = Connection::open();
-    let plan = match PLANS.with_borrow(|plans| plans.get(text).copied()) {
+    let kind = usize::from(super::scope::is_past_forced_policies());
+    let plan = match PLANS.with_borrow(|plans| plans[kind].get(text).copied()) {
         Some(plan) => plan,
         None => {
             let plan = prepare(text, values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int)?;
             // SAFETY: the plan was just made; it now lasts for the session.
             unsafe { pg_sys::SPI_keepplan(plan) };
-            PLANS.with_borrow_mut(|plans| plans.insert(text.to_owned(), plan));
+            PLANS.with_borrow_mut(|plans| plans[kind].insert(text.to_owned(), plan));
             plan
         }
     };

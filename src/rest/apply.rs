@@ -19,6 +19,7 @@ use super::Return;
 use super::command::Action;
 use super::plan::{Basis, Plan, Step};
 use super::read::text_of;
+use crate::pg::datum::StoredJsonb;
 use crate::pg::{self, scope};
 use crate::search::matches::search_matches;
 use crate::settings;
@@ -94,6 +95,13 @@ fn locate(plan: &Plan, error: Error, name: &Name) -> Error {
     }
 }
 
+fn protected(store: &Store, name: &Name) -> Error {
+    Error::new(
+        SqlState::MISSING_RIGHT,
+        format!("a policy does not allow a change of {}", text_of(store, name)),
+    )
+}
+
 impl<'p> Applying<'p> {
     fn take(&mut self, name: &'p Name, step: &'p Step) -> Result<()> {
         let preconditions = &self.plan.commands[step.command].preconditions;
@@ -142,8 +150,7 @@ impl<'p> Applying<'p> {
             is_lost |= !current()?.map_or(Ok(false), still_matches)?;
         }
         if version.is_none() && is_lost && store.has_policies()? && current()?.is_some() {
-            let message = format!("a policy does not allow a change of {}", text_of(store, row.name));
-            return Err(Error::new(SqlState::MISSING_RIGHT, message));
+            return Err(protected(store, row.name));
         }
         if is_lost {
             // As in a plain DELETE, a row that no longer matches is left alone.
@@ -191,13 +198,26 @@ impl<'p> Applying<'p> {
             Kind::Hold => references::hold(self.store, rows.iter().map(|row| row.name)),
             Kind::Delete => {
                 let names = Vec::from_iter(rows.iter().map(|row| row.name.clone()));
+                let deleted = write::delete_all(self.store, &names)?;
                 // Only a command that is alone is asked for its count.
-                self.responses[self.plan.steps[rows[0].name].command].deleted +=
-                    write::delete_all(self.store, &names)?;
-                Ok(())
+                self.responses[self.plan.steps[rows[0].name].command].deleted += deleted;
+                if deleted < names.len() as u64 { self.check_gone(&names) } else { Ok(()) }
             }
             Kind::Put | Kind::Insert => self.put(kind, rows),
         })
+    }
+
+    /// A `DELETE` passes over a row that a policy shows and protects, and the answer would say that it is gone.
+    fn check_gone(&self, names: &[Name]) -> Result<()> {
+        if !self.store.has_policies()? {
+            return Ok(());
+        }
+        let (types, ids): (Vec<_>, Vec<_>) =
+            names.iter().map(|(code, id)| (self.store.type_name(*code), id.as_str())).unzip();
+        let mut refuse = |position: usize, _, _: StoredJsonb| {
+            Err(locate(self.plan, protected(self.store, &names[position]), &names[position]))
+        };
+        scope::with_new_snapshot(|| read::each_current(self.store, &types, &ids, &mut refuse)).map(drop)
     }
 
     fn put(&mut self, kind: Kind, rows: &[Row<'p>]) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::pg::{self, scope};
 use crate::search::output::{Run, open};
 use crate::search::view::View;
 use crate::settings;
-use crate::store::{Store, head, history};
+use crate::store::{Store, head, history, policy};
 use crate::time::history::{Selection, each};
 use crate::time::history_bundle::history_bundle;
 
@@ -100,7 +100,7 @@ fn require_history(store: &Store, name: &Name) -> Result<(), Failure> {
     if has_version { Ok(()) } else { Err(missing(store, name, None)) }
 }
 
-/// 410 for what was deleted, and otherwise 404. Under a policy, that it ever existed is not told.
+/// 410 for what was deleted, and otherwise 404. Of what a policy hides, that it ever existed is not told.
 pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
     let identity = (name.0, hash::key(&name.1));
     let is_deleted = || {
@@ -111,7 +111,12 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
             }
             _ => head,
         };
-        Ok::<_, Error>(found.is_some_and(|found| found.is_deletion()) && !store.has_policies()?)
+        match found.filter(head::Version::is_deletion) {
+            Some(deletion) if store.has_policies()? => {
+                policy::shows_past(store, &deletion.packed, deletion.number - 1)
+            }
+            found => Ok(found.is_some()),
+        }
     };
     let (status, state) = match is_deleted() {
         Ok(true) => (410, "has been deleted"),

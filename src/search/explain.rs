@@ -1,6 +1,7 @@
 //! `fhir_explain`. A later step's SQL depends on what an earlier one finds, so the search is always run.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::fmt::Write;
 
 use fhir_core::Result;
@@ -20,10 +21,15 @@ pub struct Trace {
     measures: bool,
     steps: usize,
     text: String,
+    /// Under a policy, the statements so far. Hidden matches make a search repeat some.
+    seen: HashSet<String>,
 }
 
 impl Trace {
     pub fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
+        if has_policies && !self.seen.insert(statement.text.to_owned()) {
+            return Ok(());
+        }
         self.steps += 1;
         if self.steps > MAX_SHOWN_STEPS {
             return Ok(());

@@ -21,11 +21,7 @@ pub struct Problem<'a> {
 type Tell<'t> = &'t mut dyn FnMut(Problem);
 
 pub fn check(store: &Store, tell: Tell) -> Result<()> {
-    store.require_admin()?;
-    // The problems name resources.
-    if store.has_policies()? {
-        store.require_owner()?;
-    }
+    store.require_admin_of_all()?;
     store.as_owner(|| {
         unindexed_resources(store, tell)?;
         let mut ordered = 0;

@@ -111,7 +111,12 @@ fn counted(store: &Store, report: &mut Report) -> Result<()> {
         (Counter::Reindexed, "reindex_versions_total", "Versions that jobs have indexed."),
     ];
     let reading = Reading::of(store);
+    // A job's work grows with the resources that a policy hides.
+    let hides_jobs = store.has_policies()?;
     for (counter, name, help) in FIGURES {
+        if hides_jobs && name.starts_with("reindex_") {
+            continue;
+        }
         let unit = if name.ends_with("_seconds_total") { 1e9 } else { 1.0 };
         report.add(name, help, reading.get(counter) as f64 / unit);
     }

@@ -8,8 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
-use fhir_core::search::Row;
-use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 
 use super::compartment::Compartment;
@@ -176,8 +174,7 @@ fn lock(store: &Store, (code, id): &(TypeCode, String), identity: Identity) -> R
 fn is_hidden(store: &Store, versions: &Versions) -> Result<bool> {
     match versions.iter().rfind(|(version, _)| !version.is_deletion()) {
         Some((last, _)) if store.has_policies()? => {
-            let record = Hit::unsorted(Row { values: &last.packed, version: last.number, is_past: true });
-            Ok(scope::with_latest_snapshot(|| policy::permitted(store, &[Hit::read(&record)]))? != [true])
+            Ok(!scope::with_latest_snapshot(|| policy::shows_past(store, &last.packed, last.number))?)
         }
         _ => Ok(false),
     }

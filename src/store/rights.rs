@@ -27,6 +27,12 @@ impl Store {
         self.require("admin", self.may(Privilege::References, c"store")?)
     }
 
+    /// For what names resources without regard to policies.
+    pub fn require_admin_of_all(&self) -> Result<()> {
+        self.require_admin()?;
+        if self.has_policies()? { self.require_owner() } else { Ok(()) }
+    }
+
     pub fn require_owner(&self) -> Result<()> {
         if catalog::has_rights_of(self.owner) {
             return Ok(());

@@ -250,10 +250,10 @@ pub fn changes_after(
     let mut shown = 0;
     while shown < max_rows {
         let rows = next_transactions(view.store, after, horizon, max_rows - shown)?;
-        let Some(last) = rows.last().filter(|_| shown == 0 || rows[0].tallies.changes() <= max_rows - shown)
-        else {
+        let Some(last) = rows.last() else { break };
+        if shown > 0 && !fits(view, &rows[0], max_rows - shown)? {
             break;
-        };
+        }
         after = last.t;
         read_permitted(view, &stamps(&rows), Reading::default(), &mut |changes| {
             shown += changes.len();
@@ -261,4 +261,18 @@ pub fn changes_after(
         })?;
     }
     Ok(())
+}
+
+/// Whether the caller may see no more than `room` of a transaction's changes.
+fn fits(view: &View, transaction: &Logged, room: usize) -> Result<bool> {
+    let all_fit = transaction.tallies.changes() <= room;
+    if all_fit || !view.has_policies {
+        return Ok(all_fit);
+    }
+    let mut visible = 0;
+    read_permitted(view, &stamps([transaction]), Reading::default(), &mut |changes| {
+        visible += changes.len();
+        Ok(if visible > room { Flow::Stop } else { Flow::Continue })
+    })?;
+    Ok(visible <= room)
 }
