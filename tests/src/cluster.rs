@@ -10,8 +10,8 @@ use std::sync::{Arc, OnceLock};
 
 use postgres::{Client, Config, NoTls};
 
-use crate::paths::{build_folder, project_root};
-use crate::{Checked, Database, run};
+use crate::paths::{build_folder, postgres_program, project_root};
+use crate::{Checked, Database, eventually, run};
 
 /// A running cluster. It is removed when its last clone and its last [`Database`] are dropped, or when
 /// this process ends in any way.
@@ -109,6 +109,43 @@ impl Cluster {
         run(script("crash").arg(self.folder()));
         meanwhile();
         self.restart();
+    }
+
+    /// Sends SIGKILL to one of this cluster's processes, and returns when the server has recovered.
+    pub fn kill(&self, process: i32) {
+        let mut client = self.connect("postgres", "postgres");
+        let known = client.query("SELECT FROM pg_stat_activity WHERE pid = $1", &[&process]);
+        assert_eq!(known.checked("looking for the process").len(), 1, "{process} is not of this cluster");
+        self.through_recovery(|| {
+            _ = run(Command::new("sh").args(["-c", "kill -KILL $0", &process.to_string()]))
+        });
+    }
+
+    /// `fault` must end a process so that the server starts afresh. Returns when it has.
+    pub fn through_recovery(&self, fault: impl FnOnce()) {
+        let starts = || self.log().matches("ready to accept connections").count();
+        let before = starts();
+        fault();
+        eventually("the server has recovered", || starts() > before);
+        self.0.restarts.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// A hot standby that streams from this cluster. Of this one's settings it has none.
+    pub fn standby(&self, settings: &[(&str, &str)]) -> Cluster {
+        let standby = Cluster::start(settings);
+        let data = standby.folder().join("data");
+        run(script("stop").arg(standby.folder()));
+        fs::remove_dir_all(&data).expect("emptying the standby");
+        run(Command::new(postgres_program("pg_basebackup"))
+            .env_clear()
+            .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--username=postgres"])
+            .args(["--port", &self.port().to_string(), "--host"])
+            .arg(self.socket_folder())
+            .arg("--pgdata")
+            .arg(&data));
+        run(Command::new("chown").args(["-R", "--reference"]).arg(standby.socket_folder()).arg(&data));
+        standby.restart();
+        standby
     }
 
     pub fn folder(&self) -> &Path {

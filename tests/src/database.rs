@@ -46,6 +46,11 @@ impl Database {
         Database { name, session: Mutex::new(None), cluster }
     }
 
+    /// This database as a standby has it.
+    pub fn on(&self, standby: &Cluster) -> Database {
+        Database { name: self.name.clone(), session: Mutex::new(None), cluster: standby.clone() }
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -10,6 +10,7 @@ mod examples;
 mod paths;
 mod receiver;
 mod shim;
+mod wait;
 
 pub use cluster::Cluster;
 pub use database::{Database, run};
@@ -17,3 +18,4 @@ pub use error::{Checked, server_error};
 pub use paths::{build_folder, cli_path, client_packages, hl7_package, project_root, r4_examples};
 pub use receiver::{Answer, Call, Receiver};
 pub use shim::{Reply, Shim};
+pub use wait::eventually;

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use fhir_tests::{Checked, Cluster, Database, project_root, run};
+use fhir_tests::{Checked, Cluster, Database, run};
 use serde_json::json;
 
 use crate::parameters::{NONE, assert_sound, nickname, parameter, patient, put, stat, status, with};
@@ -341,20 +341,10 @@ fn a_dump_keeps_parameters_and_an_open_job() {
 
 #[test]
 fn a_standby_learns_of_parameters_by_replay() {
-    let (db, standby) = (preloaded(&[]).database(), preloaded(&[]));
+    let db = preloaded(&[]).database();
     populate(&db, 20);
-    let data = standby.folder().join("data");
-    run(db.command(project_root().join("scripts/cluster")).arg("stop").arg(standby.folder()));
-    std::fs::remove_dir_all(&data).unwrap();
-    run(db
-        .program("pg_basebackup")
-        .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--pgdata"])
-        .arg(&data));
-    run(db.command("chown").args(["-R", "--reference"]).arg(standby.socket_folder()).arg(&data));
-    standby.restart();
-    let mut config = postgres::Config::new();
-    config.host_path(standby.socket_folder()).port(standby.port()).user("postgres").dbname(db.name());
-    let mut reader = config.connect(postgres::NoTls).checked("connecting to the standby");
+    let standby = db.on(&db.cluster().standby(&[("shared_preload_libraries", "fhir_ext")]));
+    let mut reader = standby.connect();
     let mut after_replay = || {
         wait_for(&db, "SELECT bool_and(replay_lsn >= pg_current_wal_lsn()) FROM pg_stat_replication");
         let count = reader.query_one("SELECT fhir_count('Patient?nick=n3') WHERE pg_is_in_recovery()", &[]);

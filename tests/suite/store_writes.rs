@@ -12,11 +12,15 @@ use fhir_tests::{Checked, Database};
 /// A store, and `person(id, family)`, which makes a Patient.
 pub fn with_people() -> Database {
     let db = Database::new();
+    add_people(&db);
+    db
+}
+
+pub fn add_people(db: &Database) {
     db.execute(
         "CREATE FUNCTION person(id text, family text) RETURNS jsonb LANGUAGE sql RETURN jsonb_strip_nulls(
            jsonb_build_object('resourceType', 'Patient', 'id', id, 'name', jsonb_build_array(jsonb_build_object('family', family))))",
     );
-    db
 }
 
 /// The private tables hold exactly what follows from the current documents, and no version is missing.

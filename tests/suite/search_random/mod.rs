@@ -2,7 +2,7 @@
 //!
 //! `FHIR_TEST_SEED=n` tries other populations and queries.
 
-mod population;
+pub mod population;
 mod queries;
 
 use std::collections::BTreeSet;

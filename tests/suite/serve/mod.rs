@@ -9,13 +9,12 @@ mod tokens;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use fhir_tests::{Database, Reply, Shim};
+use fhir_tests::{Database, Reply, Shim, eventually};
 use postgres::Client;
 use serde_json::{Value, json};
 
 use crate::cli_import::assert_ends;
 use crate::import::{patient, stored, wait_for_lock_waits, wait_until};
-use crate::subscriptions::eventually;
 
 /// Sends a request whose head is `lines`, on a connection of its own.
 fn begin(shim: &Shim, lines: &[&str], body: &str) -> TcpStream {

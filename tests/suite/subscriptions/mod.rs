@@ -10,9 +10,9 @@ mod topics;
 mod versions;
 mod workers;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use fhir_tests::{Cluster, Database};
+use fhir_tests::{Cluster, Database, eventually};
 use postgres::Client;
 use postgres::fallible_iterator::FallibleIterator;
 use serde_json::{Value, json};
@@ -20,17 +20,8 @@ use serde_json::{Value, json};
 const BACKPORT: &str = "http://hl7.org/fhir/uv/subscriptions-backport/StructureDefinition/";
 const PATIENCE: Duration = Duration::from_secs(60);
 
-fn preloaded(settings: &[(&str, &str)]) -> Cluster {
+pub fn preloaded(settings: &[(&str, &str)]) -> Cluster {
     Cluster::start(&[&[("shared_preload_libraries", "fhir_ext"), ("fsync", "off")], settings].concat())
-}
-
-#[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never came true that {what}");
-        std::thread::sleep(Duration::from_millis(10));
-    }
 }
 
 #[track_caller]
@@ -54,7 +45,7 @@ fn extension(name: &str, key: &str, value: impl Into<Value>) -> Value {
 }
 
 /// It notifies the channel that is named like it.
-fn subscription(id: &str, criteria: &str, filters: &[&str]) -> Value {
+pub fn subscription(id: &str, criteria: &str, filters: &[&str]) -> Value {
     let filters: Vec<_> =
         filters.iter().map(|text| extension("backport-filter-criteria", "valueString", *text)).collect();
     json!({"resourceType": "Subscription", "id": id, "status": "active", "criteria": criteria,

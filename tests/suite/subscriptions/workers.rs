@@ -1,7 +1,5 @@
 //! The launcher and its workers, with subscriptions as their work.
 
-use fhir_tests::{project_root, run};
-
 use super::*;
 
 pub fn kill(db: &Database, kind: &str) {
@@ -125,26 +123,4 @@ fn a_stuck_reindex_batch_delays_no_event() {
     put(&db, encounter("a", "planned", "p"));
     await_events(&db, "1:a/1");
     assert_eq!(db.query(waiting, &[]).len(), 1);
-}
-
-#[test]
-fn a_standby_shows_events_and_makes_them_once_it_is_promoted() {
-    let (db, standby) = (subscribed(&Cluster::start(&[("fsync", "off")])), preloaded(&[]));
-    put(&db, encounter("a", "planned", "p"));
-    assert_eq!(events(&db, "s"), "1:a/1");
-    put(&db, encounter("b", "planned", "p"));
-    let data = standby.folder().join("data");
-    run(db.command(project_root().join("scripts/cluster")).arg("stop").arg(standby.folder()));
-    std::fs::remove_dir_all(&data).unwrap();
-    run(db.program("pg_basebackup").args(["-R", "--checkpoint=fast", "--no-sync", "--pgdata"]).arg(&data));
-    run(db.command("chown").args(["-R", "--reference"]).arg(standby.socket_folder()).arg(&data));
-    standby.restart_with(&[("shared_preload_libraries", "fhir_ext")]);
-
-    let mut config = postgres::Config::new();
-    config.host_path(standby.socket_folder()).port(standby.port()).user("postgres").dbname(db.name());
-    let mut client = config.connect(postgres::NoTls).unwrap();
-    let count = |client: &mut Client| client.query("SELECT fhir_events('s')", &[]).unwrap().len();
-    assert_eq!(count(&mut client), 1);
-    client.batch_execute("SELECT pg_promote()").unwrap();
-    eventually("the second event is made", || count(&mut client) == 2);
 }
