@@ -59,6 +59,32 @@ pub fn table_owner(table: Oid) -> Option<Oid> {
     }
 }
 
+/// Whether whoever can replace the tables of a schema has all the rights of a role already.
+pub fn is_schema_safe_for(schema: Oid, role: Oid) -> bool {
+    use pg_sys::SysCacheIdentifier::{DATABASEOID, NAMESPACEOID};
+    /// # Safety
+    /// The cache must hold rows that begin with a `T`.
+    unsafe fn owner<T>(cache: u32, key: Oid, read: fn(&T) -> Oid) -> Option<Oid> {
+        // SAFETY: the row is released after it has been read.
+        unsafe {
+            let tuple = pg_sys::SearchSysCache1(cache as i32, key.into());
+            let owner = read(&*pg_sys::GETSTRUCT(tuple.as_mut()?).cast::<T>());
+            pg_sys::ReleaseSysCache(tuple);
+            Some(owner)
+        }
+    }
+    // SAFETY: cache lookups, each with the type of its rows.
+    unsafe {
+        match owner(NAMESPACEOID, schema, |row: &pg_sys::FormData_pg_namespace| row.nspowner) {
+            Some(found) if found.to_u32() == pg_sys::ROLE_PG_DATABASE_OWNER => {
+                owner(DATABASEOID, pg_sys::MyDatabaseId, |row: &pg_sys::FormData_pg_database| row.datdba)
+            }
+            found => found,
+        }
+        .is_some_and(|owner| pg_sys::is_member_of_role(owner, role))
+    }
+}
+
 /// An identifier, always in quotes.
 pub fn quoted_name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))

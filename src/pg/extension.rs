@@ -21,10 +21,10 @@ thread_local! {
 }
 
 pub fn listen() {
-    // SAFETY: the callback is static, and the library is never unloaded.
-    unsafe {
-        let functions = pg_sys::SysCacheIdentifier::PROCOID as c_int;
-        pg_sys::CacheRegisterSyscacheCallback(functions, Some(on_change), Datum::null());
+    use pg_sys::SysCacheIdentifier::{DATABASEOID, NAMESPACEOID, PROCOID, RELOID};
+    for cache in [PROCOID, RELOID, NAMESPACEOID, DATABASEOID] {
+        // SAFETY: the callback is static, and the library is never unloaded.
+        unsafe { pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_change), Datum::null()) };
     }
 }
 
@@ -33,7 +33,7 @@ extern "C-unwind" fn on_change(_argument: Datum, _cache: c_int, _hash: u32) {
     EPOCH.set(EPOCH.get() + 1);
 }
 
-/// It changes whenever the extension or a store may have been upgraded.
+/// It changes whenever the extension or a store may have been upgraded, or a part of one given away.
 pub fn epoch() -> u64 {
     EPOCH.get()
 }

@@ -24,7 +24,7 @@ use crate::pg::{self, scope};
 use crate::search::matches::search_matches;
 use crate::settings;
 use crate::store::conditions::{self, Intent};
-use crate::store::write::{self, Existing, Outcome};
+use crate::store::write::{self, Existing, Outcome, protected};
 use crate::store::{Store, head, read, references};
 
 /// Bounds the size of one statement's argument.
@@ -93,13 +93,6 @@ fn locate(plan: &Plan, error: Error, name: &Name) -> Error {
         Some(step) => plan.commands[step.command].locate(error).into(),
         None => error,
     }
-}
-
-fn protected(store: &Store, name: &Name) -> Error {
-    Error::new(
-        SqlState::MISSING_RIGHT,
-        format!("a policy does not allow a change of {}", text_of(store, name)),
-    )
 }
 
 impl<'p> Applying<'p> {

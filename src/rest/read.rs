@@ -113,9 +113,11 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
         };
         match found.filter(head::Version::is_deletion) {
             Some(deletion) if store.has_policies()? => {
-                policy::shows_past(store, &deletion.packed, deletion.number - 1)
+                // A policy that cannot be tried on old versions must not tell by its error that there are some.
+                let judge = || policy::shows_past(store, &deletion.packed, deletion.number - 1);
+                Ok(crate::pg::transaction::attempt(judge).unwrap_or(false))
             }
-            found => Ok(found.is_some()),
+            found => Ok::<_, Error>(found.is_some()),
         }
     };
     let (status, state) = match is_deleted() {

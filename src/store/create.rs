@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use fhir_core::error::quoted;
 use fhir_core::registry::Registry;
 use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
 
 use super::Store;
 use super::format::FORMAT_VERSION;
@@ -89,6 +90,20 @@ fn check_schema_owner(name: &str) -> Result<()> {
         format!("the schema {} belongs to {}, who would gain your rights", quoted(name), quoted(&owner));
     Err(Error::new(SqlState::MISSING_RIGHT, message)
         .with_hint("Create the store as that role, or under a new name."))
+}
+
+/// Whoever owns one of the tables can put triggers on it, which would run as the store's owner.
+pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
+    let owner_of =
+        |table: &&str| catalog::table_owner(catalog::relation_named(&sql::c_text(table).ok()?, schema)?);
+    let mut owners = TABLES.iter().chain(subscriptions::TABLES).filter_map(owner_of);
+    let parts = match (owners.all(|other| other == owner), catalog::is_schema_safe_for(schema, owner)) {
+        (true, true) => return Ok(()),
+        (false, _) => "the tables",
+        (true, false) => "the schema and the tables",
+    };
+    Err(Error::new(SqlState::NOT_READY, format!("{parts} of store {} have different owners", quoted(name)))
+        .with_hint("Give all of them to one role, as REASSIGN OWNED does."))
 }
 
 /// Row-level security without a policy holds against `GRANT … ON ALL TABLES` and `pg_write_all_data`. A table

@@ -109,6 +109,11 @@ fn remove_versions(
     let (code, key) = (resource.0, hash::key(&resource.1));
     let mut versions = lock(store, resource, (code, key))?;
     let mut chosen = choose(&versions)?;
+    for ((version, replaced_by), _) in versions.iter().zip(&chosen).filter(|(_, is_chosen)| **is_chosen) {
+        if replaced_by.is_some() && !version.is_deletion() && is_hidden(store, version)? {
+            return Err(hidden());
+        }
+    }
     let (count, is_whole) = (chosen.iter().filter(|is_chosen| **is_chosen).count(), !chosen.contains(&false));
     if versions
         .last()
@@ -161,23 +166,20 @@ fn lock(store: &Store, (code, id): &(TypeCode, String), identity: Identity) -> R
     store.modify(LOCK_HEAD, &[Value::Int2(code.0 as i16), Value::Int8(identity.1)])?;
     let mut versions = read_versions(store, identity)?;
     versions.retain(|(version, _)| version.values().id() == *id);
-    match versions.last() {
-        Some((head, _)) if !head.is_deletion() && !has_row => {
+    let last_content = versions.iter().map(|(version, _)| version).rfind(|version| !version.is_deletion());
+    match (versions.last(), last_content) {
+        (Some((head, _)), _) if !head.is_deletion() && !has_row => {
             Err(if store.has_policies()? { hidden() } else { head::concurrent_change() })
         }
-        Some((head, _)) if head.is_deletion() && is_hidden(store, &versions)? => Err(hidden()),
+        // A deleted resource has no row for a policy to keep from the caller.
+        (Some((head, _)), Some(last)) if head.is_deletion() && is_hidden(store, last)? => Err(hidden()),
         _ => Ok(versions),
     }
 }
 
-/// A deleted resource has no row for a policy to keep from the caller, so its last content is judged.
-fn is_hidden(store: &Store, versions: &Versions) -> Result<bool> {
-    match versions.iter().rfind(|(version, _)| !version.is_deletion()) {
-        Some((last, _)) if store.has_policies()? => {
-            Ok(!scope::with_latest_snapshot(|| policy::shows_past(store, &last.packed, last.number))?)
-        }
-        _ => Ok(false),
-    }
+fn is_hidden(store: &Store, old: &Version) -> Result<bool> {
+    Ok(store.has_policies()?
+        && !scope::with_latest_snapshot(|| policy::shows_past(store, &old.packed, old.number))?)
 }
 
 fn read_versions(store: &Store, (code, key): Identity) -> Result<Versions> {

@@ -93,23 +93,16 @@ impl Store {
         let table = |name| {
             catalog::relation_named(name, schema).and_then(|oid| Some((oid, catalog::table_owner(oid)?)))
         };
-        let (Some((oid, owner)), Some((_, head_owner)), Some(name)) =
+        let (Some((oid, owner)), Some(_), Some(name)) =
             (table(c"store"), table(c"head"), catalog::schema_name(schema))
         else {
             return Ok(None);
         };
-        // Whoever owns `resource` can put triggers on it, which a worker would fire as the store's owner.
-        if owner != head_owner || table(c"resource").is_some_and(|(_, other)| other != owner) {
-            return Err(Error::new(
-                SqlState::NOT_READY,
-                format!("the tables of store {} have different owners", quoted(&name)),
-            )
-            .with_hint("Give all of them to one role, as REASSIGN OWNED does."));
-        }
         let known = STORES.with_borrow(|stores| stores.get(&schema).cloned());
         let known = known.filter(|store| store.oid == oid && store.owner == owner && store.name == name);
         let epoch = extension::epoch();
         if known.as_ref().is_none_or(|store| store.checked_in.get() != epoch) {
+            create::check_owners(schema, &name, owner)?;
             AnyStore { name: name.clone(), owner }.require_current()?;
         }
         if let Some(store) = known {

@@ -1,10 +1,12 @@
 //! Row-level security for versions that were found in the private tables.
 //!
 //! The server applies the policies to current rows. An old version is in no table that has policies, so
-//! their expressions are evaluated over it here. It shows only if the current version, where there is
-//! one, shows too.
+//! their expressions are evaluated over it here. It shows only if the current version shows too, or
+//! for a deleted resource its last content.
 
 use fhir_core::error::quoted;
+use fhir_core::index::hash;
+use fhir_core::jsonb::Jsonb;
 use fhir_core::search::Row;
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result};
@@ -14,8 +16,8 @@ use crate::pg::datum::Value;
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 
-/// Old documents are tested this many at a time.
-const PAST_BATCH_ROWS: usize = 50;
+/// Documents are judged this many at a time.
+pub const BATCH_ROWS: usize = 50;
 
 /// Which of these versions the caller's policies let through.
 pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
@@ -37,16 +39,20 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
     }
     let identity = |position: &usize| (hits[*position].resource_type, hits[*position].key);
     let heads = head::visible(store, past.iter().map(identity))?;
-    past.retain(|position| {
-        std::mem::take(&mut permitted[*position])
-            || heads.get(&identity(position)).is_some_and(head::Version::is_deletion)
-    });
+    let deletion = |position: &usize| heads.get(&identity(position)).filter(|head| head.is_deletion());
+    past.retain(|position| std::mem::take(&mut permitted[*position]) || deletion(position).is_some());
     if past.is_empty() {
         return Ok(permitted);
     }
-    let query = judging_query(store)?;
-    for positions in past.chunks(PAST_BATCH_ROWS) {
-        passing(store, &query, hits, positions)?.into_iter().for_each(|position| permitted[position] = true);
+    let judge = Judge::new(store)?;
+    for positions in past.chunks(BATCH_ROWS) {
+        let own = Vec::from_iter(positions.iter().map(|position| (*position, hits[*position])));
+        judge.old_versions(&own)?.for_each(|(position, passes)| permitted[position] = passes);
+        let last_contents = own.iter().filter_map(|(position, hit)| {
+            let version = deletion(position)?.number - 1;
+            (version != hit.version).then_some((*position, Hit { version, ..*hit }))
+        });
+        judge.old_versions(&Vec::from_iter(last_contents))?.for_each(|(at, passes)| permitted[at] &= passes);
     }
     Ok(permitted)
 }
@@ -131,30 +137,60 @@ fn not_kept(column: &str) -> Error {
     .with_hint("Put the value in the resource, such as in meta.tag, and generate the column from it.")
 }
 
-fn passing(store: &Store, query: &str, hits: &[Hit], positions: &[usize]) -> Result<Vec<usize>> {
-    let mut rows = Vec::new();
-    for position in positions {
-        let hit = hits[*position];
-        rows.extend(
-            history::document(store, (hit.resource_type, hit.key), hit.version)?
-                .map(|found| (*position, hit, hit.id(), found)),
-        );
+/// A version with its instant and its document.
+pub struct Judged<'a> {
+    pub type_name: &'a str,
+    pub id: String,
+    pub version: i32,
+    pub last_updated: i64,
+    pub document: Jsonb,
+}
+
+/// Tries the caller's policies on rows that are not read from the table.
+pub struct Judge<'s> {
+    store: &'s Store,
+    query: String,
+}
+
+impl<'s> Judge<'s> {
+    pub fn new(store: &'s Store) -> Result<Self> {
+        Ok(Self { store, query: judging_query(store)? })
     }
-    let values = [
-        Value::Texts(&Vec::from_iter(rows.iter().map(|(_, hit, ..)| store.type_name(hit.resource_type)))),
-        Value::Texts(&Vec::from_iter(rows.iter().map(|(_, _, id, _)| id.as_ref()))),
-        Value::Int4s(&Vec::from_iter(rows.iter().map(|(_, hit, ..)| hit.version))),
-        Value::Instants(&Vec::from_iter(rows.iter().map(|(.., (instant, _))| *instant))),
-        Value::Jsonbs(&Vec::from_iter(rows.iter().map(|(.., (_, document))| document.as_bytes()))),
-        Value::Int8s(&Vec::from_iter(rows.iter().map(|(_, hit, ..)| hit.key))),
-    ];
-    let mut passed = Vec::new();
-    // Under the caller's own path, an operator of theirs could stand in for one of the policy's.
-    scope::with_safe_path(|| {
-        sql::run(query, Access::Indexed, true, &values, &mut |row| {
-            passed.push(rows[row.get::<i64>(0)? as usize - 1].0);
-            Ok(Flow::Continue)
-        })
-    })?;
-    Ok(passed)
+
+    /// The verdict on each that has not been erased, with the number that it came with.
+    fn old_versions(&self, hits: &[(usize, Hit)]) -> Result<impl Iterator<Item = (usize, bool)> + use<>> {
+        let (mut numbers, mut rows) = (Vec::new(), Vec::new());
+        for (number, hit) in hits {
+            let (identity, version) = ((hit.resource_type, hit.key), hit.version);
+            if let Some((last_updated, document)) = history::document(self.store, identity, version)? {
+                let (type_name, id) = (self.store.type_name(hit.resource_type), hit.id().into_owned());
+                numbers.push(*number);
+                rows.push(Judged { type_name, id, version, last_updated, document });
+            }
+        }
+        Ok(numbers.into_iter().zip(self.verdicts(&rows)?))
+    }
+
+    pub fn verdicts(&self, rows: &[Judged]) -> Result<Vec<bool>> {
+        let mut verdicts = vec![false; rows.len()];
+        if rows.is_empty() {
+            return Ok(verdicts);
+        }
+        let values = [
+            Value::Texts(&Vec::from_iter(rows.iter().map(|row| row.type_name))),
+            Value::Texts(&Vec::from_iter(rows.iter().map(|row| row.id.as_str()))),
+            Value::Int4s(&Vec::from_iter(rows.iter().map(|row| row.version))),
+            Value::Instants(&Vec::from_iter(rows.iter().map(|row| row.last_updated))),
+            Value::Jsonbs(&Vec::from_iter(rows.iter().map(|row| row.document.as_bytes()))),
+            Value::Int8s(&Vec::from_iter(rows.iter().map(|row| hash::key(&row.id)))),
+        ];
+        // Under the caller's own path, an operator of theirs could stand in for one of the policy's.
+        scope::with_safe_path(|| {
+            sql::run(&self.query, Access::Indexed, true, &values, &mut |row| {
+                verdicts[row.get::<i64>(0)? as usize - 1] = true;
+                Ok(Flow::Continue)
+            })
+        })?;
+        Ok(verdicts)
+    }
 }

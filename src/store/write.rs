@@ -9,7 +9,8 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
 use fhir_core::resource::Resource;
-use fhir_core::{Error, Result};
+use fhir_core::rest::Name;
+use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
 use super::head::{self, Identity};
@@ -83,6 +84,11 @@ pub fn located(error: Error, store: &Store, code: TypeCode, id: &str) -> Error {
         Some(origin) => error.at(origin),
         None => error,
     }
+}
+
+pub fn protected(store: &Store, (code, id): &Name) -> Error {
+    let message = format!("a policy does not allow a change of {}/{id}", store.type_name(*code));
+    Error::new(SqlState::MISSING_RIGHT, message)
 }
 
 /// Gives a row that was just inserted another version number, and returns its instant and document.

@@ -154,7 +154,10 @@ pub fn list(store: &Store, id: Option<&str>) -> Result<Vec<Delivery>> {
         catalog::role_named(role).is_some_and(catalog::is_member_of) || state::may_use(store, role)
     };
     states.retain(|state| is_hook(state) && may_see(&state.subscriber));
-    states.into_iter().map(|state| Ok(Delivery::load(store, state)?.renewed())).collect()
+    state::without_hidden(store, states)?
+        .into_iter()
+        .map(|state| Ok(Delivery::load(store, state)?.renewed()))
+        .collect()
 }
 
 /// The Bundle holds what the caller may read, so the caller must be the subscriber itself.

@@ -46,7 +46,12 @@ pub fn subscribe(
 }
 
 pub fn unsubscribe(store: &Store, id: &str) -> Result<bool> {
-    Ok(write::delete_all(store, &[(subscription_type(store)?, state::bare(id).to_owned())])? > 0)
+    let name = (subscription_type(store)?, state::bare(id).to_owned());
+    let is_deleted = write::delete_all(store, std::slice::from_ref(&name))? > 0;
+    if !is_deleted && store.has_policies()? && stored(store, &name.1).is_ok() {
+        return Err(write::protected(store, &name));
+    }
+    Ok(is_deleted)
 }
 
 pub fn start(store: &Store, id: &str) -> Result<()> {

@@ -46,6 +46,19 @@ pub(super) fn may_use(store: &Store, subscriber: &str) -> bool {
     catalog::role_named(subscriber).is_some_and(catalog::has_rights_of) || store.require_admin().is_ok()
 }
 
+/// A role's own subscriptions show to it whatever a policy says of their resources.
+pub(super) fn is_hidden(store: &Store, state: &State) -> Result<bool> {
+    let is_own = catalog::role_named(&state.subscriber).is_some_and(catalog::is_member_of);
+    Ok(!is_own
+        && store.has_policies()?
+        && read::current(store, subscription_type(store)?, &state.id)?.is_none())
+}
+
+pub(super) fn without_hidden(store: &Store, states: Vec<State>) -> Result<Vec<State>> {
+    let judge = |state| is_hidden(store, &state).map(|is_hidden| (!is_hidden).then_some(state)).transpose();
+    states.into_iter().filter_map(judge).collect()
+}
+
 pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<State>> {
     let query = format!(
         "SELECT s.number, s.id, s.subscriber, s.acknowledged, {LAST_EVENT},
@@ -92,6 +105,7 @@ pub fn of(store: &Store, id: &str) -> Result<State> {
     store.require_read()?;
     let id = bare(id);
     match select(store, "WHERE s.id = $1", &[Value::Text(id)])?.pop() {
+        Some(state) if is_hidden(store, &state)? => Err(unknown(id)),
         Some(state) if may_use(store, &state.subscriber) => Ok(state),
         Some(_) => Err(Error::new(
             SqlState::MISSING_RIGHT,
@@ -111,7 +125,7 @@ pub fn all(store: &Store) -> Result<Vec<State>> {
     store.require_read()?;
     let mut states = select(store, "ORDER BY s.id", &[])?;
     states.retain(|state| may_use(store, &state.subscriber));
-    Ok(states)
+    without_hidden(store, states)
 }
 
 /// Whether the caller may change a topic: it has no subscription that the caller may not change.

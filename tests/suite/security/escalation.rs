@@ -91,6 +91,13 @@ fn no_other_role_may_own_a_part_of_a_store() {
          SET ROLE {owner};
          SELECT fhir_create_store('theirs'), fhir_create_store('public'), fhir_put(person('a', 'Ames'));
          RESET ROLE;
+         ALTER SCHEMA fhir OWNER TO {heir};
+         SELECT fhir_count('Patient'); --> ERROR 55000: the schema and the tables …different owners
+         ALTER SCHEMA fhir OWNER TO {owner};
+         SELECT fhir_count('Patient'); --> 1
+         ALTER TABLE fhir.log OWNER TO {heir};
+         SELECT fhir_count('Patient'); --> ERROR 55000: …different owners
+         ALTER TABLE fhir.log OWNER TO {owner};
          ALTER TABLE fhir.resource OWNER TO {heir};
          SELECT fhir_count('Patient'); --> ERROR 55000: …different owners
          REASSIGN OWNED BY {owner} TO {heir};

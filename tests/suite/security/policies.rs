@@ -153,3 +153,60 @@ fn an_admin_under_a_policy_learns_no_hidden_name() {
         put(&born)
     ));
 }
+
+#[test]
+fn deleting_a_hidden_resource_shows_none_of_its_versions() {
+    let (db, _, reader) = with_versions("read");
+    db.check_sql(&format!(
+        "CREATE POLICY open ON fhir.resource USING ({NOT_SECRET});
+         SELECT fhir_delete('Patient/b');
+         SET ROLE {reader};
+         {VERSIONS} --> a2 a3 c1 c2
+         SELECT fhir_read('Patient/b/_history/1'), fhir_read('Patient/b', 1); --> NULL | NULL"
+    ));
+}
+
+#[test]
+fn a_policy_that_cannot_judge_old_versions_does_not_tell_that_there_are_some() {
+    let (db, _, reader) = with_versions("read");
+    db.check_sql(&format!(
+        "CREATE SCHEMA closed;
+         CREATE FUNCTION closed.allows(jsonb) RETURNS boolean RETURN false;
+         CREATE POLICY open ON fhir.resource USING (closed.allows(resource));
+         SET ROLE {reader};
+         SELECT status FROM fhir_request('GET', 'Patient/c'); --> 404"
+    ));
+}
+
+#[test]
+fn an_admin_under_a_policy_removes_no_hidden_version() {
+    let (db, _, admin) = with_versions("admin");
+    db.check_sql(&format!(
+        "CREATE POLICY open ON fhir.resource USING ({NOT_SECRET});
+         SET ROLE {admin};
+         SELECT fhir_erase('Patient/a/_history/1'); --> ERROR 42501
+         SELECT fhir_delete_history('Patient/a'); --> ERROR 42501
+         SELECT fhir_purge_patient('Patient/a'); --> ERROR 42501
+         SELECT fhir_erase('Patient/a/_history/2'), fhir_erase('Patient/c'); --> 1 | 2
+         RESET ROLE;
+         {VERSIONS} --> a1 a3 b1 b2"
+    ));
+}
+
+#[test]
+fn a_policy_hides_and_protects_the_subscriptions_of_other_roles() {
+    let (db, _, admin) = with_versions("admin");
+    let id: String = db.value("SELECT fhir_subscribe('Patient', 'patients')");
+    db.check_sql(&format!(
+        "CREATE POLICY open ON fhir.resource FOR SELECT USING (resource_type <> 'Subscription');
+         SET ROLE {admin};
+         SELECT id FROM fhir_subscriptions(); --> (no rows)
+         SELECT * FROM fhir_events('{id}'); --> ERROR 22023
+         SELECT fhir_unsubscribe('{id}'); --> f
+         RESET ROLE;
+         ALTER POLICY open ON fhir.resource USING (true);
+         SET ROLE {admin};
+         SELECT id FROM fhir_subscriptions(); --> {id}
+         SELECT fhir_unsubscribe('{id}'); --> ERROR 42501: a policy does not allow"
+    ));
+}
