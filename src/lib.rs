@@ -1,6 +1,7 @@
 //! FHIR search inside PostgreSQL. `docs/architecture.md` has the map.
 
 mod api;
+mod citus;
 mod import;
 mod jobs;
 mod pg;

@@ -1,5 +1,6 @@
 //! The functions that `sql/install` declares. Each reads its arguments, delegates and returns.
 
+mod citus;
 mod hooks;
 mod import;
 mod internal;

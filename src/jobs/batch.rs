@@ -16,6 +16,7 @@ use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 use crate::registry::indexer::Indexer;
 use crate::registry::versions::Span;
+use crate::store::conditions::{self, Intent};
 use crate::store::{Store, head, history, write};
 
 /// A batch also ends after looking at this many versions that need nothing.
@@ -35,6 +36,9 @@ struct Repacked<'a> {
 
 /// Indexes the first stale versions of a span. Returns how many, and the key to go on from.
 pub fn next(store: &Store, span: &Span, size: usize) -> Result<(u64, Option<Key>)> {
+    if let Some(cluster) = store.cluster() {
+        return cluster.reindex(span, size);
+    }
     let (mut stale, mut passed, mut bytes) = (Vec::new(), 0, 0);
     let (mut last_key, mut next_key) = (None, None);
     span.walk(store, &mut |version| {
@@ -57,8 +61,10 @@ pub fn next(store: &Store, span: &Span, size: usize) -> Result<(u64, Option<Key>
 
 /// Indexes every version of one resource, stale or not.
 pub fn resource(store: &Store, code: TypeCode, id: &str) -> Result<()> {
-    const LOCK: &str = "SELECT FROM @store@.resource WHERE resource_type = $1 AND id = $2 FOR NO KEY UPDATE";
-    store.modify(LOCK, &[Value::Text(store.type_name(code)), Value::Text(id)])?;
+    if let Some(cluster) = store.cluster() {
+        return cluster.reindex_resource(code, id);
+    }
+    store.as_owner(|| conditions::lock(store, code, id, Intent::Update))?;
     for span in Span::whole(code).map(|span| Span { keys: Some(vec![hash::key(id)]), ..span }) {
         let mut versions = Vec::new();
         scope::with_new_snapshot(|| {

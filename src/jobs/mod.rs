@@ -5,7 +5,7 @@
 //! to go on after a crash, and it takes in parameters that change while it runs. It is complete when a
 //! survey finds nothing, and every writer that might not know the parameters had ended before that survey.
 
-mod batch;
+pub mod batch;
 pub mod control;
 mod round;
 mod task;

@@ -79,7 +79,7 @@ fn survey(store: &Store, job: &Job, earlier: Vec<Task>) -> Result<(Vec<Span>, i6
     };
     let (mut due, mut stale) = (Vec::new(), 0);
     for span in spans {
-        let count = span.count_stale(store, &store.registry, i64::MAX)?;
+        let count = span.count(store, Some(&store.registry), i64::MAX)?;
         stale += count;
         match (count, &span.keys) {
             (0, _) => {}

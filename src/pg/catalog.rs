@@ -47,6 +47,12 @@ pub fn relation_named(name: &CStr, schema: Oid) -> Option<Oid> {
     valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
 }
 
+/// Its schema and its name.
+pub fn relation_place(relation: Oid) -> Option<(Oid, String)> {
+    // SAFETY: cache lookups.
+    unsafe { taken(pg_sys::get_rel_name(relation)).map(|name| (pg_sys::get_rel_namespace(relation), name)) }
+}
+
 /// The owner of an ordinary table.
 pub fn table_owner(table: Oid) -> Option<Oid> {
     // SAFETY: the cached row is a `pg_class` row, and is released after it has been read.
@@ -93,6 +99,8 @@ pub fn quoted_name(name: &str) -> String {
 #[derive(Clone, Copy)]
 pub enum Privilege {
     Select = pg_sys::ACL_SELECT as isize,
+    Insert = pg_sys::ACL_INSERT as isize,
+    Update = pg_sys::ACL_UPDATE as isize,
     Delete = pg_sys::ACL_DELETE as isize,
     References = pg_sys::ACL_REFERENCES as isize,
 }
@@ -170,5 +178,13 @@ pub fn next_value(sequence: Oid) -> i64 {
     // SAFETY: that function takes a regclass and returns a bigint.
     unsafe {
         pg_sys::OidFunctionCall1Coll(pg_sys::F_NEXTVAL.into(), Oid::INVALID, sequence.into()).value() as i64
+    }
+}
+
+/// The server's hash of a bigint, by which Citus picks its shard.
+pub fn hash_of(number: i64) -> i32 {
+    // SAFETY: that function takes a bigint and returns an integer.
+    unsafe {
+        pg_sys::OidFunctionCall1Coll(pg_sys::F_HASHINT8.into(), Oid::INVALID, number.into()).value() as i32
     }
 }

@@ -1,13 +1,11 @@
-//! Whole transactions: those of a background process, those of a procedure, and prepared ones.
+//! Whole transactions: those of a background process, and those of a procedure.
 
-use std::cell::Cell;
-use std::ffi::c_char;
 use std::panic::AssertUnwindSafe;
 
 use fhir_core::Result;
+use pgrx::PgTryBuilder;
 use pgrx::pg_sys::panic::CaughtError;
-use pgrx::pg_sys::{self, NodeTag, TransactionStmtKind};
-use pgrx::{PgTryBuilder, pg_guard};
+use pgrx::pg_sys::{self, NodeTag};
 
 use super::call::Call;
 
@@ -69,64 +67,5 @@ impl Drop for Procedure {
             // SAFETY: this is the innermost connection.
             unsafe { pg_sys::SPI_finish() };
         }
-    }
-}
-
-thread_local! {
-    static EARLIER_HOOK: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
-}
-
-/// `COMMIT PREPARED` and `ROLLBACK PREPARED` run none of the prepared transaction's callbacks, so the
-/// statements themselves are watched.
-pub fn watch_prepared() {
-    // SAFETY: the process is single-threaded, and our hook calls the one that it replaces.
-    EARLIER_HOOK.set(unsafe { (&raw mut pg_sys::ProcessUtility_hook).replace(Some(on_utility)) });
-}
-
-/// It has no guard and holds nothing to drop, so that other statements' errors pass through unchanged.
-unsafe extern "C-unwind" fn on_utility(
-    statement: *mut pg_sys::PlannedStmt,
-    text: *const c_char,
-    is_read_only: bool,
-    context: pg_sys::ProcessUtilityContext::Type,
-    params: pg_sys::ParamListInfo,
-    environment: *mut pg_sys::QueryEnvironment,
-    destination: *mut pg_sys::DestReceiver,
-    completion: *mut pg_sys::QueryCompletion,
-) {
-    unsafe extern "C-unwind" {
-        fn standard_ProcessUtility(
-            statement: *mut pg_sys::PlannedStmt,
-            text: *const c_char,
-            is_read_only: bool,
-            context: pg_sys::ProcessUtilityContext::Type,
-            params: pg_sys::ParamListInfo,
-            environment: *mut pg_sys::QueryEnvironment,
-            destination: *mut pg_sys::DestReceiver,
-            completion: *mut pg_sys::QueryCompletion,
-        );
-    }
-    // SAFETY: the server passes a utility statement, whose tag says what it is; the rest is passed on.
-    unsafe {
-        let node = (*statement).utilityStmt;
-        if pgrx::is_a(node, NodeTag::T_TransactionStmt)
-            && matches!(
-                (*node.cast::<pg_sys::TransactionStmt>()).kind,
-                TransactionStmtKind::TRANS_STMT_COMMIT_PREPARED
-                    | TransactionStmtKind::TRANS_STMT_ROLLBACK_PREPARED
-            )
-        {
-            on_prepared_end();
-        }
-        let next = EARLIER_HOOK.get().unwrap_or(standard_ProcessUtility);
-        next(statement, text, is_read_only, context, params, environment, destination, completion);
-    }
-}
-
-#[pg_guard]
-extern "C-unwind" fn on_prepared_end() {
-    // SAFETY: a catalog lookup by a terminated name, in the statement's transaction.
-    if unsafe { pg_sys::get_extension_oid(c"fhir_ext".as_ptr(), true) } != pg_sys::Oid::INVALID {
-        crate::workers::wake_all_at_commit();
     }
 }

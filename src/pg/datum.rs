@@ -245,6 +245,7 @@ by_value! {
     i16, INT2OID, |word| word as i16;
     i32, INT4OID, |word| word as i32;
     i64, INT8OID, |word| word as i64;
+    Oid, OIDOID, |word| Oid::from(word as u32);
     Instant, TIMESTAMPTZOID, |word| Instant((word as i64).saturating_add(EPOCH_OFFSET));
 }
 
@@ -306,6 +307,28 @@ impl<'a> Row<'a> {
         Self(slot, PhantomData)
     }
 
+    /// Every column, each of which must be of a type that a store's tables have.
+    pub fn values(self) -> Result<Vec<Value<'a>>> {
+        // SAFETY: the wrapper only borrows the slot's descriptor.
+        let columns = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.0).tts_tupleDescriptor) };
+        let value = |(column, kind): (usize, Oid)| {
+            let value = match kind {
+                pg_sys::BOOLOID => self.get::<Option<_>>(column)?.map(Value::Bool),
+                pg_sys::INT2OID => self.get::<Option<_>>(column)?.map(Value::Int2),
+                pg_sys::INT4OID => self.get::<Option<_>>(column)?.map(Value::Int4),
+                pg_sys::INT8OID => self.get::<Option<_>>(column)?.map(Value::Int8),
+                pg_sys::TIMESTAMPTZOID => {
+                    self.get::<Option<_>>(column)?.map(|Instant(at)| Value::Instant(at))
+                }
+                pg_sys::TEXTOID => self.get::<Option<_>>(column)?.map(Value::Text),
+                pg_sys::BYTEAOID => self.get::<Option<_>>(column)?.map(Value::Bytes),
+                _ => self.get::<Option<StoredJsonb>>(column)?.map(|stored| Value::Jsonb(stored.bytes())),
+            };
+            Ok(value.unwrap_or(Value::Null(kind)))
+        };
+        columns.iter().map(|attribute| attribute.atttypid).enumerate().map(value).collect()
+    }
+
     /// The type is checked, since a store's owner can alter its tables.
     pub fn get<T: FromSql<'a>>(self, column: usize) -> Result<T> {
         let altered = || Error::new(SqlState::DAMAGED, "a table of the store has been altered");
@@ -321,6 +344,23 @@ impl<'a> Row<'a> {
                 T::read(*slot.tts_values.add(column))
             }
         }
+    }
+}
+
+/// Lends `read` a row of these values, in the current memory context.
+pub fn with_row<T>(values: &[Value], read: impl FnOnce(Row) -> T) -> T {
+    // SAFETY: each column is described with the type of the value that it gets, and `read` cannot keep the row.
+    unsafe {
+        let columns = pg_sys::CreateTemplateTupleDesc(values.len() as i32);
+        for (number, value) in (1..).zip(values) {
+            pg_sys::TupleDescInitEntry(columns, number, std::ptr::null(), value.type_oid(), -1, 0);
+        }
+        let slot = pg_sys::MakeSingleTupleTableSlot(columns, &raw const pg_sys::TTSOpsVirtual);
+        for (column, datum) in values.iter().map(|value| value.to_datum()).enumerate() {
+            (*slot).tts_values.add(column).write(datum.unwrap_or(Datum::null()));
+            (*slot).tts_isnull.add(column).write(datum.is_none());
+        }
+        read(Row::new(pg_sys::ExecStoreVirtualTuple(slot)))
     }
 }
 

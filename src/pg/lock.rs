@@ -7,6 +7,8 @@ use pgrx::pg_sys::{self, Oid};
 pub enum Purpose {
     Drawing = 0x4601,
     Undecided = 0x4602,
+    Writing = 0x4603,
+    Committing = 0x4604,
     Indexing = 0x4610,
     Dispatching = 0x4620,
     Housekeeping = 0x4621,
@@ -36,6 +38,16 @@ impl Lock {
     pub fn take(&self) {
         // SAFETY: the tag is valid, and the transaction releases the lock.
         unsafe { pg_sys::LockAcquire(&self.0, EXCLUSIVE, false, false) };
+    }
+
+    /// As [`Lock::take`], but a rollback to a savepoint does not release it.
+    pub fn take_past_savepoints(&self) {
+        // SAFETY: a transaction is open, so both owners are alive. An abort sets the current one anew.
+        unsafe {
+            let owner = (&raw mut pg_sys::CurrentResourceOwner).replace(pg_sys::TopTransactionResourceOwner);
+            self.take();
+            pg_sys::CurrentResourceOwner = owner;
+        }
     }
 
     /// As [`Lock::take`], unless it would have to wait.

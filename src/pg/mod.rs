@@ -22,6 +22,7 @@ pub mod shared;
 pub mod single_row;
 pub mod sorter;
 pub mod sql;
+pub mod statements;
 pub mod temporary_file;
 pub mod transaction;
 pub mod trigger;

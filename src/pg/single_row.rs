@@ -28,7 +28,8 @@ impl SingleRow {
             let snapshot = pg_sys::GetActiveSnapshot();
             let number =
                 is_intact.then(|| self.fetch(relation, snapshot).or_else(|| self.scan(relation, snapshot)));
-            pg_sys::table_close(relation, pg_sys::AccessShareLock as i32);
+            // The lock is kept, so that the store is not distributed under a transaction that has read it.
+            pg_sys::table_close(relation, pg_sys::NoLock as i32);
             number.ok_or_else(|| Error::new(SqlState::DAMAGED, "a table of the store has been altered"))
         }
     }

@@ -14,7 +14,7 @@ use super::memory::Scratch;
 
 /// How a statement must be planned. A kept plan has to suit a table of any size, and the choice of an
 /// index has been made before the server sees the statement.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Access {
     /// Index lookups in nested loops.
     Indexed,
@@ -68,6 +68,12 @@ pub fn run(text: &str, access: Access, is_read: bool, values: &[Value], on_row: 
 pub fn run_once(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
     let _connection = Connection::open();
     execute(prepare(text, values, 0)?, false, values, on_row)
+}
+
+/// Reads under the active snapshot, with a plan for just these values, which Citus needs to pick the shards.
+pub fn read_once(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
+    let _connection = Connection::open();
+    execute(prepare(text, values, 0)?, true, values, on_row)
 }
 
 /// Runs several statements, of which each may need those before it.

@@ -8,6 +8,7 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
 use pgrx::{PgTryBuilder, pg_guard};
 
+use crate::citus::{self, intake};
 use crate::time::pending;
 
 pub fn listen() {
@@ -31,10 +32,12 @@ extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_vo
             let is_preparing = event == XactEvent::XACT_EVENT_PRE_PREPARE;
             crate::registry::changes::before_commit(is_preparing)
                 .and_then(|()| pending::before_commit(is_preparing))
+                .and_then(|()| intake::before_commit(is_preparing))
                 .unwrap_or_else(|e| super::error::raise(e));
         }
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE | XactEvent::XACT_EVENT_ABORT => {
             pending::forget();
+            citus::roll_back(0);
             crate::registry::changes::after_transaction();
             crate::workers::after_transaction(event == XactEvent::XACT_EVENT_COMMIT);
         }
@@ -46,7 +49,10 @@ extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_vo
 extern "C-unwind" fn on_savepoint(event: SubXactEvent::Type, _id: u32, _parent: u32, _argument: *mut c_void) {
     match event {
         SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => pending::release_savepoint(depth()),
-        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => pending::roll_back_savepoint(depth()),
+        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+            pending::roll_back_savepoint(depth());
+            citus::roll_back(depth());
+        }
         _ => {}
     }
 }

@@ -75,6 +75,23 @@ impl<'a> Trigger<'a> {
         }
     }
 
+    /// Deletes the row, for a trigger after each insert.
+    pub fn delete_row(&self) -> Result<()> {
+        let kinds =
+            pg_sys::TRIGGER_EVENT_ROW | pg_sys::TRIGGER_EVENT_TIMINGMASK | pg_sys::TRIGGER_EVENT_OPMASK;
+        // SAFETY: for this event the tuple is one that this transaction has put in the table, a heap.
+        unsafe {
+            if self.0.tg_event & kinds != pg_sys::TRIGGER_EVENT_ROW | pg_sys::TRIGGER_EVENT_INSERT
+                || (*self.0.tg_relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine()
+            {
+                return Err(misused());
+            }
+            pg_sys::CommandCounterIncrement();
+            pg_sys::simple_heap_delete(self.0.tg_relation, &raw mut (*self.0.tg_trigtuple).t_self);
+        }
+        Ok(())
+    }
+
     /// The transition tables of a trigger after a statement.
     pub fn changes(&self) -> Result<Changes> {
         if self.0.tg_oldtable.is_null() && self.0.tg_newtable.is_null() {

@@ -216,7 +216,8 @@ pub fn declare(store: &Store, ids: &[String]) -> Result<()> {
             let copy = |row: crate::pg::datum::Row| {
                 Ok(Jsonb::from_bytes(row.get::<StoredJsonb>(0)?.bytes().to_vec()))
             };
-            let Some(document) = store.collect(SELECT, &[Value::Text(id)], copy)?.pop() else {
+            let Some(document) = store.collect_for(&[hash::key(id)], SELECT, &[Value::Text(id)], copy)?.pop()
+            else {
                 return Ok(Declaration::default());
             };
             let resource = document.root();

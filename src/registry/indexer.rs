@@ -7,15 +7,16 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
 use fhir_core::index::extract::{extract, extract_leniently};
 use fhir_core::jsonb::Json;
-use fhir_core::registry::{Registry, Stamp, State};
+use fhir_core::registry::{Registry, Stamp};
 
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::scope;
 use crate::store::Store;
 
-/// Writers share it until their transaction ends.
+/// Writers share it until their transaction ends. A coordinator does not know which types its shards will
+/// pack, and has one lock for all.
 pub fn type_lock(store: &Store, code: TypeCode) -> Lock {
-    Lock::new(store.oid, Purpose::Indexing, code.0.into())
+    Lock::new(store.oid, Purpose::Indexing, if store.cluster().is_some() { 0 } else { code.0.into() })
 }
 
 /// It must not outlive the subtransaction in which it was first used, since its locks do not.
@@ -28,6 +29,11 @@ pub struct Indexer<'s> {
 impl<'s> Indexer<'s> {
     pub fn new(store: &'s Store) -> Self {
         Self { store, registry: store.registry.clone(), locked: Vec::new() }
+    }
+
+    /// The registry that the shards of a distributed store are to pack by.
+    pub fn for_any_type(mut self) -> Result<Arc<Registry>> {
+        self.lock([TypeCode(0)].into_iter()).map(|_| self.registry)
     }
 
     pub fn pack(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, Stamp)> {
@@ -68,22 +74,13 @@ impl<'s> Indexer<'s> {
             return Ok(false);
         }
         let earlier = std::mem::replace(&mut self.registry, super::latest(self.store)?);
-        if self.registry.generation != self.store.registry.generation && scope::snapshot_is_fixed() {
-            self.locked.iter().try_for_each(|code| self.check_own_reads(*code))?;
-        }
-        Ok(earlier.generation != self.registry.generation)
-    }
-
-    /// A transaction that keeps its snapshot searches by an older registry, and must still find what it writes.
-    fn check_own_reads(&self, code: TypeCode) -> Result<()> {
-        let [seen, latest] = [&self.store.registry, &self.registry].map(|registry| registry.entries_of(code));
-        let is_dropped = seen
-            .iter()
-            .filter(|old| old.is_indexed() && old.source.is_some())
-            .any(|old| !latest.iter().any(|new| new.id == old.id && new.is_indexed()));
-        if is_dropped || latest.iter().any(|new| new.state == State::Off && !seen.contains(new)) {
+        // A transaction that keeps its snapshot searches by an older registry, and must still find what it writes.
+        if self.registry.generation != self.store.registry.generation
+            && scope::snapshot_is_fixed()
+            && self.locked.iter().any(|code| super::has_dropped(&self.store.registry, &self.registry, *code))
+        {
             return Err(super::concurrent_change());
         }
-        Ok(())
+        Ok(earlier.generation != self.registry.generation)
     }
 }

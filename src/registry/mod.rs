@@ -19,7 +19,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use fhir_core::registry::{Entry, Registry};
+use fhir_core::definitions::TypeCode;
+use fhir_core::registry::{Entry, Registry, State};
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
@@ -37,6 +38,9 @@ thread_local! {
 
 /// The registry that the active snapshot sees.
 pub fn visible(store: &Store) -> Result<Arc<Registry>> {
+    if store.shard().is_some() {
+        return Ok(store.registry.clone());
+    }
     if !scope::has_snapshot() {
         return scope::with_new_snapshot(|| visible(store));
     }
@@ -55,6 +59,24 @@ pub fn visible(store: &Store) -> Result<Arc<Registry>> {
 
 pub fn latest(store: &Store) -> Result<Arc<Registry>> {
     scope::with_latest_snapshot(|| visible(store))
+}
+
+/// Whether versions that are indexed by `latest` may lack values of a type that `seen` searches by.
+fn has_dropped(seen: &Registry, latest: &Registry, code: TypeCode) -> bool {
+    let [seen, latest] = [seen, latest].map(|registry| registry.entries_of(code));
+    let mut in_use = seen.iter().filter(|old| old.is_indexed() && old.source.is_some());
+    in_use.any(|old| !latest.iter().any(|new| new.id == old.id && new.is_indexed()))
+        || latest.iter().any(|new| new.state == State::Off && !seen.contains(new))
+}
+
+/// Fails if the latest versions may lack values that the store's registry searches by.
+pub fn check_none_dropped(store: &Store) -> Result<()> {
+    let (seen, latest) = (&store.registry, latest(store)?);
+    let mut types = store.definitions().resource_types();
+    match seen.generation != latest.generation && types.any(|code| has_dropped(seen, &latest, code)) {
+        true => Err(concurrent_change()),
+        false => Ok(()),
+    }
 }
 
 fn keep(store: &Store, generation: i64, entries: Vec<Entry>) -> Arc<Registry> {

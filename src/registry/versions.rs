@@ -7,14 +7,18 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
 use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
+use fhir_core::portable;
 use fhir_core::registry::{Registry, Stamp};
+use serde::{Deserialize, Serialize};
 
+use crate::citus::call::Cluster;
+use crate::citus::message::Reading;
 use crate::pg::datum::{Row, StoredJsonb, Value};
 use crate::pg::sql::{Access, Flow};
 use crate::store::{Store, history};
 
 /// Some of one type's current versions, or of its old ones.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Span {
     pub code: TypeCode,
     pub is_past: bool,
@@ -78,7 +82,7 @@ impl Span {
         [false, true].map(|is_past| Self { code, is_past, first: Key::MIN, last: Key::MAX, keys: None })
     }
 
-    /// In the order of their keys.
+    /// In the order of their keys. It is not for the coordinator of a distributed store.
     pub fn walk(&self, store: &Store, visit: &mut dyn FnMut(Indexed) -> Result<Flow>) -> Result<()> {
         let (table, replaced_by) =
             if self.is_past { ("history", "replaced_by") } else { ("head", "NULL::bigint") };
@@ -101,11 +105,19 @@ impl Span {
         store.select(&text, Access::InOrder, &values, &mut |row| visit(Indexed::read(row)?))
     }
 
-    /// Counts up to `limit`.
-    pub fn count_stale(&self, store: &Store, registry: &Registry, limit: i64) -> Result<i64> {
+    /// Counts the versions that are stale by a registry, or without one all. It may stop at `limit`.
+    pub fn count(&self, store: &Store, stale_by: Option<&Registry>, limit: i64) -> Result<i64> {
         let mut count = 0;
+        if let Some(cluster) = store.cluster() {
+            let task = Reading::CountVersions { span: self.clone(), only_stale: stale_by.is_some(), limit };
+            let cluster = Cluster { registry: stale_by.unwrap_or(cluster.registry), ..cluster };
+            cluster.ask(cluster.shards.all(), &task, &mut |bytes| {
+                portable::take(bytes).map(|more: i64| count += more)
+            })?;
+            return Ok(count);
+        }
         self.walk(store, &mut |version| {
-            count += i64::from(version.is_stale(registry)?);
+            count += i64::from(stale_by.map_or(Ok(true), |registry| version.is_stale(registry))?);
             Ok(if count < limit { Flow::Continue } else { Flow::Stop })
         })?;
         Ok(count)
@@ -129,7 +141,7 @@ pub fn affected_types(store: &Store, types: &[TypeCode]) -> Result<BTreeSet<Type
 /// Whether the active snapshot sees no stale version of a type, nor one that holds it.
 pub fn is_indexed(store: &Store, registry: &Registry, code: TypeCode) -> Result<bool> {
     for span in affected_types(store, &[code])?.into_iter().flat_map(Span::whole) {
-        if span.count_stale(store, registry, 1)? > 0 {
+        if span.count(store, Some(registry), 1)? > 0 {
             return Ok(false);
         }
     }
@@ -138,12 +150,10 @@ pub fn is_indexed(store: &Store, registry: &Registry, code: TypeCode) -> Result<
 
 /// Whether the active snapshot sees no version of a type, not even inside another.
 pub fn is_empty(store: &Store, code: TypeCode) -> Result<bool> {
-    let mut is_empty = true;
     for span in Span::whole(code) {
-        span.walk(store, &mut |_| {
-            is_empty = false;
-            Ok(Flow::Stop)
-        })?;
+        if span.count(store, None, 1)? > 0 {
+            return Ok(false);
+        }
     }
-    Ok(is_empty && affected_types(store, &[code])?.len() == 1)
+    Ok(affected_types(store, &[code])?.len() == 1)
 }

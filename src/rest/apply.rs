@@ -111,8 +111,8 @@ impl<'p> Applying<'p> {
             }
             Basis::Named | Basis::Matched { .. } => {
                 self.flush()?;
-                let version =
-                    conditions::lock(self.store, name, if is_put { Intent::Update } else { Intent::Delete })?;
+                let intent = if is_put { Intent::Update } else { Intent::Delete };
+                let version = conditions::lock(self.store, name.0, &name.1, intent)?;
                 let is_due =
                     self.review(step, &mut row, version).map_err(|error| locate(self.plan, error, name))?;
                 match (is_due, is_put, version) {

@@ -42,6 +42,16 @@ impl<'a> Best<'a> {
         (worst.resource_type == code).then_some(worst.key)
     }
 
+    /// Offers a record that a shard has made.
+    pub fn keep(&mut self, record: &[u8]) {
+        if !self.is_closed_to(record) {
+            self.records.insert(record.to_vec());
+            if self.records.len() > self.limit {
+                self.records.pop_last();
+            }
+        }
+    }
+
     /// Returns false if the row sorts after a full page.
     pub fn offer(&mut self, row: Row, order: &Order) -> bool {
         self.buffer.clear();

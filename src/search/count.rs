@@ -11,6 +11,9 @@ use crate::settings;
 
 impl View<'_> {
     pub fn count(&self, code: TypeCode, predicate: &Predicate) -> Result<u64> {
+        if let Some(cluster) = self.store.cluster().filter(|_| !self.has_policies && !predicate.is_never()) {
+            return self.count_on_shards(cluster, code, predicate);
+        }
         if settings::fast_path()
             && self.is_as_indexed()
             && let Some(count) = self.count_in_index(code, predicate)?

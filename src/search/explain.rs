@@ -9,6 +9,7 @@ use fhir_core::query::Search;
 
 use super::lookup::Statement;
 use super::output::{self, Mode, Run};
+use crate::citus::call::Traffic;
 use crate::pg::sql;
 use crate::settings;
 use crate::store::Store;
@@ -26,6 +27,23 @@ pub struct Trace {
 }
 
 impl Trace {
+    pub fn note_traffic(&mut self, step: String, traffic: Traffic, has_policies: bool) {
+        if has_policies && !self.seen.insert(step.clone()) {
+            return;
+        }
+        self.steps += 1;
+        if self.steps <= MAX_SHOWN_STEPS {
+            _ = writeln!(self.text, "\nStep {}: {step}", self.steps);
+            let Traffic { shards, items, sent, received } = traffic;
+            if self.measures && !has_policies {
+                _ = writeln!(
+                    self.text,
+                    "    shards={shards} rows={items} bytes sent={sent} received={received}"
+                );
+            }
+        }
+    }
+
     pub fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
         if has_policies && !self.seen.insert(statement.text.to_owned()) {
             return Ok(());

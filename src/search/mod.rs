@@ -12,6 +12,7 @@ pub mod output;
 mod page;
 mod run;
 mod sample;
+pub mod shards;
 pub mod stream;
 mod unindexed;
 pub mod view;

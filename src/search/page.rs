@@ -41,6 +41,9 @@ impl View<'_> {
         if predicate.is_never() || order.is_by_key_alone() && is_passed() {
             return Ok(());
         }
+        if let Some(cluster) = self.store.cluster() {
+            return self.fill_from_shards(cluster, best, code, predicate, order);
+        }
         let plan = self.plan(code, predicate)?;
         let (budget, expected) = self.prospects(best, code, predicate, &plan, order)?;
         let is_filled = match (budget, order.leading()) {

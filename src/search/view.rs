@@ -38,9 +38,9 @@ const CHEAP_HISTORY_LOOKUP: f64 = 300.0;
 
 pub struct View<'s> {
     pub store: &'s Store,
-    /// `None` for the active snapshot.
+    /// `None` for the active snapshot, which a distributed store does not have.
     pub moment: Option<Moment>,
-    later: Later,
+    pub(super) later: Later,
     pub has_policies: bool,
     head_blocks: OnceCell<u32>,
     pub trace: Option<RefCell<Trace>>,
@@ -67,11 +67,15 @@ impl<'s> View<'s> {
 
     pub fn at(store: &'s Store, moment: Option<Moment>) -> Result<Self> {
         store.require_read()?;
+        let moment = match moment {
+            None if store.cluster().is_some() => Some(moment::current(store)?),
+            given => given,
+        };
         let later = moment.as_ref().map_or(Ok(Later::NONE), |moment| Later::than(store, moment))?;
         Self::with(store, moment, later)
     }
 
-    fn with(store: &'s Store, moment: Option<Moment>, later: Later) -> Result<Self> {
+    pub(super) fn with(store: &'s Store, moment: Option<Moment>, later: Later) -> Result<Self> {
         Ok(Self {
             store,
             moment,
@@ -99,6 +103,9 @@ impl<'s> View<'s> {
     }
 
     pub(super) fn sample(&self, code: TypeCode) -> Result<Rc<Sample>> {
+        if let Some(moment) = self.moment.as_ref().filter(|_| self.store.cluster().is_some()) {
+            return sample::of(self.store, code, moment.t as u32);
+        }
         let head = self.store.relation(c"head")?;
         sample::of(self.store, code, *self.head_blocks.get_or_init(|| catalog::size_in_blocks(head)))
     }
@@ -289,6 +296,9 @@ impl Data for View<'_> {
         if predicate.is_never() {
             return Ok(());
         }
+        if let Some(cluster) = self.store.cluster() {
+            return self.permitted(visit, |visit| self.scan_shards(cluster, code, predicate, visit));
+        }
         let plan = self.plan(code, predicate)?;
         self.permitted(visit, |visit| {
             self.store.as_owner(|| {
@@ -327,6 +337,18 @@ impl Data for View<'_> {
     }
 
     fn text_matches(&self, code: TypeCode, words: &Words, within: &Predicate) -> Result<HashSet<Key>> {
+        if let Some(cluster) = self.store.cluster() {
+            let keys = self.text_on_shards(cluster, code, words, within)?;
+            if !self.has_policies {
+                return Ok(keys.into_iter().collect());
+            }
+            let mut visible = HashSet::new();
+            self.scan(code, &Predicate::keys(keys), &mut |row| {
+                visible.insert(row.packed().key());
+                Ok(())
+            })?;
+            return Ok(visible);
+        }
         let mut candidates = Sorter::new();
         let mut keep = |row: Row| {
             candidates.put(&Hit::unsorted(row));

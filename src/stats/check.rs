@@ -5,12 +5,16 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::extract::extract_leniently;
 use fhir_core::index::hash::Key;
 use fhir_core::index::{Packed, entries};
+use fhir_core::portable;
+use serde::{Deserialize, Serialize};
 
+use crate::citus::message::Reading;
 use crate::pg::datum::Value;
 use crate::pg::sql::{Access, Flow};
 use crate::registry::versions::{Indexed, Span};
 use crate::store::Store;
 
+#[derive(Serialize, Deserialize)]
 pub struct Problem<'a> {
     pub resource_type: &'a str,
     pub id: Option<&'a str>,
@@ -22,6 +26,13 @@ type Tell<'t> = &'t mut dyn FnMut(Problem);
 
 pub fn check(store: &Store, tell: Tell) -> Result<()> {
     store.require_admin_of_all()?;
+    let Some(cluster) = store.cluster() else { return check_tables(store, tell) };
+    cluster
+        .ask(cluster.shards.all(), &Reading::Check, &mut |bytes| portable::take(bytes).map(&mut *tell))
+        .map(drop)
+}
+
+pub fn check_tables(store: &Store, tell: Tell) -> Result<()> {
     store.as_owner(|| {
         unindexed_resources(store, tell)?;
         let mut ordered = 0;

@@ -35,6 +35,10 @@ pub enum Counter {
     BatchTime,
     BatchFailures,
     Reindexed,
+    ShardCalls,
+    ShardRows,
+    ShardBytesSent,
+    ShardBytesReceived,
 }
 
 struct Directory {

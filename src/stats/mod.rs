@@ -91,7 +91,7 @@ fn registry(store: &Store, report: &mut Report) -> Result<()> {
 }
 
 fn counted(store: &Store, report: &mut Report) -> Result<()> {
-    const FIGURES: [(Counter, &str, &str); 13] = [
+    const FIGURES: [(Counter, &str, &str); 17] = [
         (Counter::LoadsFromMemory, "registry_shared_loads_total", "Registries read from shared memory."),
         (Counter::LoadsFromTables, "registry_table_loads_total", "Registries read from the tables."),
         (Counter::CacheHits, "cache_hits_total", "Queries found in the cache."),
@@ -109,12 +109,18 @@ fn counted(store: &Store, report: &mut Report) -> Result<()> {
         (Counter::BatchTime, "reindex_batch_seconds_total", "Time spent in those batches."),
         (Counter::BatchFailures, "reindex_failures_total", "Batches that failed."),
         (Counter::Reindexed, "reindex_versions_total", "Versions that jobs have indexed."),
+        (Counter::ShardCalls, "shard_calls_total", "Messages to a shard."),
+        (Counter::ShardRows, "shard_rows_total", "Rows in the shards' answers."),
+        (Counter::ShardBytesSent, "shard_sent_bytes_total", "Bytes in the messages."),
+        (Counter::ShardBytesReceived, "shard_received_bytes_total", "Bytes in the answers."),
     ];
     let reading = Reading::of(store);
-    // A job's work grows with the resources that a policy hides.
-    let hides_jobs = store.has_policies()?;
+    // The work of jobs and shards grows with the resources that a policy hides.
+    let has_policies = store.has_policies()?;
     for (counter, name, help) in FIGURES {
-        if hides_jobs && name.starts_with("reindex_") {
+        if has_policies && name.starts_with("reindex_")
+            || (has_policies || store.cluster().is_none()) && name.starts_with("shard_")
+        {
             continue;
         }
         let unit = if name.ends_with("_seconds_total") { 1e9 } else { 1.0 };

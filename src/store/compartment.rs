@@ -81,7 +81,7 @@ impl Compartment {
             (OWN, Access::Indexed, &[Value::Int2(own.0.0 as i16), Value::Int8(own.1)], true),
         ];
         lookups.into_iter().try_for_each(|(text, access, values, is_own)| {
-            store.select(text, access, values, &mut |row| {
+            store.select_among(is_own.then_some(&[own.1]), text, access, values, &mut |row| {
                 let version = Version::read(row)?;
                 if (version.identity() == own) == is_own && self.holds(&version) {
                     visit(version, row.get(5)?);

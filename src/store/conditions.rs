@@ -8,7 +8,6 @@ use fhir_core::index::hash;
 use fhir_core::params::syntax;
 use fhir_core::query::text::QueryText;
 use fhir_core::query::{Handling, Search};
-use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 
 use super::Store;
@@ -92,9 +91,6 @@ impl Criteria {
 /// An insert waits on a unique index for whoever inserted the same key, even if they deleted it again. So
 /// a claim takes no room in the lock table, and leaves no row behind.
 pub fn claim<'a>(store: &Store, criteria: impl IntoIterator<Item = &'a Criteria>) -> Result<()> {
-    // A lookup by key would leave predicate locks, on which unrelated serializable writers would collide.
-    const DELETE: &str = "DELETE FROM @store@.claim WHERE ctid = ANY ($1::tid[])";
-    const INSERT: &str = "INSERT INTO @store@.claim SELECT unnest($1) RETURNING ctid::text";
     let mut keys: Vec<i64> = criteria.into_iter().map(|criteria| criteria.claim).collect();
     keys.sort_unstable();
     keys.dedup();
@@ -102,9 +98,17 @@ pub fn claim<'a>(store: &Store, criteria: impl IntoIterator<Item = &'a Criteria>
         return Ok(());
     }
     store.require_write()?;
+    claim_keys(store, &keys)
+}
+
+/// Claims distinct keys in the order given.
+pub fn claim_keys(store: &Store, keys: &[i64]) -> Result<()> {
+    // A lookup by key would leave predicate locks, on which unrelated serializable writers would collide.
+    const DELETE: &str = "DELETE FROM @store@.claim WHERE ctid = ANY ($1::tid[])";
+    const INSERT: &str = "INSERT INTO @store@.claim SELECT unnest($1) RETURNING ctid::text";
     store.as_owner(|| {
         let mut places = Vec::new();
-        sql::run(&store.sql(INSERT), Access::Indexed, false, &[Value::Int8s(&keys)], &mut |row| {
+        sql::run(&store.sql(INSERT), Access::Indexed, false, &[Value::Int8s(keys)], &mut |row| {
             places.push(row.get::<&str>(0)?.to_owned());
             Ok(Flow::Continue)
         })?;
@@ -119,25 +123,20 @@ pub enum Intent {
 }
 
 /// Locks a resource's row as the write will, and returns its version if there is one.
-pub fn lock(store: &Store, (code, id): &Name, intent: Intent) -> Result<Option<i32>> {
-    let text = store.sql(&format!(
+pub fn lock(store: &Store, code: TypeCode, id: &str, intent: Intent) -> Result<Option<i32>> {
+    let text = format!(
         "SELECT version_id FROM @store@.resource
          WHERE resource_type OPERATOR(pg_catalog.=) $1 AND id OPERATOR(pg_catalog.=) $2 FOR {}",
         match intent {
             Intent::Update => "NO KEY UPDATE",
             Intent::Delete => "UPDATE",
         }
-    ));
-    let mut current = None;
-    sql::run(
-        &text,
-        Access::Indexed,
-        false,
-        &[Value::Text(store.type_name(*code)), Value::Text(id)],
-        &mut |row| {
-            current = Some(row.get(0)?);
-            Ok(Flow::Continue)
-        },
-    )?;
+    );
+    let (key, mut current) = (hash::key(id), None);
+    store.cluster().map_or(Ok(()), |cluster| cluster.prepare_to_write([(code, key)].into_iter()))?;
+    store.change_for(&[key], &text, &[Value::Text(store.type_name(code)), Value::Text(id)], &mut |row| {
+        current = Some(row.get(0)?);
+        Ok(Flow::Continue)
+    })?;
     Ok(current)
 }

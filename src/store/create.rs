@@ -12,10 +12,12 @@ use super::format::FORMAT_VERSION;
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Flow};
 use crate::pg::{catalog, scope};
-use crate::subscriptions;
+use crate::{citus, subscriptions};
 
+pub const TRIGGERS: &str = include_str!("../../sql/store/triggers.sql");
 const DEFINITION: &str = concat!(
     include_str!("../../sql/store/tables.sql"),
+    include_str!("../../sql/store/triggers.sql"),
     include_str!("../../sql/store/registry.sql"),
     include_str!("../../sql/store/subscriptions.sql")
 );
@@ -78,6 +80,11 @@ pub fn private_tables() -> Vec<&'static str> {
     TABLES.iter().chain(subscriptions::TABLES).copied().filter(|name| *name != "resource").collect()
 }
 
+/// The further tables of a store that is distributed, or was when it was dumped.
+fn of_cluster(schema: Oid) -> &'static [&'static str] {
+    if catalog::relation_named(c"shard_anchor", schema).is_some() { &citus::distribute::TABLES } else { &[] }
+}
+
 /// A schema's owner can put tables of its own in the place of ours, whose triggers would run as the store's owner.
 fn check_schema_owner(name: &str) -> Result<()> {
     const LESSER_OWNER: &str = "
@@ -96,7 +103,8 @@ fn check_schema_owner(name: &str) -> Result<()> {
 pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
     let owner_of =
         |table: &&str| catalog::table_owner(catalog::relation_named(&sql::c_text(table).ok()?, schema)?);
-    let mut owners = TABLES.iter().chain(subscriptions::TABLES).filter_map(owner_of);
+    let mut owners =
+        TABLES.iter().chain(subscriptions::TABLES).chain(of_cluster(schema)).filter_map(owner_of);
     let parts = match (owners.all(|other| other == owner), catalog::is_schema_safe_for(schema, owner)) {
         (true, true) => return Ok(()),
         (false, _) => "the tables",
@@ -119,7 +127,7 @@ fn guard_private_tables(name: &str, relations: &[&str]) -> Result<()> {
 }
 
 /// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects, and guards the tables among them.
-pub(super) fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
+pub fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
     let query = "
         WITH schema AS (SELECT oid, nspowner, nspacl FROM pg_namespace WHERE nspname = $1),
         object (title, owner, acl) AS (
@@ -145,7 +153,7 @@ pub fn drop(store: &Store) -> Result<()> {
     scope::with_safe_path(|| {
         sql::run_script(&format!(
             "DROP TABLE {}; DROP SEQUENCE {}",
-            listed(&[TABLES, subscriptions::TABLES].concat()),
+            listed(&[TABLES, subscriptions::TABLES, of_cluster(store.schema)].concat()),
             listed(&SEQUENCES)
         ))?;
         let others = "SELECT 'x'::text FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1::oid AND deptype = 'n'";
@@ -187,7 +195,7 @@ pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
     })
 }
 
-pub(super) fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
+pub fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
     let mut texts = Vec::new();
     sql::run_once(query, values, &mut |row| {
         texts.push(row.get::<&str>(0)?.to_owned());

@@ -11,10 +11,10 @@ use fhir_core::index::hash;
 use fhir_core::{Error, Result, SqlState};
 
 use super::compartment::Compartment;
+use super::conditions::{self, Intent};
 use super::head::{self, Identity, Version};
 use super::{Store, policy, references, write};
 use crate::pg::datum::Value;
-use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{self, catalog, scope};
 use crate::time::tally::{Tallies, Tally};
 
@@ -144,9 +144,10 @@ fn remove_versions(
         }
     }
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(&numbers)];
-    let is_done = store.modify(DELETE_OLD, &values)? == numbers.len() as u64
-        && (!is_whole || versions.is_empty() || store.modify(DELETE_HEAD, &values[..2])? == 1);
-    crate::subscriptions::forget_erased(store, (code, key))?;
+    let is_done = store.modify_for(&[key], DELETE_OLD, &values)? == numbers.len() as u64
+        && (!is_whole || versions.is_empty() || store.modify_for(&[key], DELETE_HEAD, &values[..2])? == 1);
+    let left = Vec::from_iter(read_versions(store, (code, key))?.iter().map(|(version, _)| version.number));
+    crate::subscriptions::forget_erased(store, (code, key), &left)?;
     if is_done { Ok(count) } else { Err(head::concurrent_change()) }
 }
 
@@ -156,14 +157,9 @@ fn hidden() -> Error {
 
 /// Locks the resource's row and then its head, in the order that writers do, and reads its versions.
 fn lock(store: &Store, (code, id): &(TypeCode, String), identity: Identity) -> Result<Versions> {
-    const LOCK_ROW: &str = "
-        SELECT FROM @store@.resource
-        WHERE resource_type OPERATOR(pg_catalog.=) $1 AND id OPERATOR(pg_catalog.=) $2 FOR NO KEY UPDATE";
     const LOCK_HEAD: &str = "SELECT FROM @store@.head WHERE type = $1 AND key = $2 FOR UPDATE";
-    let names = [Value::Text(store.type_name(*code)), Value::Text(id)];
-    let has_row =
-        sql::run(&store.sql(LOCK_ROW), Access::Indexed, false, &names, &mut |_| Ok(Flow::Continue))? > 0;
-    store.modify(LOCK_HEAD, &[Value::Int2(code.0 as i16), Value::Int8(identity.1)])?;
+    let has_row = conditions::lock(store, *code, id, Intent::Update)?.is_some();
+    store.modify_for(&[identity.1], LOCK_HEAD, &[Value::Int2(code.0 as i16), Value::Int8(identity.1)])?;
     let mut versions = read_versions(store, identity)?;
     versions.retain(|(version, _)| version.values().id() == *id);
     let last_content = versions.iter().map(|(version, _)| version).rfind(|version| !version.is_deletion());
@@ -189,7 +185,7 @@ fn read_versions(store: &Store, (code, key): Identity) -> Result<Versions> {
         SELECT tx, last_updated, version_id, operation, packed, NULL FROM @store@.head WHERE type = $1 AND key = $2";
     let values = [Value::Int2(code.0 as i16), Value::Int8(key)];
     let mut versions = scope::with_latest_snapshot(|| {
-        store.collect(SELECT, &values, |row| Ok((Version::read(row)?, row.get(5)?)))
+        store.collect_for(&[key], SELECT, &values, |row| Ok((Version::read(row)?, row.get(5)?)))
     })?;
     versions.sort_by_key(|(version, _)| version.number);
     Ok(versions)

@@ -11,15 +11,20 @@ use fhir_core::index::hash::Key;
 use fhir_core::index::{Packed, entries};
 use fhir_core::registry::Stamp;
 use fhir_core::{Error, Result, SqlState};
+use serde::{Deserialize, Serialize};
 
 use super::Store;
+use crate::citus::message::Reading;
 use crate::pg::datum::{Instant, Row, Value};
 use crate::pg::scope;
 
 pub type Identity = (TypeCode, Key);
 
+/// A statement with more rows than this is a load.
+pub const LOAD_ROWS: usize = 100;
+
 /// The numbers are stored, and the SQL of searches leaves out 3.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Serialize, Deserialize)]
 pub enum Operation {
     Create = 1,
     Update = 2,
@@ -45,7 +50,7 @@ impl Operation {
 }
 
 /// One version, as `head` and `history` both keep it.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Version {
     pub tx: i64,
     pub last_updated: i64,
@@ -130,7 +135,8 @@ pub fn visible(
             SELECT tx, last_updated, version_id, operation, packed, coalesce(indexed_with, 0) FROM @store@.head
             WHERE type = wanted.type AND key = wanted.key OFFSET 0) h";
     let (types, keys): (Vec<i16>, Vec<Key>) = identities.map(|(code, key)| (code.0 as i16, key)).unzip();
-    let heads = store.collect(
+    let heads = store.collect_for(
+        &keys,
         &for_rows(keys.len(), SELECT),
         &[Value::Int2s(&types), Value::Int8s(&keys)],
         |row| Ok(Version { stamp: row.get(5)?, ..Version::read(row)? }),
@@ -155,7 +161,8 @@ pub fn replace(store: &Store, changes: &[(Option<&Version>, Version)]) -> Result
     };
     let (new, replacing) = (versions(false), versions(true));
     // Every search reads the GIN index's pending list, so only a load may let it grow.
-    let pending_kilobytes = if changes.len() > 100 { c"8192" } else { c"64" };
+    let is_load = changes.len() > LOAD_ROWS || store.intake().is_some_and(|intake| intake.terms.is_load);
+    let pending_kilobytes = if is_load { c"8192" } else { c"64" };
     let replaced = scope::with_setting(c"gin_pending_list_limit", pending_kilobytes, || {
         modify_with(store, INSERT, &new, &[])?;
         modify_with(store, UPDATE, &replacing, &[])
@@ -207,6 +214,9 @@ pub fn reorder<'a>(
 
 /// Moves the GIN index's pending list into the index, after a load.
 pub fn merge_pending(store: &Store) -> Result<()> {
+    if let Some(cluster) = store.cluster() {
+        return cluster.ask(cluster.shards.all(), &Reading::MergePending, &mut |_| Ok(())).map(drop);
+    }
     let index = Value::Int8(store.relation(c"head_terms")?.to_u32().into());
     store.modify("SELECT gin_clean_pending_list($1::oid::regclass)", &[index]).map(drop)
 }

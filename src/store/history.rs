@@ -45,7 +45,7 @@ pub fn version(store: &Store, (code, key): Identity, number: i32) -> Result<Opti
         SELECT tx, last_updated, version_id, operation, packed, replaced_by FROM @store@.history
         WHERE type = $1 AND key = $2 AND version_id = $3";
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)];
-    Ok(store.collect(SELECT, &values, |row| Ok((Version::read(row)?, row.get(5)?)))?.pop())
+    Ok(store.collect_for(&[key], SELECT, &values, |row| Ok((Version::read(row)?, row.get(5)?)))?.pop())
 }
 
 /// The `last_updated` of a version, old or current.
@@ -54,7 +54,7 @@ pub fn instant(store: &Store, (code, key): Identity, number: i32) -> Result<Opti
         SELECT last_updated FROM @store@.head WHERE type = $1 AND key = $2 AND version_id = $3
         UNION ALL SELECT last_updated FROM @store@.history WHERE type = $1 AND key = $2 AND version_id = $3";
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)];
-    Ok(store.collect(SELECT, &values, |row| Ok(row.get::<Instant>(0)?.0))?.pop())
+    Ok(store.collect_for(&[key], SELECT, &values, |row| Ok(row.get::<Instant>(0)?.0))?.pop())
 }
 
 /// The instant and the document of an old version that is no deletion.
@@ -64,5 +64,5 @@ pub fn document(store: &Store, (code, key): Identity, number: i32) -> Result<Opt
         WHERE type = $1 AND key = $2 AND version_id = $3 AND operation <> 3";
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)];
     let read = |row: Row| Ok((row.get::<Instant>(0)?.0, decompress(row.get(1)?)?));
-    Ok(store.collect(SELECT, &values, read)?.pop())
+    Ok(store.collect_for(&[key], SELECT, &values, read)?.pop())
 }

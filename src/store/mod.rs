@@ -7,12 +7,14 @@ pub mod erase;
 pub mod format;
 pub mod head;
 pub mod history;
+mod placement;
 pub mod policy;
 pub mod read;
 pub mod record;
 pub mod references;
 pub mod rights;
 pub mod stamp;
+mod statements;
 pub mod write;
 
 use std::cell::{Cell, RefCell};
@@ -30,22 +32,27 @@ use fhir_core::resource::Resource;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
-use crate::pg::datum::{Row, Value};
+use crate::citus::intake;
+use crate::citus::layout::{Shard, Shards};
+use crate::pg::datum::Row;
 use crate::pg::single_row::SingleRow;
-use crate::pg::sql::{self, Access, Flow, OnRow};
+use crate::pg::sql::{self, Access, Flow};
 use crate::pg::trigger::{self, Trigger};
 use crate::pg::{self, catalog, extension, scope};
 use crate::{registry, settings};
 use format::AnyStore;
+use placement::Placement;
 
 #[derive(Clone)]
 pub struct Store {
-    /// The `store` table, which a store that is dropped and made again does not share.
+    /// The `store` table, which a store that is dropped and made again does not share. For a shard, its `head`.
     pub oid: Oid,
     pub schema: Oid,
     pub name: String,
     quoted_name: String,
     pub owner: Oid,
+    pub fhir_version: Rc<str>,
+    placement: Placement,
     /// As the snapshot saw it that was active when the store was looked up.
     pub registry: Arc<Registry>,
     pub generation: Rc<SingleRow>,
@@ -71,12 +78,25 @@ impl Store {
     pub fn of_trigger(trigger: &Trigger, names: &[&CStr]) -> Result<Rc<Self>> {
         let (table, schema, name) = trigger.place();
         let is_ours = |store: &Rc<Self>| store.relation(c"resource") == Ok(table) && names.contains(&name);
-        Self::in_schema(schema)?.filter(is_ours).ok_or_else(trigger::misused)
+        if let Some(shard) = intake::open_store(table) {
+            let is_named = |own: &&CStr| name.to_bytes().starts_with(&[own.to_bytes(), b"_"].concat());
+            return if names.iter().any(is_named) { Ok(shard) } else { Err(trigger::misused()) };
+        }
+        match Self::in_schema(schema)?.filter(is_ours) {
+            Some(store) => Ok(store),
+            None if Shard::of(table, "resource")?.is_some() => Err(intake::unannounced()),
+            None => Err(trigger::misused()),
+        }
     }
 
     pub fn in_schema(schema: Oid) -> Result<Option<Rc<Self>>> {
         let Some(mut store) = Self::with_any_registry(schema)? else { return Ok(None) };
         let registry = registry::visible(&store)?;
+        // Reading the registry has waited for whoever was distributing the store.
+        if store.checked_in.get() != extension::epoch() {
+            let Some(now) = Self::with_any_registry(schema)? else { return Ok(None) };
+            store = now;
+        }
         if !Arc::ptr_eq(&registry, &store.registry) {
             store = Rc::new(Self { registry, ..Self::clone(&store) });
             STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
@@ -101,23 +121,43 @@ impl Store {
         let known = STORES.with_borrow(|stores| stores.get(&schema).cloned());
         let known = known.filter(|store| store.oid == oid && store.owner == owner && store.name == name);
         let epoch = extension::epoch();
-        if known.as_ref().is_none_or(|store| store.checked_in.get() != epoch) {
-            create::check_owners(schema, &name, owner)?;
-            AnyStore { name: name.clone(), owner }.require_current()?;
+        if let Some(store) = known.as_ref().filter(|store| store.checked_in.get() == epoch) {
+            return Ok(Some(store.clone()));
         }
-        if let Some(store) = known {
-            store.checked_in.set(epoch);
-            return Ok(Some(store));
+        create::check_owners(schema, &name, owner)?;
+        AnyStore { name: name.clone(), owner }.require_current()?;
+        let shards = table(c"shard_anchor").map_or(Ok(None), |_| Shards::of(schema, &name))?;
+        if shards.is_some() && pg::is_standby() {
+            return Err(Error::unsupported(
+                "a distributed store cannot be read on a standby of its coordinator",
+            ));
         }
-        let quoted_name = catalog::quoted_name(&name);
-        let registry = load_registry(&quoted_name, owner)
-            .map_err(|error| error.at(format_args!("store {}", quoted(&name))))?;
-        let (generation, _) = table(c"registry").ok_or_else(|| {
-            Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
-        })?;
-        let (registry, generation) = (Arc::new(registry), Rc::new(SingleRow::of(generation)));
+        let placement = shards.map_or(Placement::Local, |shards| Placement::Distributed(Rc::new(shards)));
         let checked_in = Cell::new(epoch);
-        let store = Rc::new(Self { oid, schema, name, quoted_name, owner, registry, generation, checked_in });
+        let store = Rc::new(match known {
+            Some(known) => Self { placement, checked_in, ..Self::clone(&known) },
+            None => {
+                let quoted_name = catalog::quoted_name(&name);
+                let (fhir_version, registry) = load_registry(&quoted_name, owner)
+                    .map_err(|error| error.at(format_args!("store {}", quoted(&name))))?;
+                let (generation, _) = table(c"registry").ok_or_else(|| {
+                    Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
+                })?;
+                let (registry, generation) = (Arc::new(registry), Rc::new(SingleRow::of(generation)));
+                Self {
+                    oid,
+                    schema,
+                    name,
+                    quoted_name,
+                    owner,
+                    fhir_version,
+                    placement,
+                    registry,
+                    generation,
+                    checked_in,
+                }
+            }
+        });
         STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
         Ok(Some(store))
     }
@@ -145,7 +185,9 @@ impl Store {
     }
 
     pub fn relation(&self, name: &CStr) -> Result<Oid> {
-        catalog::relation_named(name, self.schema).ok_or_else(|| {
+        let of_shard =
+            self.shard().map(|shard| sql::c_text(&shard.name_of(&name.to_string_lossy()))).transpose()?;
+        catalog::relation_named(of_shard.as_deref().unwrap_or(name), self.schema).ok_or_else(|| {
             Error::new(
                 SqlState::DAMAGED,
                 format!("store {} has lost its {}", quoted(&self.name), name.to_string_lossy()),
@@ -157,43 +199,6 @@ impl Store {
     pub fn owns_schema(&self) -> Result<bool> {
         Ok(self.collect("SELECT owns_schema FROM @store@.store", &[], |row| row.get::<bool>(0))? == [true])
     }
-
-    /// Puts the schema in the place of `@store@`.
-    pub fn sql(&self, template: &str) -> String {
-        template.replace("@store@", &self.quoted_name)
-    }
-
-    /// The private tables are reached only so. Nothing that a user wrote may run inside.
-    pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
-        scope::as_role(self.owner, work)
-    }
-
-    /// Reads as the owner, under the active snapshot.
-    pub fn select(&self, template: &str, access: Access, values: &[Value], on_row: OnRow) -> Result<()> {
-        self.as_owner(|| sql::run(&self.sql(template), access, true, values, on_row)).map(drop)
-    }
-
-    /// As [`Store::select`], into a list.
-    pub fn collect<T>(
-        &self,
-        template: &str,
-        values: &[Value],
-        mut read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let mut rows = Vec::new();
-        self.select(template, Access::InOrder, values, &mut |row| {
-            rows.push(read(row)?);
-            Ok(Flow::Continue)
-        })?;
-        Ok(rows)
-    }
-
-    /// Writes as the owner, and returns the number of rows.
-    pub fn modify(&self, template: &str, values: &[Value]) -> Result<u64> {
-        self.as_owner(|| {
-            sql::run(&self.sql(template), Access::Indexed, false, values, &mut |_| Ok(Flow::Continue))
-        })
-    }
 }
 
 fn unknown(name: &str) -> Error {
@@ -201,11 +206,12 @@ fn unknown(name: &str) -> Error {
         .with_hint("Create it with fhir_create_store, or name another in the setting fhir.store.")
 }
 
-fn load_registry(quoted_name: &str, owner: Oid) -> Result<Registry> {
+fn load_registry(quoted_name: &str, owner: Oid) -> Result<(Rc<str>, Registry)> {
     let text = format!("SELECT fhir_version, time_zone FROM {quoted_name}.store");
     let mut registry = Err(Error::new(SqlState::DAMAGED, "its table \"store\" is empty"));
     let mut read = |row: Row| {
-        registry = Registry::new(row.get(0)?, row.get(1)?);
+        let version: &str = row.get(0)?;
+        registry = Registry::new(version, row.get(1)?).map(|registry| (version.into(), registry));
         Ok(Flow::Stop)
     };
     // The row never changes, but the store may be newer than the transaction's snapshot.

@@ -7,6 +7,7 @@
 use fhir_core::error::quoted;
 use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::rest::Revision;
 use fhir_core::search::Row;
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result};
@@ -24,16 +25,18 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
     let ids: Vec<_> = hits.iter().map(|hit| hit.id()).collect();
     let types: Vec<_> = hits.iter().map(|hit| store.type_name(hit.resource_type)).collect();
     let mut permitted = vec![false; hits.len()];
-    read::each_current(
-        store,
-        &types,
-        &ids.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-        &mut |position, _, _| {
-            permitted[position] = true;
-            Ok(())
-        },
-    )?;
-    let mut past: Vec<usize> = (0..hits.len()).filter(|position| hits[*position].is_past).collect();
+    // On a shard, a version that was found as the current one may have been replaced since.
+    let is_distributed = store.cluster().is_some();
+    let mut is_past = Vec::from_iter(hits.iter().map(|hit| hit.is_past || is_distributed));
+    let ids = Vec::from_iter(ids.iter().map(AsRef::as_ref));
+    read::each_current(store, &types, &ids, &mut |position, _, current| {
+        permitted[position] = true;
+        if is_distributed {
+            is_past[position] = Revision::of(current.json()).version != hits[position].version;
+        }
+        Ok(())
+    })?;
+    let mut past: Vec<usize> = (0..hits.len()).filter(|position| is_past[*position]).collect();
     if past.is_empty() {
         return Ok(permitted);
     }

@@ -5,7 +5,7 @@ use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Store, history};
+use super::{Store, head, history};
 use crate::pg::datum::{Instant, StoredJsonb, Value};
 use crate::pg::sql::{self, Access, Flow};
 
@@ -77,7 +77,7 @@ fn lost(store: &Store) -> Error {
     }
 }
 
-pub const CURRENT_DOCUMENTS: &str = "
+const CURRENT_DOCUMENTS: &str = "
     SELECT wanted.position, r.last_updated, r.resource
     FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) WITH ORDINALITY wanted (resource_type, id, position),
     LATERAL (
@@ -91,6 +91,9 @@ pub fn each_current(
     ids: &[&str],
     visit: &mut dyn FnMut(usize, i64, StoredJsonb) -> Result<()>,
 ) -> Result<u64> {
+    if let Some(cluster) = store.cluster() {
+        return cluster.each_current(types, ids, visit);
+    }
     sql::run(
         &store.sql(CURRENT_DOCUMENTS),
         Access::Indexed,
@@ -112,13 +115,33 @@ pub fn current(store: &Store, code: TypeCode, id: &str) -> Result<Option<Jsonb>>
     Ok(found)
 }
 
+/// The document of a version that was found under this snapshot, unless it has been erased.
+pub fn version(store: &Store, hit: Hit) -> Result<Option<Jsonb>> {
+    let mut found = None;
+    match store.cluster() {
+        Some(cluster) => {
+            let wanted = (store.type_name(hit.resource_type), &*hit.id(), Some(hit.version));
+            cluster.each_version(&[wanted], &mut |_, _, document| {
+                found = Some(document);
+                Ok(())
+            })?;
+        }
+        None if hit.is_past => {
+            found = history::document(store, (hit.resource_type, hit.key), hit.version)?
+                .map(|(_, document)| document);
+        }
+        None => found = current(store, hit.resource_type, &hit.id())?,
+    }
+    Ok(found)
+}
+
 /// Visits the document of each hit, in order. The hits must be of this snapshot, and visible to the caller.
 pub fn each_document(
     store: &Store,
     hits: &[Hit],
     visit: &mut dyn FnMut(Hit, Document) -> Result<()>,
 ) -> Result<()> {
-    for run in hits.chunk_by(|a, b| !a.is_past && !b.is_past) {
+    for run in hits.chunk_by(|a, b| store.cluster().is_some() || !a.is_past && !b.is_past) {
         let ids: Vec<_> = run.iter().map(|hit| hit.id()).collect();
         let ids: Vec<&str> = ids.iter().map(AsRef::as_ref).collect();
         let types: Vec<_> = run.iter().map(|hit| store.type_name(hit.resource_type)).collect();
@@ -135,7 +158,16 @@ pub fn each_document(
                 },
             )
         };
-        if run[0].is_past {
+        if let Some(cluster) = store.cluster() {
+            let wanted = Vec::from_iter((0..run.len()).map(|at| (types[at], ids[at], Some(run[at].version))));
+            let found = cluster.each_version(&wanted, &mut |at, instant, document| {
+                pass(at, instant, Body::Unpacked(&document))
+            })?;
+            // No snapshot keeps a version that has been erased since it was found.
+            if found < run.len() as u64 {
+                return Err(head::concurrent_change());
+            }
+        } else if run[0].is_past {
             let (instant, document) =
                 history::document(store, (run[0].resource_type, run[0].key), run[0].version)?
                     .ok_or_else(|| lost(store))?;

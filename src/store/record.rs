@@ -13,7 +13,7 @@ use fhir_core::registry::Stamp;
 use fhir_core::resource::known_type;
 use fhir_core::{Error, Result, SqlState};
 
-use super::head::{self, Identity, Operation, Version};
+use super::head::{self, Identity, LOAD_ROWS, Operation, Version};
 use super::stamp::{DOCUMENT, ID, KEY, LAST_UPDATED, TYPE, VERSION};
 use super::{Store, history, references, write};
 use crate::pg::datum::{Instant, Row, StoredJsonb};
@@ -27,8 +27,6 @@ use crate::time::tally::Tally;
 
 const BATCH_ROWS: usize = 2000;
 const BATCH_BYTES: usize = 16 << 20;
-/// A statement with more rows than this is a load.
-const LOAD_ROWS: usize = 100;
 
 struct Change {
     identity: Identity,
@@ -37,12 +35,43 @@ struct Change {
     new: Version,
 }
 
+/// The resources of a statement that change how the store works.
+#[derive(Default)]
+pub struct Followup {
+    parameters: Vec<String>,
+    written: subscriptions::Written,
+}
+
+impl Followup {
+    pub fn note(&mut self, store: &Store, version: &Version) {
+        let values = version.values();
+        let is_parameter = store.type_name(values.resource_type) == changes::SOURCE_TYPE;
+        match store.intake() {
+            // A shard leaves them to the coordinator.
+            Some(intake)
+                if is_parameter
+                    || intake.terms.reports_all
+                    || subscriptions::Written::concerns(store, values) =>
+            {
+                intake.note(version);
+            }
+            Some(_) => {}
+            None if is_parameter => self.parameters.push(values.id().into_owned()),
+            None => self.written.note(store, values),
+        }
+    }
+
+    pub fn finish(self, store: &Store) -> Result<()> {
+        changes::declare(store, &self.parameters)?;
+        self.written.register(store)
+    }
+}
+
 pub fn after_statement(trigger: &Trigger) -> Result<()> {
     let store = Store::of_trigger(trigger, &[c"fhir_inserted", c"fhir_updated", c"fhir_deleted"])?;
     let mut rows = trigger.changes()?;
     let (mut batch, mut bytes, mut total) = (Vec::new(), 0, 0);
-    let (mut indexer, mut parameters) = (Indexer::new(&store), Vec::new());
-    let mut written = subscriptions::Written::default();
+    let (mut indexer, mut followup) = (Indexer::new(&store), Followup::default());
     references::deferring(&store, || {
         loop {
             pg::check_for_interrupts();
@@ -51,10 +80,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
             if let Some(change) = next.flatten() {
                 bytes +=
                     change.new.packed.len() + change.old.as_ref().map_or(0, |(_, payload)| payload.len());
-                if store.type_name(change.identity.0) == changes::SOURCE_TYPE {
-                    parameters.push(change.new.values().id().into_owned());
-                }
-                written.note(&store, change.new.values());
+                followup.note(&store, &change.new);
                 batch.push(change);
             }
             if !batch.is_empty() && (is_last || batch.len() >= BATCH_ROWS || bytes >= BATCH_BYTES) {
@@ -66,8 +92,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
             }
         }
     })?;
-    changes::declare(&store, &parameters)?;
-    written.register(&store)?;
+    followup.finish(&store)?;
     if total > LOAD_ROWS && !write::is_running(&store) { head::merge_pending(&store) } else { Ok(()) }
 }
 
@@ -86,7 +111,7 @@ fn read_change(
     let new = match new {
         None => Version {
             tx: 0,
-            last_updated: pg::now().max(last_updated + 1),
+            last_updated: store.now().max(last_updated + 1),
             number: number + 1,
             operation: Operation::Delete,
             packed: Packed::deleted(code, id),

@@ -19,7 +19,7 @@ use super::Store;
 use super::head::{self, Version};
 use crate::pg::datum::Value;
 use crate::pg::scope;
-use crate::pg::sql::{self, Access, Flow};
+use crate::pg::sql::{Access, Flow};
 use crate::settings;
 
 #[derive(Default)]
@@ -35,6 +35,11 @@ struct Open {
 
 thread_local! {
     static DEFERRED: RefCell<BTreeMap<u32, Open>> = RefCell::default();
+}
+
+/// A shard leaves it to the coordinator.
+fn is_checking(store: &Store) -> bool {
+    settings::checks_references() && store.shard().is_none()
 }
 
 /// Lets the writes inside refer to each other in any order: what is still open is checked at the end.
@@ -57,9 +62,7 @@ fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Re
         }
     }
 
-    if !settings::checks_references()
-        || DEFERRED.with_borrow(|deferred| deferred.contains_key(&store.oid.to_u32()))
-    {
+    if !is_checking(store) || DEFERRED.with_borrow(|deferred| deferred.contains_key(&store.oid.to_u32())) {
         return work();
     }
     DEFERRED.with_borrow_mut(|deferred| deferred.insert(store.oid.to_u32(), open));
@@ -71,7 +74,7 @@ fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Re
 
 /// Checks versions that have just become heads.
 pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> Result<()> {
-    if !settings::checks_references() {
+    if !is_checking(store) {
         return Ok(());
     }
     let own_base = OwnBase::new(&settings::base_url());
@@ -150,10 +153,11 @@ fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>, busy: Busy) -> 
     }
     let (types, ids): (Vec<&str>, Vec<&str>) =
         missing.keys().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
-    let text = store.sql(&format!("{LOCK}{}) r", if busy == Busy::Wait { "" } else { " SKIP LOCKED" }));
+    let text = format!("{LOCK}{}) r", if busy == Busy::Wait { "" } else { " SKIP LOCKED" });
+    let keys = Vec::from_iter(ids.iter().map(|id| hash::key(id)));
     let mut found = vec![false; ids.len()];
     store.as_owner(|| {
-        sql::run(&text, Access::Indexed, false, &[Value::Texts(&types), Value::Texts(&ids)], &mut |row| {
+        store.change_for(&keys, &text, &[Value::Texts(&types), Value::Texts(&ids)], &mut |row| {
             found[row.get::<i64>(0)? as usize - 1] = true;
             Ok(Flow::Continue)
         })

@@ -22,6 +22,15 @@ impl Store {
         )
     }
 
+    /// For a write whose rights the server does not get to check.
+    pub fn require_every_write(&self) -> Result<()> {
+        self.require_write()?;
+        self.require(
+            "write",
+            self.may(Privilege::Insert, c"resource")? && self.may(Privilege::Update, c"resource")?,
+        )
+    }
+
     /// The mark of an admin is REFERENCES on the table `store`: it opens no data, and no built-in role has it.
     pub fn require_admin(&self) -> Result<()> {
         self.require("admin", self.may(Privilege::References, c"store")?)

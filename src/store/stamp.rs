@@ -9,9 +9,10 @@ use fhir_core::jsonb::Json;
 use fhir_core::resource::{self, check_id, id_of, same_content, type_of};
 use fhir_core::{Error, Result};
 
+use super::conditions::{self, Intent};
 use super::head::{self, Identity};
 use super::{Store, write};
-use crate::pg;
+use crate::citus;
 use crate::pg::call::Returned;
 use crate::pg::datum::{Instant, OwnedJsonb, Row, StoredJsonb, Value};
 use crate::pg::trigger::Trigger;
@@ -37,6 +38,9 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
     document.check_limits()?;
     let (code, id) = identify(&store, document, old, new)?;
     let identity = (code, hash::key(&id));
+    if store.shard().is_some() && new.get::<Option<i64>>(KEY)? != Some(identity.1) {
+        return Err(citus::plain::wrong_key());
+    }
     let row = |version, instant, document| {
         let type_name = store.type_name(code);
         trigger.returns_row([
@@ -60,7 +64,7 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
             (version + 1, instant + 1)
         }
     };
-    let instant = pg::now().max(earliest);
+    let instant = store.now().max(earliest);
     let stamped = resource::stamped(document, &id, version, instant)
         .map_err(|error| write::located(error, &store, code, &id))?;
     // Each copy of a large document goes as soon as the next is made.
@@ -98,14 +102,13 @@ fn identify(store: &Store, document: Json, old: Option<Row>, new: Row) -> Result
 /// A resource that is deleted between this and the insert makes the answer stale. Locking a live row
 /// closes most of that gap, and `record` checks again when the row is in.
 fn first_version(store: &Store, identity: Identity, id: &str) -> Result<(i32, i64)> {
-    const LOCK: &str = "SELECT FROM @store@.resource WHERE resource_type = $1 AND id = $2 FOR NO KEY UPDATE";
     if let Some(foreseen) = write::foreseen_version(store, identity) {
         return Ok(foreseen);
     }
     let head = || Ok::<_, Error>(head::latest(store, [identity].into_iter())?.remove(&identity));
     let mut found = head()?;
     if found.as_ref().is_some_and(|head| !head.is_deletion())
-        && store.modify(LOCK, &[Value::Text(store.type_name(identity.0)), Value::Text(id)])? == 0
+        && store.as_owner(|| conditions::lock(store, identity.0, id, Intent::Update))?.is_none()
     {
         found = head()?;
     }

@@ -12,6 +12,7 @@ use fhir_core::resource::Resource;
 use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
+use serde::{Deserialize, Serialize};
 
 use super::head::{self, Identity};
 use super::{Store, read};
@@ -19,7 +20,7 @@ use crate::pg::datum::{Instant, StoredJsonb, Value};
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Created,
     Updated,
@@ -117,7 +118,7 @@ pub(super) fn correct(
 }
 
 /// What an insert does when the resource exists.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Existing {
     Replace,
     Keep,
@@ -165,7 +166,10 @@ pub fn upsert(
 ) -> Result<Vec<(Outcome, Option<Jsonb>)>> {
     store.require_read()?;
     let identities: Vec<Identity> = resources.iter().map(|r| (r.type_code, hash::key(&r.id))).collect();
-    let heads = head::latest(store, identities.iter().copied())?;
+    let heads = match store.cluster() {
+        Some(_) => HashMap::new(),
+        None => head::latest(store, identities.iter().copied())?,
+    };
     let foresee = |(identity, resource): (&Identity, &&Resource)| {
         let deletion = heads.get(identity).filter(|head| head.is_deletion());
         let first_version = deletion.map_or((1, 0), |head| (head.number + 1, head.last_updated + 1));
@@ -183,6 +187,9 @@ pub fn upsert(
         was_corrected: Cell::new(false),
     });
     let _running = Running(RUNNING.replace(Some(statement.clone())));
+    if let Some(cluster) = store.cluster() {
+        return Ok(cluster.upsert(resources, existing)?.into_iter().map(|outcome| (outcome, None)).collect());
+    }
 
     let on_conflict = match existing {
         Existing::Replace => {
@@ -190,15 +197,19 @@ pub fn upsert(
         }
         Existing::Keep => "NOTHING",
     };
+    // The primary key of a store that has been distributed includes `key`.
+    let primary_key =
+        store.shard().map_or_else(|| "resource_pkey".to_owned(), |shard| shard.name_of("resource_pkey"));
     // An inserted row has no xmax, and one that ON CONFLICT updated has that of its lock.
     let text = store.sql(&format!(
-        "INSERT INTO @store@.resource AS r (resource) SELECT pg_catalog.unnest($1) ON CONFLICT (resource_type, id) DO {on_conflict}
+        "INSERT INTO @store@.resource AS r (resource, key) SELECT pg_catalog.unnest($1), pg_catalog.unnest($2)
+         ON CONFLICT ON CONSTRAINT {primary_key} DO {on_conflict}
          RETURNING r.resource_type, r.key, r.xmax OPERATOR(pg_catalog.=) 0{}",
         if wants_documents { ", r.resource" } else { "" }
     ));
     let documents: Vec<&[u8]> = resources.iter().map(|resource| resource.document.as_bytes()).collect();
-    let mut written = HashMap::new();
-    sql::run(&text, Access::Indexed, false, &[Value::Jsonbs(&documents)], &mut |row| {
+    let (keys, mut written) = (Vec::from_iter(identities.iter().map(|(_, key)| *key)), HashMap::new());
+    sql::run(&text, Access::Indexed, false, &[Value::Jsonbs(&documents), Value::Int8s(&keys)], &mut |row| {
         let code = fhir_core::resource::known_type(store.definitions(), row.get(0)?)?;
         let outcome = if row.get(2)? { Outcome::Created } else { Outcome::Updated };
         let document = wants_documents.then(|| row.get::<StoredJsonb>(3)).transpose()?;
@@ -223,13 +234,10 @@ pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64
     store.require_write()?;
     let (types, ids): (Vec<&str>, Vec<&str>) =
         resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
-    sql::run(
-        &store.sql(DELETE),
-        Access::Indexed,
-        false,
-        &[Value::Texts(&types), Value::Texts(&ids)],
-        &mut |_| Ok(Flow::Continue),
-    )
+    let keys = Vec::from_iter(ids.iter().map(|id| hash::key(id)));
+    let identities = resources.iter().map(|(code, _)| *code).zip(keys.iter().copied());
+    store.cluster().map_or(Ok(()), |cluster| cluster.prepare_to_write(identities))?;
+    store.change_for(&keys, DELETE, &[Value::Texts(&types), Value::Texts(&ids)], &mut |_| Ok(Flow::Continue))
 }
 
 /// Ends a load, so that the searches after it do not pay for it.

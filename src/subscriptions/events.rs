@@ -128,8 +128,8 @@ fn scan(
 
 /// An event whose version has been erased is not among them.
 fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i64, Change)>> {
-    const SELECT: &str = "
-        SELECT e.number, q.t, q.committed_at, v.* FROM (
+    const QUEUED: &str = "
+        SELECT e.number, q.t, q.committed_at, q.type, q.key, q.version_id, q.tx FROM (
             SELECT topic, positions, last_event - cardinality(positions) AS before FROM @store@.run
             WHERE subscription = $1 AND last_event > $2 AND last_event <= (
                 SELECT last_event FROM @store@.run WHERE subscription = $1 AND last_event >= $3 ORDER BY last_event LIMIT 1)
@@ -137,28 +137,38 @@ fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i
         LATERAL (
             SELECT position, r.before + ordinal AS number FROM unnest(r.positions) WITH ORDINALITY p (position, ordinal)
             WHERE r.before + ordinal > $2 AND r.before + ordinal <= $3 OFFSET 0) e,
-        LATERAL (SELECT * FROM @store@.queue WHERE topic = r.topic AND position = e.position OFFSET 0) q,
-        LATERAL (SELECT last_updated, version_id, operation, packed, is_past FROM (
+        LATERAL (SELECT * FROM @store@.queue WHERE topic = r.topic AND position = e.position OFFSET 0) q";
+    const VERSIONS: &str = "
+        SELECT q.position, v.* FROM unnest($1, $2, $3, $4) WITH ORDINALITY q (type, key, version_id, tx, position),
+        LATERAL (SELECT last_updated, operation, packed, is_past FROM (
             (SELECT tx, last_updated, version_id, operation, packed, false AS is_past FROM @store@.head
                 WHERE type = q.type AND key = q.key OFFSET 0)
             UNION ALL
             (SELECT tx, last_updated, version_id, operation, packed, true FROM @store@.history
                 WHERE type = q.type AND key = q.key AND version_id = q.version_id OFFSET 0)) found
             WHERE version_id = q.version_id AND tx = q.tx LIMIT 1) v";
-    let mut events = store.collect(SELECT, &[state.number, after, until].map(Value::Int8), |row: Row| {
-        let packed = row.get::<&[u8]>(6)?;
+    let queued = store.collect(QUEUED, &[state.number, after, until].map(Value::Int8), |row| {
+        let stamp = (row.get::<i64>(0)?, row.get::<i64>(1)?, row.get::<Instant>(2)?.0);
+        Ok((stamp, row.get::<i16>(3)?, row.get::<i64>(4)?, row.get::<i32>(5)?, row.get::<i64>(6)?))
+    })?;
+    let (stamps, types, keys, versions, txs): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+        queued.into_iter().collect();
+    let values = [Value::Int2s(&types), Value::Int8s(&keys), Value::Int4s(&versions), Value::Int8s(&txs)];
+    let mut events = store.collect_for(&keys, VERSIONS, &values, |row: Row| {
+        let (position, packed) = (row.get::<i64>(0)? as usize - 1, row.get::<&[u8]>(3)?);
+        let (number, t, committed_at) = stamps[position];
         let change = Change {
-            t: row.get(1)?,
-            committed_at: row.get::<Instant>(2)?.0,
-            last_updated: row.get::<Instant>(3)?.0,
+            t,
+            committed_at,
+            last_updated: row.get::<Instant>(1)?.0,
             resource_type: Packed::new(packed).resource_type,
-            key: Packed::new(packed).key(),
-            version: row.get(4)?,
-            operation: Operation::from_code(row.get(5)?),
-            is_past: row.get(7)?,
+            key: keys[position],
+            version: versions[position],
+            operation: Operation::from_code(row.get(2)?),
+            is_past: row.get(4)?,
             packed: packed.to_vec(),
         };
-        Ok((row.get::<i64>(0)?, change))
+        Ok((number, change))
     })?;
     events.sort_by_key(|(number, _)| *number);
     Ok(events)

@@ -106,14 +106,13 @@ impl Evidence for Case<'_, '_> {
     }
 
     fn document(&self, side: Side) -> Result<Json<'_>> {
-        let (store, Change { resource_type, key, version, is_past, .. }) = (self.around.store, self.change);
+        let (store, Change { resource_type, key, version, .. }) = (self.around.store, self.change);
         let old = |number| {
             Ok(history::document(store, (*resource_type, *key), number)?.map(|(_, document)| document))
         };
         let document = filled(&self.documents[side as usize], || match side {
             Side::Previous => old(version - 1),
-            Side::Current if *is_past => old(*version),
-            Side::Current => read::current(store, *resource_type, &self.change.values().id()),
+            Side::Current => read::version(store, self.change.hit()),
         });
         document?.as_ref().map(Jsonb::root).ok_or_else(erased)
     }

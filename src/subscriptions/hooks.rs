@@ -130,7 +130,7 @@ impl Delivery {
         let Some((status, error)) = self.progress.new_status(&self.state.subscription) else { return Ok(()) };
         let changed =
             with_status(store.definitions(), self.state.definition.root(), status, error.as_deref())?;
-        let write = || store.modify(housekeeping::STORE_STATUS, &[Value::Jsonb(changed.as_bytes())]);
+        let write = || housekeeping::store_status(store, &changed);
         if let Err(failure) = transaction::attempt(|| register::reporting(write)) {
             warn(&format!("the status of a Subscription cannot be stored: {}", failure.message));
         }

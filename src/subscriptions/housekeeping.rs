@@ -3,16 +3,19 @@
 use std::time::Duration;
 
 use fhir_core::Result;
+use fhir_core::index::hash::{self, Key};
+use fhir_core::jsonb::Jsonb;
+use fhir_core::rest::Revision;
 use fhir_core::subscriptions::subscription::{Status, with_status};
 
 use super::register::restating;
-use super::{document, text};
+use super::{document, subscription_type, text};
 use crate::pg::datum::Value;
 use crate::pg::error::warn;
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::{self, scope, transaction};
 use crate::settings;
-use crate::store::Store;
+use crate::store::{Store, head};
 use crate::workers::{Next, Outcome};
 
 const BATCH_ROWS: u64 = 5000;
@@ -20,12 +23,19 @@ const STATUS_BATCH_ROWS: usize = 50;
 const RETRY: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(600);
 
-/// It passes over a resource that is locked, or is no longer the version that `$1` was made from.
-pub(super) const STORE_STATUS: &str = "
-    UPDATE @store@.resource SET resource = $1 WHERE ctid = (
-        SELECT ctid FROM @store@.resource
-        WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
-        FOR NO KEY UPDATE SKIP LOCKED)";
+/// It passes over a resource that is locked, or is no longer the version that this was made from.
+pub(super) fn store_status(store: &Store, changed: &Jsonb) -> Result<u64> {
+    const UPDATE: &str = "
+        UPDATE @store@.resource SET resource = $1 WHERE ctid = (
+            SELECT ctid FROM @store@.resource
+            WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
+            FOR NO KEY UPDATE SKIP LOCKED)";
+    store.modify_for(&[key_of(changed)], UPDATE, &[Value::Jsonb(changed.as_bytes())])
+}
+
+fn key_of(resource: &Jsonb) -> Key {
+    hash::key(resource.root().text("id").unwrap_or_default())
+}
 
 pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
     if !Lock::new(store.oid, Purpose::Housekeeping, 0).try_take() {
@@ -47,23 +57,30 @@ pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
 
 /// Returns how many it wrote, and how many were locked. The write leaves an amendment, which clears `is_stale`.
 fn show_statuses(store: &Store) -> Result<(usize, usize)> {
-    const SELECT: &str = "
-        SELECT definition, status, error FROM @store@.stream WHERE is_stale AND (
-            SELECT version_id::text = definition #>> '{meta,versionId}' FROM @store@.resource
-            WHERE resource_type = 'Subscription' AND id = definition ->> 'id')
-        ORDER BY number";
+    const SELECT: &str = "SELECT definition, status, error FROM @store@.stream WHERE is_stale AND definition IS NOT NULL ORDER BY number";
+    let stale = store
+        .collect(SELECT, &[], |row| Ok((document(row, 0)?, Status::parse(row.get(1)?)?, text(row, 2)?)))?;
+    let code = subscription_type(store)?;
+    let heads = head::visible(
+        store,
+        stale.iter().filter_map(|(resource, ..)| Some((code, key_of(resource.as_ref()?)))),
+    )?;
+    let is_current = |resource: &Jsonb| {
+        heads
+            .get(&(code, key_of(resource)))
+            .is_some_and(|head| head.number == Revision::of(resource.root()).version)
+    };
     let (mut written, mut locked) = (0, 0);
-    for (resource, status, error) in store
-        .collect(SELECT, &[], |row| Ok((document(row, 0)?, Status::parse(row.get(1)?)?, text(row, 2)?)))?
-    {
-        let Some(resource) = resource.filter(|_| written < STATUS_BATCH_ROWS) else { continue };
+    for (resource, status, error) in stale {
+        let Some(resource) = resource.filter(|resource| written < STATUS_BATCH_ROWS && is_current(resource))
+        else {
+            continue;
+        };
         let changed = with_status(store.definitions(), resource.root(), status, error.as_deref())?;
         if changed.root() == resource.root() {
             continue;
         }
-        match transaction::attempt(|| {
-            restating(|| store.modify(STORE_STATUS, &[Value::Jsonb(changed.as_bytes())]))
-        }) {
+        match transaction::attempt(|| restating(|| store_status(store, &changed))) {
             Ok(0) => locked += 1,
             Ok(_) => written += 1,
             Err(failure) => {

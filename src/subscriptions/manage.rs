@@ -9,7 +9,6 @@ use fhir_core::{Error, Result};
 
 use super::register::ensure_topic;
 use super::{environment, state, subscription_type};
-use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{self, scope, transaction};
 use crate::settings;
 use crate::store::write::{self, Existing};
@@ -73,19 +72,21 @@ pub fn start(store: &Store, id: &str) -> Result<()> {
 
 /// Each classic Subscription, with its topic or with why it was left as it is.
 pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String, String>)>> {
-    const SELECT: &str = "
-        SELECT id, resource OPERATOR(pg_catalog.->>) 'criteria' FROM @store@.resource
-        WHERE resource_type OPERATOR(pg_catalog.=) 'Subscription' ORDER BY id";
+    const SELECT: &str = "SELECT id FROM @store@.resource WHERE resource_type = 'Subscription'";
     store.require_admin()?;
     if fhir_core::subscriptions::is_native(store.definitions()) {
         return Ok(Vec::new());
     }
     let mut ids = Vec::new();
-    sql::run(&store.sql(SELECT), Access::InOrder, false, &[], &mut |row| {
-        if !row.get::<Option<&str>>(1)?.is_some_and(subscription::names_topic) {
-            ids.push(row.get::<&str>(0)?.to_owned());
-        }
-        Ok(Flow::Continue)
+    scope::with_new_snapshot(|| {
+        let mut all = store.collect(SELECT, &[], |row| Ok(row.get::<&str>(0)?.to_owned()))?;
+        all.sort_unstable();
+        let all = Vec::from_iter(all.iter().map(String::as_str));
+        read::each_current(store, &vec!["Subscription"; all.len()], &all, &mut |position, _, stored| {
+            let is_classic = !stored.json().text("criteria").is_some_and(subscription::names_topic);
+            ids.extend(is_classic.then(|| all[position].to_owned()));
+            Ok(())
+        })
     })?;
     let base_url = settings::base_url();
     let environment = environment(store, &base_url);

@@ -122,11 +122,8 @@ fn check_may_reach(store: &Store, role: &str) -> Result<()> {
     .with_hint("Under row-level security, use no chain, _has, _list, hierarchy or value set."))
 }
 
-/// Takes the versions of a resource that no longer exist out of the queues.
-pub fn forget_erased(store: &Store, (code, key): Identity) -> Result<()> {
-    const DELETE: &str = "
-        DELETE FROM @store@.queue q WHERE key = $2 AND type = $1
-          AND NOT EXISTS (SELECT FROM @store@.head WHERE type = $1 AND key = $2 AND version_id = q.version_id)
-          AND NOT EXISTS (SELECT FROM @store@.history WHERE type = $1 AND key = $2 AND version_id = q.version_id)";
-    store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key)]).map(drop)
+/// Takes the versions of a resource out of the queues, but for those that are left.
+pub fn forget_erased(store: &Store, (code, key): Identity, left: &[i32]) -> Result<()> {
+    const DELETE: &str = "DELETE FROM @store@.queue WHERE key = $2 AND type = $1 AND version_id <> ALL ($3)";
+    store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(left)]).map(drop)
 }

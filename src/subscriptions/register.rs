@@ -73,13 +73,16 @@ pub struct Written {
 }
 
 impl Written {
+    pub fn concerns(store: &Store, version: Packed) -> bool {
+        matches!(store.type_name(version.resource_type), "Subscription" | "SubscriptionTopic" | "Basic")
+    }
+
     pub fn note(&mut self, store: &Store, version: Packed) {
-        let list = match store.type_name(version.resource_type) {
-            "SubscriptionTopic" | "Basic" => &mut self.topics,
-            "Subscription" => &mut self.subscriptions,
-            _ => return,
-        };
-        list.insert((version.resource_type, version.id().into_owned()));
+        if Self::concerns(store, version) {
+            let is_topic = store.type_name(version.resource_type) != "Subscription";
+            let list = if is_topic { &mut self.topics } else { &mut self.subscriptions };
+            list.insert((version.resource_type, version.id().into_owned()));
+        }
     }
 
     /// It goes by what the store holds now, since a user's trigger may have written a resource again.

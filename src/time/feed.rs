@@ -151,7 +151,8 @@ pub fn read(store: &Store, stamps: &Stamps, reading: Reading, visit: OnChanges) 
         Ok(Flow::Continue)
     };
     match reading.resource {
-        Some((code, key)) => store.select(
+        Some((code, key)) => store.select_among(
+            Some(&[key]),
             OF_RESOURCE,
             Access::Indexed,
             &[Value::Int2(code.0 as i16), Value::Int8(key)],

@@ -130,5 +130,5 @@ fn transactions_of(store: &Store, (code, key): Identity) -> Result<Vec<i64>> {
     const SELECT: &str = "
         SELECT tx FROM @store@.head WHERE type = $1 AND key = $2
         UNION ALL SELECT tx FROM @store@.history WHERE type = $1 AND key = $2";
-    store.collect(SELECT, &[Value::Int2(code.0 as i16), Value::Int8(key)], |row| row.get(0))
+    store.collect_for(&[key], SELECT, &[Value::Int2(code.0 as i16), Value::Int8(key)], |row| row.get(0))
 }

@@ -7,6 +7,7 @@
 //! horizon is the greatest `t` with nothing undecided at or below it.
 
 pub mod feed;
+pub mod frontier;
 pub mod history;
 pub mod history_bundle;
 pub mod log;

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use fhir_core::query::page::Moment;
 use fhir_core::{Error, Result, SqlState};
 
+use super::frontier::Frontier;
 use super::{log, pending, tail};
 use crate::pg::datum::Value;
 use crate::pg::{self, scope};
@@ -74,12 +75,17 @@ pub enum Later {
     Few(Vec<i64>),
     /// Too many to list, so each row's is looked up.
     Many { moment: Moment, known: RefCell<HashMap<i64, bool>> },
+    /// On a distributed store, where the shards may have more than any snapshot of the log sees.
+    Beyond(Frontier),
 }
 
 impl Later {
     pub const NONE: Self = Self::Few(Vec::new());
 
     pub fn than(store: &Store, moment: &Moment) -> Result<Self> {
+        if store.cluster().is_some() {
+            return Frontier::of(store, moment).map(Self::Beyond);
+        }
         let Some(mut keys) = tail::keys_after(store, moment.t)? else {
             return Ok(Self::Many { moment: moment.clone(), known: RefCell::default() });
         };
@@ -91,6 +97,32 @@ impl Later {
         Ok(Self::Few(keys))
     }
 
+    /// Those beyond the frontier that have written to a shard, which most of the time are none.
+    pub fn on_shard(store: &Store, frontier: Frontier) -> Result<Self> {
+        const HEADS: &str = "
+            SELECT tx, tx FROM @store@.head WHERE tx > $1 UNION ALL SELECT tx, tx FROM @store@.head WHERE tx = ANY ($2)
+            LIMIT $3";
+        const REPLACED: &str = "
+            SELECT tx, replaced_by FROM @store@.history WHERE replaced_by > $1
+            UNION ALL SELECT tx, replaced_by FROM @store@.history WHERE replaced_by = ANY ($2)
+            LIMIT $3";
+        const MAX_ROWS: usize = 500;
+        let values = [Value::Int8(frontier.last), Value::Int8s(&frontier.open), Value::Int8(MAX_ROWS as i64)];
+        let mut keys = Vec::new();
+        for template in [HEADS, REPLACED] {
+            let rows = store.collect(template, &values, |row| Ok([row.get::<i64>(0)?, row.get(1)?]))?;
+            match rows.len() {
+                // Whatever follows a later version is later too, so without a later head there is nothing.
+                0 => break,
+                MAX_ROWS => return Ok(Self::Beyond(frontier)),
+                _ => keys.extend(rows.into_iter().flatten().filter(|tx| frontier.is_later(*tx))),
+            }
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        Ok(Self::Few(keys))
+    }
+
     pub fn is_none(&self) -> bool {
         matches!(self, Self::Few(keys) if keys.is_empty())
     }
@@ -98,6 +130,7 @@ impl Later {
     pub fn holds(&self, store: &Store, tx: i64) -> Result<bool> {
         let (moment, known) = match self {
             Self::Few(keys) => return Ok(keys.binary_search(&tx).is_ok()),
+            Self::Beyond(frontier) => return Ok(frontier.is_later(tx)),
             Self::Many { moment, known } => (moment, known),
         };
         if let Some(is_later) = known.borrow().get(&tx) {

@@ -7,6 +7,7 @@ use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use pgrx::pg_sys::Oid;
 
+use super::frontier;
 use super::log::{self, Logged};
 use super::tally::{Tallies, Tally};
 use crate::pg::lock::{Lock, Purpose};
@@ -54,17 +55,23 @@ pub fn own_tallies(store: &Store) -> Tallies {
 }
 
 pub fn transaction_key(store: &Store) -> Result<i64> {
-    if let Some(tx) = own_key(store) {
+    if let Some(tx) = store.intake().map(|intake| intake.terms.tx).or_else(|| own_key(store)) {
         return Ok(tx);
     }
     let sequence = store.relation(c"next_tx")?;
-    let tx = store.as_owner(|| catalog::next_value(sequence));
+    let tx = store.as_owner(|| match store.cluster() {
+        Some(_) => frontier::draw_key(store, sequence),
+        None => catalog::next_value(sequence),
+    });
     let entry = Written { schema: store.schema, tx, newest: 0, levels: BTreeMap::new() };
     WRITTEN.with_borrow_mut(|written| written.insert(store.oid.to_u32(), entry));
     Ok(tx)
 }
 
 pub fn count(store: &Store, tallies: impl IntoIterator<Item = (TypeCode, Tally)>, newest: i64) {
+    if let Some(intake) = store.intake() {
+        return intake.count(tallies, newest);
+    }
     let depth = transaction::depth();
     WRITTEN.with_borrow_mut(|written| {
         if let Some(written) = written.get_mut(&store.oid.to_u32()) {

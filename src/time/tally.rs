@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::bytes::{Reader, Writer};
+use serde::{Deserialize, Serialize};
 
 use super::{feed, pending};
 use crate::pg::datum::Value;
@@ -13,7 +14,7 @@ use crate::search::view::View;
 use crate::store::head::Operation;
 
 /// What some transactions did to one resource type.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     pub resources: i64,
     pub changes: i64,
@@ -27,7 +28,7 @@ impl Tally {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Tallies(pub BTreeMap<TypeCode, Tally>);
 
 impl Tallies {
@@ -67,8 +68,8 @@ pub fn totals(view: &View) -> Result<Tallies> {
     if view.has_policies {
         return visible_totals(view);
     }
-    let mut totals =
-        if view.moment.is_none() { pending::own_tallies(view.store) } else { Tallies::default() };
+    let holds_own = view.moment.as_ref().is_none_or(|moment| moment.own.is_some());
+    let mut totals = if holds_own { pending::own_tallies(view.store) } else { Tallies::default() };
     let last = Value::Int8(view.moment.as_ref().map_or(i64::MAX, |moment| moment.t));
     view.store.select(LOGGED, Access::Bitmap, &[last], &mut |row| {
         totals.add(Tallies::decode(row.get(0)?));

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use fhir_core::Result;
 use pgrx::pg_sys::Oid;
 
-use crate::pg::commit::{self, Procedure};
+use crate::pg::commit::Procedure;
 use crate::pg::{process, scope, shared};
 use crate::settings;
 use crate::store::Store;
@@ -79,7 +79,7 @@ thread_local! {
 pub fn install() {
     if shared::is_preloading() {
         board::reserve();
-        commit::watch_prepared();
+        crate::pg::statements::watch();
         launcher::register();
     }
 }

@@ -11,6 +11,7 @@ pub mod jsonb;
 pub mod limits;
 pub mod params;
 pub mod path;
+pub mod portable;
 pub mod query;
 pub mod registry;
 pub mod resource;

@@ -27,7 +27,7 @@ pub struct Selection<'a> {
 struct Total {
     resource_type: String,
     resources: i64,
-    /// Nothing of this type has been committed after `t`.
+    /// Nothing of this type has been committed after `t`, and the table has one snapshot, as shards do not.
     is_current: bool,
 }
 
@@ -51,7 +51,9 @@ impl<'a> Selection<'a> {
         const INSTANT: &str =
             "SELECT coalesce(extract(epoch FROM @.fhir_committed_at($1)) * 1000000, 0)::bigint";
         const TOTALS: &str = "
-            SELECT resource_type, past.resources, past.changes IS NOT DISTINCT FROM present.changes
+            SELECT resource_type, past.resources, past.changes IS NOT DISTINCT FROM present.changes AND NOT EXISTS (
+                SELECT FROM pg_catalog.pg_tables
+                WHERE schemaname = pg_catalog.current_setting('fhir.store') AND tablename = 'shard_anchor')
             FROM @.fhir_totals($1) past LEFT JOIN @.fhir_totals() present USING (resource_type) ORDER BY 1";
         let sql = |template: &str| template.replace('@', &schema);
         transaction.query_typed(SETTINGS, &[(&store, Type::TEXT)])?;

@@ -10,6 +10,8 @@
 
 use std::borrow::Cow;
 
+use serde::{Deserialize, Serialize};
+
 use super::bytes::{Compact, Reader, Writer};
 use super::hash::{self, Key};
 use crate::definitions::TypeCode;
@@ -17,7 +19,7 @@ use crate::params::reference::Reference;
 
 /// Numbers one set of elements within a resource type. Parameters that select the same elements,
 /// such as `code` and `combo-code`, share its values.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Slot(pub u16);
 
 impl Slot {
@@ -30,7 +32,7 @@ impl Slot {
     pub const FIRST_CUSTOM: Self = Self(1024);
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag(pub u8);
 
 impl Tag {

@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
 use serde_json::Value as GeoJson;
 
 use super::position::degrees;
@@ -69,6 +70,7 @@ fn each<T>(array: &GeoJson, read: impl Fn(&GeoJson) -> Option<T>) -> Option<Vec<
     array.as_array()?.iter().map(read).collect()
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Point {
     latitude: f64,
     longitude: f64,

@@ -1,5 +1,7 @@
 //! Composite search. Each selected element is packed as one tuple, so that all parts match within it.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Context, Test, plain_test, syntax};
 use crate::definitions::{ComponentDefinition, SearchType};
 use crate::index::bytes::Reader;
@@ -71,6 +73,7 @@ pub fn components(value: Value<'_>) -> Option<impl Iterator<Item = Values<'_>>> 
     Some(std::iter::from_fn(move || (!body.0.is_empty()).then(|| Values(Reader(body.sized())))))
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Tuple {
     parts: Vec<Box<dyn Test>>,
     /// The first part that has terms.

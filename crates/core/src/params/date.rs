@@ -2,6 +2,7 @@
 
 use jiff::civil::{Date, DateTime};
 use jiff::tz::{AmbiguousOffset, TimeZone};
+use serde::{Deserialize, Serialize};
 
 use super::syntax::{self, Prefix};
 use super::{Context, Test};
@@ -24,7 +25,7 @@ const POINT_BYTES: usize = 9;
 const FAR: i128 = 1 << 70;
 
 /// Unix nanoseconds, both included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interval {
     pub first: i128,
     pub last: i128,
@@ -204,7 +205,7 @@ fn in_zone(clock: DateTime, zone: &TimeZone) -> i128 {
     at_offset(clock, offset.seconds())
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Relation {
     Prefix(Prefix),
     /// The stored interval holds the whole of the wanted one: `co` in a `_filter`.
@@ -212,6 +213,7 @@ pub enum Relation {
     Overlaps,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Comparison {
     relation: Relation,
     wanted: Interval,

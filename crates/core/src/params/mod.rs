@@ -7,6 +7,7 @@ pub mod decimal;
 pub mod fold;
 pub mod narrative;
 pub mod number;
+mod portable;
 pub mod position;
 pub mod quantity;
 pub mod reference;
@@ -16,6 +17,7 @@ pub mod token;
 pub mod uri;
 
 use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
 
 use crate::definitions::{Definitions, SearchType};
 use crate::index::Value;
@@ -24,7 +26,7 @@ use crate::index::hash::{Place, Term};
 use crate::{Error, Result};
 
 /// A condition on one packed value.
-pub trait Test: Send + Sync {
+pub trait Test: portable::Portable + Send + Sync {
     fn accepts(&self, value: Value) -> bool;
 
     /// Adds index lookups that find every resource with an accepted value in this place.
@@ -67,10 +69,11 @@ pub fn any_of<T: Test + 'static>(
     values: &[&str],
     parse: impl Fn(&str) -> Result<T>,
 ) -> Result<Box<dyn Test>> {
-    Ok(Box::new(values.iter().map(|value| parse(value)).collect::<Result<Vec<T>>>()?))
+    let boxed = |value: &&str| Ok(Box::new(parse(value)?) as Box<dyn Test>);
+    Ok(Box::new(values.iter().map(boxed).collect::<Result<Vec<_>>>()?))
 }
 
-impl<T: Test> Test for Vec<T> {
+impl Test for Vec<Box<dyn Test>> {
     fn accepts(&self, value: Value) -> bool {
         self.iter().any(|test| test.accepts(value))
     }
@@ -81,6 +84,7 @@ impl<T: Test> Test for Vec<T> {
 }
 
 /// Accepts every value: the opposite of `:missing`.
+#[derive(Serialize, Deserialize)]
 pub struct Present(pub SearchType);
 
 impl Test for Present {
@@ -104,6 +108,7 @@ impl Test for Present {
 }
 
 /// Accepts the values of one tag that a test turns down: `ne` in a `_filter`.
+#[derive(Serialize, Deserialize)]
 pub struct Unequal {
     pub search_type: SearchType,
     pub tag: crate::index::Tag,

@@ -1,5 +1,7 @@
 //! A search of narratives other than the resource's own. Each is packed as its folded words.
 
+use serde::{Deserialize, Serialize};
+
 use super::Test;
 use crate::Result;
 use crate::index::bytes::Writer;
@@ -17,6 +19,7 @@ pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
     Ok(())
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Phrases(Words);
 
 impl Phrases {

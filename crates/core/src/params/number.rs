@@ -1,6 +1,7 @@
 //! Number search. A value is a point, or the span of a Range or a comparator, in sortable bytes.
 
 use bigdecimal::BigDecimal;
+use serde::{Deserialize, Serialize};
 
 use super::Test;
 use super::decimal::{self, ABOVE_ALL, BELOW_ALL, sortable};
@@ -100,6 +101,7 @@ impl<'a> Span<'a> {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Comparison {
     prefix: Prefix,
     from: Vec<u8>,

@@ -1,6 +1,7 @@
 //! `near`. A position is packed as its latitude, in sortable bytes, and its longitude.
 
 use bigdecimal::{BigDecimal, ToPrimitive};
+use serde::{Deserialize, Serialize};
 
 use super::{Test, decimal, syntax};
 use crate::index::bytes::Writer;
@@ -41,7 +42,7 @@ pub fn latitude_point(value: Value<'_>) -> Option<&[u8]> {
     value.body.get(..8)
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Circle {
     latitude: f64,
     longitude: f64,

@@ -7,6 +7,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use bigdecimal::{BigDecimal, One, RoundingMode, Zero};
+use serde::{Deserialize, Serialize};
 
 use super::number::{self, Bounds, Span};
 use super::{Test, decimal, syntax};
@@ -213,6 +214,7 @@ pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 enum UnitTest {
     Any,
     /// The code or the display, in any system.
@@ -228,6 +230,7 @@ enum UnitTest {
     Dimension(i64),
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Comparison {
     number: number::Comparison,
     unit: UnitTest,

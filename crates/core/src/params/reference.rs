@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use serde::{Deserialize, Serialize};
+
 use super::token::{Codes, Token};
 use super::uri::{self, version_starts_with};
 use super::{Context, Test, syntax};
@@ -78,7 +80,7 @@ impl<'a> Reference<'a> {
 }
 
 /// The hash of `fhir.base_url`.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct OwnBase(i64);
 
 impl OwnBase {
@@ -229,7 +231,7 @@ fn url_key(url: &[u8]) -> Key {
 }
 
 /// One literal reference of a query.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct WantedLiteral {
     compact_id: Vec<u8>,
     target: Option<TypeCode>,
@@ -238,6 +240,7 @@ struct WantedLiteral {
 }
 
 /// The references that a query names.
+#[derive(Serialize, Deserialize)]
 pub struct Targets {
     own_base: OwnBase,
     only: Option<TypeCode>,
@@ -341,6 +344,7 @@ impl Test for Targets {
 }
 
 /// `:identifier`: the identifier inside the reference, not one of its target's.
+#[derive(Serialize, Deserialize)]
 pub struct Identified(pub Codes);
 
 impl Test for Identified {
@@ -354,7 +358,7 @@ impl Test for Identified {
 }
 
 /// Stored resources that a step of the search found, as references would name them.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Reached {
     pub own_base: OwnBase,
     pub resources: HashSet<(TypeCode, Key)>,

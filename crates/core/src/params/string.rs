@@ -1,5 +1,7 @@
 //! String search. A value is packed as the hash of its exact text, then its folded text.
 
+use serde::{Deserialize, Serialize};
+
 use super::fold::{composed, without_case_or_accents};
 use super::{Test, syntax};
 use crate::Result;
@@ -49,7 +51,7 @@ pub fn folded(value: Value<'_>) -> Option<&[u8]> {
     value.read(Tag::STRING)?.0.get(8..)
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
     Start,
     Exact,
@@ -64,6 +66,7 @@ pub enum Mode {
     LessOrEqual,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Strings {
     mode: Mode,
     /// Folded text and exact hash, sorted.

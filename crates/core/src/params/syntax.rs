@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::quoted;
 use crate::{Error, Result};
 
@@ -60,7 +62,7 @@ pub fn malformed(text: &str, what: &str) -> Error {
     Error::invalid(format!("{} is not {what}", quoted(text)))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Prefix {
     Equal,
     Unequal,

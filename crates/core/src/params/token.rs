@@ -1,5 +1,7 @@
 //! Token search. A code is packed as flags, the hash of its system, then the code itself.
 
+use serde::{Deserialize, Serialize};
+
 use super::fold::{without_case, without_case_or_accents};
 use super::string::{self, Strings};
 use super::{Test, syntax};
@@ -168,7 +170,7 @@ pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum System {
     Any,
     Absent,
@@ -178,7 +180,7 @@ enum System {
 type SortedCodes = Vec<(Box<[u8]>, System)>;
 
 /// A set of codes and whole systems. A lookup takes a binary search, however large the set.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Codes {
     exact: SortedCodes,
     caseless: SortedCodes,
@@ -289,6 +291,7 @@ impl Test for Codes {
 }
 
 /// `:text`: the start of a display or of a concept's text.
+#[derive(Serialize, Deserialize)]
 pub struct Texts(Strings);
 
 impl Texts {
@@ -313,6 +316,7 @@ impl Test for Texts {
 }
 
 /// `:code-text`: the start of the code itself.
+#[derive(Serialize, Deserialize)]
 pub struct CodeTexts(Strings);
 
 impl CodeTexts {
@@ -334,6 +338,7 @@ impl Test for CodeTexts {
 }
 
 /// `:of-type`: an identifier's type and value.
+#[derive(Serialize, Deserialize)]
 pub struct TypedIdentifier {
     typed: i64,
     value: String,
@@ -363,6 +368,7 @@ impl Test for TypedIdentifier {
 }
 
 /// `:below` on a MIME type: `text/plain` with any parameters, or `text` with any subtype.
+#[derive(Serialize, Deserialize)]
 pub struct MimeBelow(String);
 
 impl MimeBelow {

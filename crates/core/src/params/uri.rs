@@ -1,5 +1,7 @@
 //! Uri search. A value is packed as its text, and a canonical's version apart from it.
 
+use serde::{Deserialize, Serialize};
+
 use super::fold::without_case_or_accents;
 use super::string::{self, Strings};
 use super::{Test, syntax};
@@ -76,13 +78,14 @@ pub fn parse_canonical(value: &str) -> Result<(String, String)> {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
     Equal,
     Above,
     Below,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Uris {
     mode: Mode,
     /// URL and version, sorted.
@@ -104,6 +107,7 @@ impl Uris {
 }
 
 /// `:contains`, which reads a URI as a string.
+#[derive(Serialize, Deserialize)]
 pub struct Fragments(Strings);
 
 impl Fragments {

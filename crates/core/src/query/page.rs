@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
 
 use crate::index::bytes::{Reader, Writer};
 use crate::index::hash;
@@ -10,7 +11,7 @@ use crate::{Error, Result};
 const FORMAT: u8 = 1;
 
 /// A state of the store, named by the transactions that it holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Moment {
     /// The greatest `t` that is held.
     pub t: i64,

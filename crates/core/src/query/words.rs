@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::iter::Peekable;
 
+use serde::{Deserialize, Serialize};
+
 use super::MAX_CLAUSES;
 use super::filter::MAX_NESTING;
 use crate::jsonb::{Json, Kind};
@@ -15,6 +17,7 @@ const OVERFLOW: &str = "*";
 const MAX_LEXEME_TOTAL: usize = 500_000;
 const LEXEME_BYTES: usize = 64;
 
+#[derive(Clone, Serialize, Deserialize)]
 enum Node {
     /// Words with a space before, between and after them.
     Phrase(String),
@@ -23,6 +26,7 @@ enum Node {
     Not(Box<Node>),
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Words {
     root: Node,
     narrative_only: bool,

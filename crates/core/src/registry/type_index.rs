@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Entry, Stamp, State};
 use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::index::{Slot, hash};
@@ -13,7 +15,7 @@ use crate::path::{self, Branch, General};
 use crate::{Error, Result, SqlState};
 
 /// Where some of a parameter's values are packed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
     pub slot: Slot,
     /// Only the references to this type count.

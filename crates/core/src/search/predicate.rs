@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::plan::TERMS_PER_LOOKUP;
 use crate::definitions::{SearchType, TypeCode};
 use crate::index::hash::{Key, Place, Term};
@@ -10,23 +12,28 @@ use crate::index::{Packed, Slot, Value};
 use crate::interrupt;
 use crate::params::Test;
 use crate::params::reference::{Form, Reference};
+use crate::portable::shared;
 use crate::registry::Source;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Predicate {
     All(Vec<Predicate>),
     Any(Vec<Predicate>),
     Not(Box<Predicate>),
-    Keys(Arc<HashSet<Key>>),
+    Keys(#[serde(with = "shared")] Arc<HashSet<Key>>),
     /// Some value passes the test.
     Values {
         search_type: SearchType,
+        #[serde(with = "shared")]
         sources: Arc<[Source]>,
+        #[serde(with = "shared")]
         test: Arc<dyn Test>,
     },
     /// Some reference leads to a resource inside this one, which the predicate for its type accepts.
     Embedded {
+        #[serde(with = "shared")]
         sources: Arc<[Source]>,
+        #[serde(with = "shared")]
         targets: Arc<[(TypeCode, Predicate)]>,
     },
 }

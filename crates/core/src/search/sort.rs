@@ -188,6 +188,11 @@ impl<'a> Order<'a> {
         Ok(Self { parts })
     }
 
+    /// What it sorts by, each with whether it descends.
+    pub fn keys(&self) -> impl Iterator<Item = (&'a SortBy, bool)> {
+        self.parts.iter().map(|part| (part.by, part.descending))
+    }
+
     pub fn is_by_key_alone(&self) -> bool {
         self.parts.is_empty()
     }

@@ -1,0 +1,27 @@
+-- Readies a store for Citus. A dump of a distributed store comes back with these changes, so each may be done again.
+
+-- They would fire as Citus copies the rows to the shards.
+DROP TRIGGER zz_fhir_stamp ON @store@.resource;
+DROP TRIGGER fhir_inserted ON @store@.resource;
+DROP TRIGGER fhir_updated ON @store@.resource;
+DROP TRIGGER fhir_deleted ON @store@.resource;
+DROP TRIGGER fhir_truncated ON @store@.resource;
+
+ALTER TABLE @store@.resource DROP CONSTRAINT resource_pkey, ADD CONSTRAINT resource_pkey PRIMARY KEY (resource_type, id, key);
+
+SET LOCAL client_min_messages = warning;
+DROP TABLE IF EXISTS @store@.shard_anchor, @store@.shard_call, @store@.shard_pledge;
+
+CREATE TABLE @store@.shard_anchor (
+    key bigint PRIMARY KEY
+);
+COMMENT ON TABLE @store@.shard_anchor IS 'Private. One row in each shard, by which a read reaches it.';
+
+CREATE TABLE @store@.shard_call (
+    key bigint NOT NULL,
+    message bytea NOT NULL
+) USING heap;
+COMMENT ON TABLE @store@.shard_call IS 'Private and always empty. A write reaches a shard as an insert here.';
+
+CREATE TABLE @store@.shard_pledge ();
+COMMENT ON TABLE @store@.shard_pledge IS 'Private and always empty. Writing it makes Citus commit in two phases.';

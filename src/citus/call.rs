@@ -1,0 +1,195 @@
+//! The coordinator's end of a message: sending it through Citus, and making sure of every shard's answer.
+//!
+//! Every message goes as the store's owner, since Citus lets one transaction use a shard under one role only.
+
+use std::collections::BTreeSet;
+
+use fhir_core::error::quoted;
+use fhir_core::index::hash::Key;
+use fhir_core::portable;
+use fhir_core::registry::Registry;
+use fhir_core::{Error, Result, SqlState};
+
+use super::layout::Shards;
+use super::message::{self, Cell, Heading, Part, Reading};
+use crate::pg::datum::{self, Value};
+use crate::pg::memory::Scratch;
+use crate::pg::sql::{self, Access, Flow, OnRow};
+use crate::pg::{self, scope};
+use crate::settings;
+use crate::stats::counters::{self, Counter};
+use crate::store::Store;
+
+/// Citus spells a value out in the statement for each shard, so a longer one is sent once to each node.
+const MAX_INLINE_BYTES: usize = 4 << 10;
+
+/// Takes one item off the front of the bytes.
+pub type OnItem<'a> = &'a mut dyn FnMut(&mut &[u8]) -> Result<()>;
+
+/// A distributed store, with the parameters that its shards are to work by.
+#[derive(Clone, Copy)]
+pub struct Cluster<'s> {
+    pub store: &'s Store,
+    pub shards: &'s Shards,
+    pub registry: &'s Registry,
+}
+
+/// What one message and its answers came to.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub shards: u64,
+    pub items: u64,
+    pub sent: u64,
+    pub received: u64,
+}
+
+struct Answers<'a> {
+    shards: &'a Shards,
+    awaited: BTreeSet<usize>,
+    lacking: Vec<usize>,
+    on_item: OnItem<'a>,
+    traffic: Traffic,
+}
+
+impl Answers<'_> {
+    fn read(&mut self, row: datum::Row) -> Result<Flow> {
+        let mut bytes: &[u8] = row.get(0)?;
+        self.traffic.received += bytes.len() as u64;
+        let part = portable::take(&mut bytes)?;
+        if let Part::Last(range) | Part::LacksRegistry(range) = part
+            && let Ok(position) = self.shards.ranges.binary_search(&range)
+        {
+            self.awaited.remove(&position);
+            self.lacking.extend(matches!(part, Part::LacksRegistry(_)).then_some(position));
+        }
+        while !bytes.is_empty() {
+            pg::check_for_interrupts();
+            self.traffic.items += 1;
+            (self.on_item)(&mut bytes)?;
+        }
+        Ok(Flow::Continue)
+    }
+}
+
+impl Cluster<'_> {
+    /// Asks the shards at these positions, all at once. Their items come in no order.
+    pub fn ask(self, positions: Vec<usize>, task: &Reading, on_item: OnItem) -> Result<Traffic> {
+        const INLINE: &str = "SELECT fhir_internal.ask(tableoid, $1) FROM @store@.shard_anchor WHERE key";
+        const SHARED: &str = "
+            WITH sent (message) AS MATERIALIZED (SELECT $1)
+            SELECT fhir_internal.ask(a.tableoid, message) FROM sent, @store@.shard_anchor a WHERE key";
+        let task = portable::to_bytes(task);
+        self.exchange(positions, on_item, &|positions, heading, answers| {
+            let (message, anchors) = (heading.before(&task), self.anchors(positions));
+            answers.traffic.sent += (message.len() * positions.len()) as u64;
+            let is_inline = message.len() <= MAX_INLINE_BYTES || positions.len() == 1;
+            let select = self.store.sql(if is_inline { INLINE } else { SHARED });
+            let (text, keys) = match anchors[..] {
+                [only] => (select + " = $2", Value::Int8(only)),
+                _ => (select + " = ANY ($2)", Value::Int8s(&anchors)),
+            };
+            sql::read_once(&text, &[Value::Bytes(&message), keys], &mut |row| answers.read(row))
+        })
+    }
+
+    /// Has each shard do its task. To Citus that is an insert, so it commits them together and moves none meanwhile.
+    pub fn tell<'t>(
+        self,
+        positions: Vec<usize>,
+        task_of: &dyn Fn(usize) -> &'t [u8],
+        on_item: OnItem,
+    ) -> Result<()> {
+        const ONE: &str = "INSERT INTO @store@.shard_call VALUES ($1, $2) RETURNING message";
+        const MANY: &str = "INSERT INTO @store@.shard_call SELECT unnest($1), unnest($2) RETURNING message";
+        // Otherwise Citus commits a lone worker before the coordinator, whose log could then lack the write.
+        const COMMIT_IN_TWO_PHASES: &str = "DELETE FROM @store@.shard_pledge";
+        let send = |positions: &[usize], heading: &Heading, answers: &mut Answers| {
+            let anchors = self.anchors(positions);
+            let messages =
+                Vec::from_iter(positions.iter().map(|position| heading.before(task_of(*position))));
+            let messages = Vec::from_iter(messages.iter().map(Vec::as_slice));
+            answers.traffic.sent += messages.iter().map(|message| message.len() as u64).sum::<u64>();
+            let (text, values) = match (&anchors[..], &messages[..]) {
+                ([anchor], [message]) => (ONE, [Value::Int8(*anchor), Value::Bytes(message)]),
+                _ => (MANY, [Value::Int8s(&anchors), Value::ByteStrings(&messages)]),
+            };
+            sql::run_once(&self.store.sql(COMMIT_IN_TWO_PHASES), &[], &mut |_| Ok(Flow::Continue))?;
+            // With it, Citus would let only one transaction at a time write to several shards.
+            scope::with_setting(c"citus.enable_deadlock_prevention", c"off", || {
+                sql::run_once(&self.store.sql(text), &values, &mut |row| answers.read(row))
+            })
+        };
+        self.exchange(positions, on_item, &send).map(drop)
+    }
+
+    /// Runs a statement on each shard that holds one of the keys, or on all, and passes on all their rows.
+    pub fn select(
+        self,
+        keys: Option<&[Key]>,
+        template: &str,
+        access: Access,
+        values: &[Value],
+        on_row: OnRow,
+    ) -> Result<()> {
+        let positions =
+            keys.map_or_else(|| self.shards.all(), |keys| self.shards.holding(keys.iter().copied()));
+        let task = Reading::Select { template, access, values: message::cells(values)? };
+        let (scratch, mut flow) = (Scratch::new(), Flow::Continue);
+        self.ask(positions, &task, &mut |bytes| {
+            let cells: Vec<Cell> = portable::take(bytes)?;
+            if flow == Flow::Continue {
+                flow = scratch.run(|| datum::with_row(&message::values(&cells)?, &mut *on_row))?;
+            }
+            Ok(())
+        })
+        .map(drop)
+    }
+
+    fn anchors(self, positions: &[usize]) -> Vec<Key> {
+        positions.iter().map(|position| self.shards.anchors[*position]).collect()
+    }
+
+    fn exchange(self, mut positions: Vec<usize>, on_item: OnItem, send: Send) -> Result<Traffic> {
+        let mut answers = Answers {
+            shards: self.shards,
+            awaited: BTreeSet::new(),
+            lacking: Vec::new(),
+            on_item,
+            traffic: Traffic::default(),
+        };
+        let mut entries = None;
+        while !positions.is_empty() {
+            let heading = Heading {
+                fhir_version: &self.store.fhir_version,
+                time_zone: self.registry.time_zone.iana_name().unwrap_or("UTC"),
+                generation: self.registry.generation,
+                entries: entries.as_deref(),
+                has_fast_path: settings::fast_path(),
+            };
+            answers.awaited.extend(&positions);
+            answers.traffic.shards += positions.len() as u64;
+            self.store.as_owner(|| send(&positions, &heading, &mut answers))?;
+            positions = std::mem::take(&mut answers.lacking);
+            if !answers.awaited.is_empty() || entries.is_some() && !positions.is_empty() {
+                let message = format!("a shard of store {} has not answered", quoted(&self.store.name));
+                return Err(Error::new(SqlState::NOT_READY, message)
+                    .with_hint("After a shard has been split, run fhir_distribute_store() again."));
+            }
+            if !positions.is_empty() {
+                let list = Vec::from_iter(self.registry.entries());
+                entries = Some(serde_json::to_string(&list).expect("entries are plain data"));
+            }
+        }
+        let Traffic { shards, items, sent, received } = answers.traffic;
+        let amounts = [
+            (Counter::ShardCalls, shards),
+            (Counter::ShardRows, items),
+            (Counter::ShardBytesSent, sent),
+            (Counter::ShardBytesReceived, received),
+        ];
+        counters::add(self.store, &amounts);
+        Ok(answers.traffic)
+    }
+}
+
+type Send<'a> = &'a dyn Fn(&[usize], &Heading, &mut Answers) -> Result<u64>;

@@ -1,0 +1,111 @@
+//! Documents from the shards.
+//!
+//! A shard may have moved on since a search found its matches, so each is asked for by its version.
+
+use fhir_core::Result;
+use fhir_core::index::hash;
+use fhir_core::jsonb::Jsonb;
+use fhir_core::portable;
+use fhir_core::resource::known_type;
+use fhir_core::rest::Revision;
+
+use super::call::Cluster;
+use super::message::{Found, Reading};
+use super::serve::Answer;
+use crate::pg::datum::{OwnedJsonb, StoredJsonb};
+use crate::pg::sorter::Sorter;
+use crate::store::policy::{self, Judge, Judged};
+use crate::store::{Store, history, read};
+
+/// A type, an id, and a version unless the current one will do.
+pub type Wanted<'a> = (&'a str, &'a str, Option<i32>);
+
+impl Cluster<'_> {
+    /// Visits, in order, those that exist, each with its position and its instant. It applies no policy.
+    pub fn each_version(
+        self,
+        wanted: &[Wanted],
+        visit: &mut dyn FnMut(usize, i64, Jsonb) -> Result<()>,
+    ) -> Result<u64> {
+        let positions = self.shards.holding(wanted.iter().map(|(_, id, _)| hash::key(id)));
+        let (mut sorted, mut count) = (Sorter::new(), 0);
+        self.ask(positions, &Reading::Documents(wanted.to_vec()), &mut |bytes| {
+            let found: Found = portable::take(bytes)?;
+            let mut record = found.position.to_be_bytes().to_vec();
+            portable::append(&found, &mut record);
+            sorted.put(&record);
+            Ok(())
+        })?;
+        while let Some(record) = sorted.next() {
+            let Found { position, last_updated, document } =
+                portable::take(&mut &record[size_of::<usize>()..])?;
+            visit(position, last_updated, Jsonb::from_untrusted(document)?)?;
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    /// As [`read::each_current`]. A worker has neither the caller's settings nor the coordinator's tables, so
+    /// the policies are tried here.
+    pub fn each_current(
+        self,
+        types: &[&str],
+        ids: &[&str],
+        visit: &mut dyn FnMut(usize, i64, StoredJsonb) -> Result<()>,
+    ) -> Result<u64> {
+        self.store.require_read()?;
+        let wanted = Vec::from_iter(types.iter().zip(ids).map(|(name, id)| (*name, *id, None)));
+        let mut pass =
+            |position, instant, document| visit(position, instant, OwnedJsonb::new(document).stored());
+        if !self.store.has_policies()? {
+            return self.each_version(&wanted, &mut pass);
+        }
+        let (judge, mut waiting, mut count) = (Judge::new(self.store)?, (Vec::new(), Vec::new()), 0);
+        let mut pass_judged = |(positions, rows): (Vec<usize>, Vec<Judged>)| {
+            let verdicts = judge.verdicts(&rows)?;
+            let mut passing = positions.into_iter().zip(rows).zip(verdicts).filter(|(_, passes)| *passes);
+            passing.try_for_each(|((position, row), _)| {
+                count += 1;
+                pass(position, row.last_updated, row.document)
+            })
+        };
+        self.each_version(&wanted, &mut |position, last_updated, document| {
+            let (id, version) = (ids[position].to_owned(), Revision::of(document.root()).version);
+            waiting.0.push(position);
+            waiting.1.push(Judged { type_name: types[position], id, version, last_updated, document });
+            if waiting.0.len() < policy::BATCH_ROWS {
+                Ok(())
+            } else {
+                pass_judged(std::mem::take(&mut waiting))
+            }
+        })?;
+        pass_judged(waiting).map(|()| count)
+    }
+}
+
+/// On a shard: adds the wanted documents that are its own.
+pub fn find(store: &Store, wanted: &[Wanted], answer: &mut Answer) -> Result<()> {
+    let is_own =
+        |position: &usize| store.shard().is_some_and(|shard| shard.holds(hash::key(wanted[*position].1)));
+    let own = Vec::from_iter((0..wanted.len()).filter(is_own));
+    let (types, ids): (Vec<_>, Vec<_>) =
+        own.iter().map(|position| (wanted[*position].0, wanted[*position].1)).unzip();
+    let mut is_found = vec![false; own.len()];
+    read::each_current(store, &types, &ids, &mut |at, last_updated, stored| {
+        let (position, document) = (own[at], stored.bytes());
+        let version = || Revision::of(fhir_core::jsonb::Json::from_bytes(document)).version;
+        is_found[at] = wanted[position].2.is_none_or(|number| number == version());
+        if is_found[at] {
+            answer.add(&Found { position, last_updated, document });
+        }
+        Ok(())
+    })?;
+    for (position, _) in own.into_iter().zip(is_found).filter(|(_, is_found)| !is_found) {
+        let (type_name, id, Some(version)) = wanted[position] else { continue };
+        let identity = (known_type(store.definitions(), type_name)?, hash::key(id));
+        if let Some((last_updated, document)) = history::document(store, identity, version)? {
+            answer.add(&Found { position, last_updated, document: document.as_bytes() });
+        }
+    }
+    Ok(())
+}

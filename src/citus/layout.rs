@@ -1,0 +1,180 @@
+//! Which shards a store has, and which tables a shard has, from Citus's catalog.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
+
+use fhir_core::error::quoted;
+use fhir_core::index::hash::Key;
+use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
+
+use crate::pg::datum::Value;
+use crate::pg::sql::{self, Access, Flow};
+use crate::pg::{catalog, scope};
+
+/// The tables that hold the rows of a resource.
+pub const OF_RESOURCES: [&str; 4] = ["resource", "head", "ordered", "history"];
+/// Those and the two that lead a message to a shard.
+pub const DISTRIBUTED: [&str; 6] = ["resource", "head", "ordered", "history", "shard_anchor", "shard_call"];
+
+/// The first and the last hash of a shard.
+pub type Range = (i32, i32);
+
+/// Whether a statement names a table whose rows are on the shards.
+pub fn reads_shards(template: &str) -> bool {
+    template.split("@store@.").skip(1).any(|rest| OF_RESOURCES.iter().any(|table| rest.starts_with(table)))
+}
+
+/// One shard of one table.
+struct Piece {
+    table: String,
+    id: i64,
+    range: Range,
+}
+
+/// In the order of their ranges.
+fn pieces(schema: Oid) -> Result<Vec<Piece>> {
+    const SELECT: &str = "
+        SELECT relname::text, shardid, shardminvalue::integer, shardmaxvalue::integer
+        FROM pg_dist_shard JOIN pg_class ON pg_class.oid = logicalrelid
+        WHERE relnamespace = $1::oid AND relname = ANY ($2::name[]) AND shardminvalue IS NOT NULL ORDER BY 3";
+    let mut pieces = Vec::new();
+    if has_citus() {
+        let values = [Value::Int8(schema.to_u32().into()), Value::Texts(&DISTRIBUTED)];
+        scope::with_safe_path(|| {
+            scope::with_latest_snapshot(|| {
+                sql::run(SELECT, Access::Indexed, true, &values, &mut |row| {
+                    let table = row.get::<&str>(0)?.to_owned();
+                    pieces.push(Piece { table, id: row.get(1)?, range: (row.get(2)?, row.get(3)?) });
+                    Ok(Flow::Continue)
+                })
+            })
+        })?;
+    }
+    Ok(pieces)
+}
+
+pub fn has_citus() -> bool {
+    catalog::schema_named("pg_catalog")
+        .and_then(|schema| catalog::relation_named(c"pg_dist_shard", schema))
+        .is_some()
+}
+
+/// A distributed store's shards, as the coordinator knows them.
+pub struct Shards {
+    pub ranges: Vec<Range>,
+    /// For each shard the least key that leads to it, which is its row in `shard_anchor`.
+    pub anchors: Vec<Key>,
+}
+
+impl Shards {
+    /// `None` for a store that is not distributed, as one restored from a dump is not.
+    pub fn of(schema: Oid, name: &str) -> Result<Option<Self>> {
+        let pieces = pieces(schema)?;
+        if pieces.is_empty() {
+            return Ok(None);
+        }
+        let groups = pieces.chunk_by(|a, b| a.range == b.range);
+        if groups.clone().any(|group| group.len() != DISTRIBUTED.len()) {
+            let message = format!("the tables of store {} are not distributed alike", quoted(name));
+            return Err(Error::new(SqlState::NOT_READY, message).with_hint(
+                "Undo what was done to one of them. Only fhir_distribute_store distributes a store.",
+            ));
+        }
+        let mut shards = Self { ranges: groups.map(|group| group[0].range).collect(), anchors: Vec::new() };
+        let (mut anchors, mut missing) = (vec![None; shards.ranges.len()], shards.ranges.len());
+        for key in 0..MAX_ANCHOR {
+            let anchor = &mut anchors[shards.position(key)];
+            missing -= usize::from(anchor.is_none());
+            anchor.get_or_insert(key);
+            if missing == 0 {
+                shards.anchors = anchors.into_iter().flatten().collect();
+                return Ok(Some(shards));
+            }
+        }
+        Err(Error::unsupported(format!("a shard of store {} has too narrow a range", quoted(name))))
+    }
+
+    pub fn position(&self, key: Key) -> usize {
+        let hash = catalog::hash_of(key);
+        self.ranges.partition_point(|(first, _)| *first <= hash).saturating_sub(1)
+    }
+
+    /// The positions of the shards that hold these keys.
+    pub fn holding(&self, keys: impl IntoIterator<Item = Key>) -> Vec<usize> {
+        let mut positions = BTreeSet::new();
+        for key in keys {
+            positions.insert(self.position(key));
+            if positions.len() == self.ranges.len() {
+                break;
+            }
+        }
+        positions.into_iter().collect()
+    }
+
+    pub fn all(&self) -> Vec<usize> {
+        (0..self.ranges.len()).collect()
+    }
+}
+
+/// Enough to meet each of the 64,000 shards that Citus allows.
+const MAX_ANCHOR: Key = 4_000_000;
+
+/// One shard's tables, on the node that holds them.
+pub struct Shard {
+    pub schema: Oid,
+    pub range: Range,
+    /// Each table's name ends in a number of its own.
+    numbers: Vec<(String, i64)>,
+}
+
+thread_local! {
+    /// A shard keeps its tables and its range: Citus makes new ones when it moves or splits it.
+    static KNOWN: RefCell<HashMap<Oid, Rc<Shard>>> = RefCell::default();
+}
+
+impl Shard {
+    /// `None` unless the table is a shard of the store's table `name`.
+    pub fn of(table: Oid, name: &str) -> Result<Option<Rc<Self>>> {
+        let Some((schema, own_name)) = catalog::relation_place(table) else { return Ok(None) };
+        let Some(number) = own_name.strip_prefix(name).and_then(|rest| rest.strip_prefix('_')?.parse::<i64>().ok())
+        else {
+            return Ok(None);
+        };
+        let known = KNOWN.with_borrow(|known| known.get(&table).cloned());
+        if let Some(shard) = known.filter(|shard| shard.schema == schema && shard.name_of(name) == own_name) {
+            return Ok(Some(shard));
+        }
+        let pieces = pieces(schema)?;
+        let Some(&Piece { range, .. }) =
+            pieces.iter().find(|piece| piece.table == name && piece.id == number)
+        else {
+            return Ok(None);
+        };
+        let numbers =
+            pieces.into_iter().filter(|piece| piece.range == range).map(|piece| (piece.table, piece.id));
+        let shard = Rc::new(Self { schema, range, numbers: numbers.collect() });
+        KNOWN.with_borrow_mut(|known| known.insert(table, shard.clone()));
+        Ok(Some(shard))
+    }
+
+    pub fn holds(&self, key: Key) -> bool {
+        (self.range.0..=self.range.1).contains(&catalog::hash_of(key))
+    }
+
+    /// What a table is called here, or an index whose name starts with its table's.
+    pub fn name_of(&self, relation: &str) -> String {
+        match self.numbers.iter().find(|(table, _)| relation.starts_with(table)) {
+            Some((_, number)) => format!("{relation}_{number}"),
+            None => relation.to_owned(),
+        }
+    }
+
+    /// Puts this shard's tables in the place of the store's.
+    pub fn narrow(&self, template: &str) -> String {
+        OF_RESOURCES.iter().fold(template.to_owned(), |text, table| {
+            text.replace(&format!("@store@.{table}"), &format!("@store@.{}", self.name_of(table)))
+        })
+    }
+}

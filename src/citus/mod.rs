@@ -1,0 +1,22 @@
+//! A store whose resources are spread over the nodes of a Citus cluster. `docs/citus.md` has the rules.
+//!
+//! Citus places and moves the shards, and carries statements and commits. It plans none of our SQL: the
+//! coordinator sends a `message` by a `call`, and each shard's node does the task (`serve`) with the code of
+//! a single server, on a [`Store`](crate::store::Store) that stands for that shard's tables. The log, the
+//! registry, the jobs and the subscriptions stay on the coordinator.
+
+pub mod call;
+pub mod distribute;
+pub mod documents;
+pub mod intake;
+pub mod layout;
+pub mod message;
+pub mod plain;
+pub mod serve;
+pub mod writes;
+
+/// Forgets the statements that were under way at this savepoint depth or deeper. 0 ends the transaction.
+pub fn roll_back(depth: i32) {
+    plain::roll_back(depth);
+    intake::roll_back(depth);
+}

@@ -1,0 +1,187 @@
+//! A shard's end of a message.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use fhir_core::jsonb::Jsonb;
+use fhir_core::portable;
+use fhir_core::registry::Registry;
+use fhir_core::resource::Resource;
+use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
+use serde::Serialize;
+
+use super::documents;
+use super::intake::{self, Intake};
+use super::layout::Shard;
+use super::message::{self, Heading, Incoming, Part, Reading, Work, Writing};
+use crate::pg::sql::{self, Access, Flow};
+use crate::pg::{catalog, scope};
+use crate::store::{Store, head, write};
+use crate::{jobs, search, stats};
+
+const PART_BYTES: usize = 256 << 10;
+const KEPT_REGISTRIES: usize = 8;
+
+/// The items of an answer, which leave in parts.
+pub struct Answer<'a> {
+    items: Vec<u8>,
+    send: &'a mut dyn FnMut(&[u8]),
+}
+
+impl Answer<'_> {
+    pub fn add(&mut self, item: &impl Serialize) {
+        portable::append(item, &mut self.items);
+        if self.items.len() >= PART_BYTES {
+            self.send(&Part::More);
+        }
+    }
+
+    fn send(&mut self, part: &Part) {
+        let mut bytes = portable::to_bytes(part);
+        bytes.append(&mut self.items);
+        (self.send)(&bytes);
+    }
+}
+
+/// A registry by its store's schema, FHIR version and time zone.
+type Kept = ((Oid, String, String), Arc<Registry>);
+
+thread_local! {
+    /// Newest first.
+    static KEPT: RefCell<Vec<Kept>> = RefCell::default();
+}
+
+/// `None` if this process lacks the generation and the message does not bring it.
+fn registry(schema: Oid, heading: &Heading) -> Result<Option<Arc<Registry>>> {
+    let Heading { fhir_version, time_zone, generation, .. } = *heading;
+    let key = (schema, fhir_version.to_owned(), time_zone.to_owned());
+    let of_store: Vec<_> = KEPT
+        .with_borrow(|kept| kept.iter().filter(|(known, _)| *known == key).map(|(_, r)| r.clone()).collect());
+    if let Some(known) = of_store.iter().find(|known| known.generation == generation) {
+        return Ok(Some(known.clone()));
+    }
+    let entries = match heading.entries {
+        Some(text) => {
+            serde_json::from_str(text).map_err(|cause| Error::invalid(format!("registry: {cause}")))?
+        }
+        None if generation == 0 => Vec::new(),
+        None => return Ok(None),
+    };
+    let registry = Arc::new(match of_store.first() {
+        Some(earlier) => earlier.with_entries(generation, entries),
+        None => Registry::new(fhir_version, time_zone)?.with_entries(generation, entries),
+    });
+    KEPT.with_borrow_mut(|kept| {
+        kept.truncate(KEPT_REGISTRIES - 1);
+        kept.insert(0, (key, registry.clone()));
+    });
+    Ok(Some(registry))
+}
+
+/// The shard that a table called `name` belongs to. A message is as good as any SQL, so only the owner may send one.
+pub fn own_shard(table: Oid, name: &str) -> Result<(Rc<Shard>, Oid)> {
+    let owner = catalog::table_owner(table).filter(|owner| *owner == scope::current_role());
+    let shard = owner.map_or(Ok(None), |_| Shard::of(table, name))?;
+    shard.zip(owner).ok_or_else(|| {
+        Error::new(SqlState::MISSING_RIGHT, "only the coordinator calls this, for a shard and as its owner")
+    })
+}
+
+/// Does a task on the shard, and returns how its answer ends.
+fn serve(
+    table: Oid,
+    name: &str,
+    mut message: &[u8],
+    task: impl FnOnce(Store, &[u8]) -> Result<()>,
+) -> Result<Part> {
+    let (shard, owner) = own_shard(table, name)?;
+    let (heading, range) = (Heading::take(&mut message)?, shard.range);
+    let Some(registry) = registry(shard.schema, &heading)? else { return Ok(Part::LacksRegistry(range)) };
+    let store = Store::of_shard(shard, owner, heading.fhir_version, registry)?;
+    let fast_path = if heading.has_fast_path { c"on" } else { c"off" };
+    scope::as_role(owner, || scope::with_setting(c"fhir.fast_path", fast_path, || task(store, message)))?;
+    Ok(Part::Last(range))
+}
+
+pub fn read(anchor: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<()> {
+    let mut answer = Answer { items: Vec::new(), send };
+    let end = serve(anchor, "shard_anchor", message, |store, mut task| {
+        let task = portable::take(&mut task)?;
+        intake::await_commits(&store)?;
+        scope::with_latest_snapshot(|| do_reading(&store, task, &mut answer))
+    })?;
+    answer.send(&end);
+    Ok(())
+}
+
+fn do_reading(store: &Store, task: Reading, answer: &mut Answer) -> Result<()> {
+    match task {
+        Reading::Select { template, access, values } => {
+            store.select(template, access, &message::values(&values)?, &mut |row| {
+                answer.add(&message::cells(&row.values()?)?);
+                Ok(Flow::Continue)
+            })
+        }
+        Reading::Documents(wanted) => documents::find(store, &wanted, answer),
+        Reading::Search(question) => search::shards::answer(store, *question, answer),
+        Reading::CountVersions { span, only_stale, limit } => {
+            span.count(store, only_stale.then_some(&*store.registry), limit).map(|count| answer.add(&count))
+        }
+        Reading::Check => stats::check::check_tables(store, &mut |problem| answer.add(&problem)),
+        Reading::MergePending => head::merge_pending(store),
+    }
+}
+
+/// The answer is one part with one item: the report, and then what the work gave.
+pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
+    let mut item = Vec::new();
+    let end = serve(calls, "shard_call", message, |store, mut task| {
+        let Writing { terms, work } = portable::take(&mut task)?;
+        let (store, mut outcome) = (Rc::new(store.with_intake(Intake::new(terms))), Vec::new());
+        let report = match work {
+            Work::Open => intake::open(store).map(|()| Default::default())?,
+            Work::Close => intake::close(&store)?,
+            work => {
+                intake::open(store.clone())?;
+                do_work(&store, work, &mut outcome)?;
+                intake::close(&store)?
+            }
+        };
+        item = [portable::to_bytes(&report), outcome].concat();
+        Ok(())
+    })?;
+    Ok([portable::to_bytes(&end), item].concat())
+}
+
+fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
+    match work {
+        Work::Upsert { existing, resources } => {
+            let checked = |Incoming { origin, document, .. }: &Incoming| {
+                let resource = Resource::new(store.definitions(), Jsonb::from_untrusted(document)?)?;
+                Ok(Resource { origin: origin.map(str::to_owned), ..resource })
+            };
+            let batch = resources.iter().map(checked).collect::<Result<Vec<_>>>()?;
+            let written = write::upsert(store, &Vec::from_iter(&batch), existing, false)?;
+            let numbered = resources.iter().zip(written).map(|(incoming, (done, _))| (incoming.number, done));
+            portable::append(&Vec::from_iter(numbered), outcome);
+        }
+        Work::Modify { template, values } => {
+            // A row that a committed transaction has inserted must be there to be locked.
+            intake::await_commits(store)?;
+            let (values, mut rows) = (message::values(&values)?, Vec::new());
+            let count = sql::run(&store.sql(template), Access::Indexed, false, &values, &mut |row| {
+                rows.push(portable::to_bytes(&message::cells(&row.values()?)?));
+                Ok(Flow::Continue)
+            })?;
+            portable::append(&(count, rows), outcome);
+        }
+        Work::Reindex { span, size } => {
+            portable::append(&scope::with_new_snapshot(|| jobs::batch::next(store, &span, size))?, outcome);
+        }
+        Work::ReindexResource(code, id) => jobs::batch::resource(store, code, id)?,
+        Work::Open | Work::Close => {}
+    }
+    Ok(())
+}
