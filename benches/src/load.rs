@@ -110,7 +110,7 @@ fn into_new_store<T>(cluster: &Cluster, floor: &Floor, load: impl Fn(&Database) 
     check_count(&db, floor).map(|()| measured)
 }
 
-fn check_count(db: &Database, floor: &Floor) -> Result<()> {
+pub fn check_count(db: &Database, floor: &Floor) -> Result<()> {
     let stored: i64 = db.value("SELECT count(*) FROM fhir.resource");
     ensure!(stored as u64 == floor.resources, "stored {stored} resources, not {}", floor.resources);
     Ok(())

@@ -4,6 +4,7 @@
 mod additions;
 mod chart;
 mod churn;
+mod citus;
 mod data;
 mod floor;
 mod http;

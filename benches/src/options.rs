@@ -34,6 +34,8 @@ pub enum Section {
     Subscriptions,
     /// The shim against SQL, and under 64 clients
     Http,
+    /// A coordinator and two workers against one node; it runs only when named
+    Citus,
     /// Both of the next two
     Peer,
     PeerImport,
@@ -57,7 +59,7 @@ pub struct Selection {
 impl Selection {
     pub fn has(&self, section: Section) -> bool {
         let is_of_peer = matches!(section, Section::PeerImport | Section::PeerSearch);
-        self.only.is_empty()
+        self.only.is_empty() && section != Section::Citus
             || self.only.contains(&section)
             || is_of_peer && self.only.contains(&Section::Peer)
     }

@@ -13,7 +13,7 @@ use crate::load::{Loaded, settle};
 use crate::options::{Run, Section, Selection};
 use crate::report::Report;
 use crate::search::{self, Store, Timed, count, deep, past, stream};
-use crate::{additions, chart, churn, data, reindex, subscriptions, write};
+use crate::{additions, chart, churn, citus, data, reindex, subscriptions, write};
 
 /// Nothing runs in the background, so that no timing pays for an earlier step.
 const SETTINGS: &[(&str, &str)] = &[
@@ -60,7 +60,7 @@ pub fn everything(options: &Run) -> Result<()> {
         small.loaded.db.execute("VACUUM ANALYZE");
     } else {
         small.measure(&input, options, &mut report);
-        small.measure_once(options, &mut report);
+        small.measure_once(&input, options, &mut report);
     }
 
     if times > 1 {
@@ -126,7 +126,7 @@ impl Size {
     }
 
     /// The sections of the smaller size alone.
-    fn measure_once(&self, options: &Run, report: &mut Report) {
+    fn measure_once(&self, input: &Path, options: &Run, report: &mut Report) {
         let (selection, db, store) = (&options.selection, &self.loaded.db, &self.store);
         let choice = selection.choice();
         if selection.has(Section::Churn) {
@@ -146,6 +146,11 @@ impl Size {
         if selection.has(Section::Http) {
             report.section("HTTP", |report| {
                 http::measure(db, store, choice.scaled(0.4), choice.seconds * 60.0, report)
+            });
+        }
+        if selection.has(Section::Citus) {
+            report.section("Citus beside one node", |report| {
+                citus::measure(SETTINGS, (&self.loaded, store), input, choice, report)
             });
         }
         let Some(url) = &options.peer else { return };

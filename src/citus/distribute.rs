@@ -18,6 +18,8 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
     store.require_owner()?;
     check(store, shard_count)?;
     store.as_owner(|| {
+        // Until the commit, only one connection to each worker sees the new shards in its catalog.
+        sql::run_script("SET LOCAL citus.multi_shard_modify_mode = sequential")?;
         // Every function reads the registry first, so from here on none is at work.
         sql::run_script(&store.sql("LOCK TABLE @store@.registry, @store@.resource"))?;
         let known = Shards::of(store.schema, &store.name)?.map(|shards| shards.ranges.len());
@@ -38,7 +40,7 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
         let insert = store.sql("INSERT INTO @store@.shard_anchor SELECT unnest($1) ON CONFLICT DO NOTHING");
         texts(&insert, &[Value::Int8s(&anchors)])?;
         extension::announce_upgrade();
-        head::merge_pending(&*Store::named(&store.name)?)
+        scope::with_new_snapshot(|| head::merge_pending(&*Store::named(&store.name)?))
     })
 }
 
@@ -67,7 +69,9 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     const LOCAL: &str = "SELECT citus_add_local_table_to_metadata($1::regclass)::text";
     const KEY_DEFAULT: &str = "
         SELECT format('ALTER TABLE %I.resource ALTER key SET DEFAULT fhir_internal.missing_key(%L)', $1, $1)";
-    let script = |text: &str| sql::run_script(&store.sql(text));
+    // Citus passes the whole text of a script on with each of its statements.
+    let script =
+        |text: &str| text.split(";\n").try_for_each(|statement| sql::run_script(&store.sql(statement)));
     let call = |text: &str, table: &str, more: &[Value]| {
         texts(text, &[&[Value::Text(&store.sql(&format!("@store@.{table}")))], more].concat()).map(drop)
     };

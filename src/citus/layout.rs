@@ -55,6 +55,10 @@ fn pieces(schema: Oid) -> Result<Vec<Piece>> {
     Ok(pieces)
 }
 
+pub fn has_shards(schema: Oid) -> Result<bool> {
+    Ok(!pieces(schema)?.is_empty())
+}
+
 pub fn has_citus() -> bool {
     catalog::schema_named("pg_catalog")
         .and_then(|schema| catalog::relation_named(c"pg_dist_shard", schema))
@@ -138,7 +142,8 @@ impl Shard {
     /// `None` unless the table is a shard of the store's table `name`.
     pub fn of(table: Oid, name: &str) -> Result<Option<Rc<Self>>> {
         let Some((schema, own_name)) = catalog::relation_place(table) else { return Ok(None) };
-        let Some(number) = own_name.strip_prefix(name).and_then(|rest| rest.strip_prefix('_')?.parse::<i64>().ok())
+        let Some(number) =
+            own_name.strip_prefix(name).and_then(|rest| rest.strip_prefix('_')?.parse::<i64>().ok())
         else {
             return Ok(None);
         };

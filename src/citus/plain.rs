@@ -10,6 +10,7 @@ use fhir_core::error::quoted;
 use fhir_core::{Error, Result};
 use pgrx::pg_sys::Oid;
 
+use super::layout;
 use super::message::Work;
 use crate::pg::{catalog, scope, transaction};
 use crate::store::Store;
@@ -26,14 +27,13 @@ thread_local! {
 }
 
 fn distributed_store(table: Oid) -> Result<Option<Rc<Store>>> {
-    match catalog::relation_place(table) {
-        Some((schema, name))
-            if name == "resource" && catalog::relation_named(c"shard_anchor", schema).is_some() =>
-        {
-            Ok(Store::in_schema(schema)?.filter(|store| store.cluster().is_some()))
-        }
-        _ => Ok(None),
-    }
+    let Some((schema, _)) = catalog::relation_place(table).filter(|(_, name)| name == "resource") else {
+        return Ok(None);
+    };
+    // A store that is being restored cannot be opened yet, and is not distributed.
+    let is_distributed =
+        catalog::relation_named(c"shard_anchor", schema).is_some() && layout::has_shards(schema)?;
+    if is_distributed { Store::in_schema(schema) } else { Ok(None) }
 }
 
 /// For each table that a statement is about to write.

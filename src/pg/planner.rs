@@ -178,11 +178,13 @@ unsafe fn first_rows(root: *mut PlannerInfo) -> c_int {
 /// Reads what [`replace_path`] has left for the node.
 ///
 /// # Safety
-/// `private` must be that list of two integers.
+/// `private` must be that list, which holds a list of two integers.
 pub(super) unsafe fn demand_of(private: *const List) -> Demand {
     // SAFETY: as the caller promises.
-    let [columns, first_rows] =
-        [0, 1].map(|position| unsafe { (*(*private).elements.add(position)).int_value });
+    let [columns, first_rows] = unsafe {
+        let numbers = (*(*private).elements).ptr_value.cast::<List>();
+        [0, 1].map(|position| (*(*numbers).elements.add(position)).int_value)
+    };
     Demand {
         columns: Columns::ALL
             .into_iter()
@@ -217,7 +219,8 @@ unsafe extern "C-unwind" fn make_plan(
         plan.flags = (*path).flags;
         plan.custom_scan_tlist = pg_sys::build_physical_tlist(root, relation);
         plan.custom_exprs = pg_sys::lappend(ptr::null_mut(), private[0].cast());
-        plan.custom_private = private[1].cast();
+        // Citus reads the first item of every custom scan's list as a node.
+        plan.custom_private = pg_sys::lappend(ptr::null_mut(), private[1].cast());
         plan.methods = &scan::PLAN_METHODS.0;
         &mut plan.scan.plan
     }

@@ -132,7 +132,9 @@ fn execute_with(
     // SAFETY: connected. The list has room for every value, the executor checks each value's type against
     // the plan, and the receiver outlives the call.
     let processed = unsafe {
-        let params = pg_sys::makeParamList(values.len() as c_int);
+        // Citus crashes on a list that is empty.
+        let params =
+            if values.is_empty() { ptr::null_mut() } else { pg_sys::makeParamList(values.len() as c_int) };
         for (position, value) in values.iter().enumerate() {
             let datum = value.to_datum();
             (*params).params.as_mut_ptr().add(position).write(pg_sys::ParamExternData {

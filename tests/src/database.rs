@@ -25,6 +25,8 @@ pub struct Database {
     /// The session, and how often the cluster had restarted when it was opened.
     session: Mutex<Option<(Client, u64)>>,
     cluster: Cluster,
+    /// The same database on each worker of a Citus cluster.
+    pub on_workers: Vec<Database>,
 }
 
 impl Database {
@@ -40,15 +42,23 @@ impl Database {
     }
 
     pub(crate) fn create(cluster: Cluster, options: &str) -> Database {
-        let name = unique("db");
+        Self::create_named(cluster, unique("db"), options)
+    }
+
+    pub(crate) fn create_named(cluster: Cluster, name: String, options: &str) -> Database {
         let sql = format!("CREATE DATABASE {name} TEMPLATE template0 {options}");
         cluster.connect("postgres", SUPERUSER).batch_execute(&sql).checked(&sql);
-        Database { name, session: Mutex::new(None), cluster }
+        Database { name, session: Mutex::new(None), cluster, on_workers: Vec::new() }
     }
 
     /// This database as a standby has it.
     pub fn on(&self, standby: &Cluster) -> Database {
-        Database { name: self.name.clone(), session: Mutex::new(None), cluster: standby.clone() }
+        Database {
+            name: self.name.clone(),
+            session: Mutex::new(None),
+            cluster: standby.clone(),
+            on_workers: Vec::new(),
+        }
     }
 
     pub fn name(&self) -> &str {

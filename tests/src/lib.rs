@@ -3,6 +3,7 @@
 //! `cargo test` builds neither the library nor the command line: run `make test`, or
 //! `cargo build --release --workspace` first.
 
+mod citus;
 mod cluster;
 mod database;
 mod error;
@@ -12,6 +13,7 @@ mod receiver;
 mod shim;
 mod wait;
 
+pub use citus::Citus;
 pub use cluster::Cluster;
 pub use database::{Database, run};
 pub use error::{Checked, server_error};

@@ -1,5 +1,6 @@
 //! Every test that needs a server, in one program so that they share a cluster and link once.
 
+mod citus;
 mod cli_connection;
 mod cli_export;
 mod cli_help;

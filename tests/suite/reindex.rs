@@ -19,7 +19,7 @@ fn preloaded(more: &[(&str, &str)]) -> Cluster {
 }
 
 #[track_caller]
-fn wait_for(db: &Database, condition: &str) {
+pub fn wait_for(db: &Database, condition: &str) {
     let start = Instant::now();
     while db.value::<Option<bool>>(&format!("SELECT ({condition})")) != Some(true) {
         let jobs = || db.column::<String>("SELECT j::text FROM fhir_reindex_jobs() j");

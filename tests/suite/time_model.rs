@@ -23,10 +23,10 @@ fn random_write(client: &mut Client, id: &str, random: &mut Rng) -> Option<Write
     let family = FAMILIES[random.usize(..FAMILIES.len())];
     let (sql, argument, family) = match random.usize(..6) {
         0 => ("SELECT fhir_delete('Patient/' || $1)", id.to_owned(), None),
-        1 => ("DELETE FROM fhir.resource WHERE id = $1", id.to_owned(), None),
+        1 => ("DELETE FROM fhir.resource WHERE id = $1 AND key = fhir_key($1)", id.to_owned(), None),
         2 => (
-            "INSERT INTO fhir.resource (resource) VALUES ($1::text::jsonb)
-             ON CONFLICT (resource_type, id) DO UPDATE SET resource = excluded.resource",
+            "INSERT INTO fhir.resource (resource, key) VALUES ($1::text::jsonb, fhir_key($1::text::jsonb ->> 'id'))
+             ON CONFLICT ON CONSTRAINT resource_pkey DO UPDATE SET resource = excluded.resource",
             document(id, family),
             Some(family),
         ),
@@ -85,62 +85,60 @@ fn run_sessions(db: &Database, seed: u64) -> Vec<Vec<Write>> {
 
 #[test]
 fn every_t_equals_the_model() {
-    for seed in 0..3 {
-        let db = Database::new();
-        let committed = run_sessions(&db, seed);
-        assert!(committed.len() > 30);
-        assert_eq!(db.value::<i64>("SELECT fhir_t()"), committed.len() as i64);
-        let mut state: BTreeMap<String, (i32, Option<&str>)> = BTreeMap::new();
-        let mut history = Vec::new();
-        for (t, writes) in (1..).zip(&committed) {
-            for (id, family) in writes {
-                let (version, before) = state.get(id).copied().unwrap_or((0, None));
-                state.insert(id.clone(), (version + 1, *family));
-                let operation =
-                    if family.is_none() { "delete" } else { before.map_or("create", |_| "update") };
-                history.push(format!("{t} {id} {} {operation} {}", version + 1, family.unwrap_or("-")));
-            }
-            let alive: Vec<_> =
-                state.iter().filter_map(|(id, (version, family))| Some(((*family)?, id, version))).collect();
-            let listed = |rows: &[(&str, &String, &i32)]| {
-                rows.iter().map(|(f, id, v)| format!("{f} {id} {v}")).collect::<Vec<_>>()
-            };
-            let shown = "concat_ws(' ', resource #>> '{name,0,family}', resource ->> 'id', resource #>> '{meta,versionId}')";
+    (0..3).for_each(|seed| check_model(&Database::new(), seed));
+}
 
-            let reads = format!(
-                "SELECT {shown} FROM generate_series(0, {IDS}) n, fhir_read('Patient/p' || n, {t}) resource
-                 WHERE resource IS NOT NULL ORDER BY n::text"
-            );
-            assert_eq!(db.column::<String>(&reads), listed(&alive), "seed {seed}, t {t}");
-            let mut wanted: Vec<_> =
-                alive.iter().copied().filter(|(family, ..)| *family != "Birch").collect();
-            wanted.sort();
-            for count in ["", "&_count=100"] {
-                let search = format!(
-                    "SELECT {shown} FROM fhir_search('Patient?family=a,c&_sort=family,_id{count}', {t})"
-                );
-                assert_eq!(db.column::<String>(&search), listed(&wanted), "seed {seed}, t {t}");
-            }
-            let totals =
-                format!("SELECT ARRAY[resources, changes, fhir_count('Patient', {t})] FROM fhir_totals({t})");
-            assert_eq!(
-                db.value::<Vec<i64>>(&totals),
-                [alive.len(), history.len(), alive.len()].map(|n| n as i64)
-            );
+pub fn check_model(db: &Database, seed: u64) {
+    let committed = run_sessions(db, seed);
+    assert!(committed.len() > 30);
+    assert_eq!(db.value::<i64>("SELECT fhir_t()"), committed.len() as i64);
+    let mut state: BTreeMap<String, (i32, Option<&str>)> = BTreeMap::new();
+    let mut history = Vec::new();
+    for (t, writes) in (1..).zip(&committed) {
+        for (id, family) in writes {
+            let (version, before) = state.get(id).copied().unwrap_or((0, None));
+            state.insert(id.clone(), (version + 1, *family));
+            let operation = if family.is_none() { "delete" } else { before.map_or("create", |_| "update") };
+            history.push(format!("{t} {id} {} {operation} {}", version + 1, family.unwrap_or("-")));
         }
-        let changes = |call: &str| {
-            let family = "coalesce(resource #>> '{name,0,family}', '-')";
-            db.column::<String>(&format!(
-                "SELECT concat_ws(' ', t, id, version_id, operation, {family}) FROM {call}"
-            ))
+        let alive: Vec<_> =
+            state.iter().filter_map(|(id, (version, family))| Some(((*family)?, id, version))).collect();
+        let listed = |rows: &[(&str, &String, &i32)]| {
+            rows.iter().map(|(f, id, v)| format!("{f} {id} {v}")).collect::<Vec<_>>()
         };
-        assert_eq!(changes("fhir_changes(0, 100000)"), history);
-        history.reverse();
-        assert_eq!(changes("fhir_history()"), history);
-        assert_eq!(changes("fhir_history('Patient')"), history);
-        history.retain(|change| change.contains(" p3 "));
-        assert_eq!(changes("fhir_history('Patient/p3')"), history);
+        let shown = "concat_ws(' ', resource #>> '{name,0,family}', resource ->> 'id', resource #>> '{meta,versionId}')";
+
+        let reads = format!(
+            "SELECT {shown} FROM generate_series(0, {IDS}) n, fhir_read('Patient/p' || n, {t}) resource
+                 WHERE resource IS NOT NULL ORDER BY n::text"
+        );
+        assert_eq!(db.column::<String>(&reads), listed(&alive), "seed {seed}, t {t}");
+        let mut wanted: Vec<_> = alive.iter().copied().filter(|(family, ..)| *family != "Birch").collect();
+        wanted.sort();
+        for count in ["", "&_count=100"] {
+            let search =
+                format!("SELECT {shown} FROM fhir_search('Patient?family=a,c&_sort=family,_id{count}', {t})");
+            assert_eq!(db.column::<String>(&search), listed(&wanted), "seed {seed}, t {t}");
+        }
+        let totals =
+            format!("SELECT ARRAY[resources, changes, fhir_count('Patient', {t})] FROM fhir_totals({t})");
+        assert_eq!(
+            db.value::<Vec<i64>>(&totals),
+            [alive.len(), history.len(), alive.len()].map(|n| n as i64)
+        );
     }
+    let changes = |call: &str| {
+        let family = "coalesce(resource #>> '{name,0,family}', '-')";
+        db.column::<String>(&format!(
+            "SELECT concat_ws(' ', t, id, version_id, operation, {family}) FROM {call}"
+        ))
+    };
+    assert_eq!(changes("fhir_changes(0, 100000)"), history);
+    history.reverse();
+    assert_eq!(changes("fhir_history()"), history);
+    assert_eq!(changes("fhir_history('Patient')"), history);
+    history.retain(|change| change.contains(" p3 "));
+    assert_eq!(changes("fhir_history('Patient/p3')"), history);
 }
 
 /// Commits, rolls back and prepares at random, and returns the changes that it committed.
@@ -163,7 +161,8 @@ fn keep_writing(db: &Database, writer: u64) -> Vec<String> {
         }
         let (name, commits) = (format!("{}-{writer}", db.name()), random.usize(..5) > 0);
         let ending = if commits { "COMMIT" } else { "ROLLBACK" };
-        if random.usize(..4) == 0 {
+        // Citus prepares its own transactions, and lets nobody else.
+        if random.usize(..4) == 0 && db.on_workers.is_empty() {
             client.batch_execute(&format!("PREPARE TRANSACTION '{name}'")).unwrap();
             client.batch_execute(&format!("{ending} PREPARED '{name}'")).unwrap();
         } else {
@@ -176,7 +175,10 @@ fn keep_writing(db: &Database, writer: u64) -> Vec<String> {
 
 #[test]
 fn a_feed_reader_misses_nothing_and_sees_nothing_twice() {
-    let db = &Database::new();
+    check_feed(&Database::new());
+}
+
+pub fn check_feed(db: &Database) {
     let is_done = &AtomicBool::new(false);
     let (mut written, seen) = thread::scope(|scope| {
         let reader = scope.spawn(move || {

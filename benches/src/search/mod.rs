@@ -6,7 +6,7 @@ pub mod deep;
 mod draw;
 pub mod facts;
 pub mod past;
-mod session;
+pub mod session;
 pub mod shapes;
 pub mod stream;
 
@@ -50,6 +50,11 @@ impl Store {
             Rc::new(Facts::read(&mut config.connect(NoTls)?).context("reading what `load` prepares")?);
         let pool = smaller.map_or(&facts, |store| &store.pool).clone();
         Ok(Store { config, facts, pool, cases: RefCell::default() })
+    }
+
+    /// Another database with the same resources.
+    pub fn with_config(&self, config: Config) -> Store {
+        Store { config, facts: self.facts.clone(), pool: self.pool.clone(), cases: RefCell::default() }
     }
 
     pub fn connect(&self) -> Result<Client> {

@@ -119,7 +119,9 @@ fn every_built_in_expression_passes_with_the_types_of_its_plan() {
 fn the_invariants_of_the_specification_pass() {
     // The first names an element that its type lacks. In the second, `%context` is not the resource.
     const REFUSED: &[&str] = &["cid-0", "ig-1"];
-    let folder = std::env::var("FHIR_R4_EXAMPLES").expect("this test needs HL7's examples; run `make test`");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/hl7-package");
+    let printed = std::process::Command::new(script).arg("r4.examples").output().unwrap().stdout;
+    let folder = str::from_utf8(&printed).unwrap().trim_end();
     let defs = Definitions::r4();
     let (mut passed, mut refused) = (0, std::collections::BTreeMap::new());
     for name in

@@ -28,11 +28,15 @@ const CHOSEN: [(&str, &str, &str); 12] = [
 ];
 
 fn populated(seed: u64, every: usize) -> (Database, Dice) {
+    populate(Database::new(), seed, every)
+}
+
+pub fn populate(db: Database, seed: u64, every: usize) -> (Database, Dice) {
     const WRITE: &str = "
         INSERT INTO fhir.resource (resource) SELECT jsonb_strip_nulls(unnest($1::jsonb[]))
         ON CONFLICT (resource_type, id) DO UPDATE SET resource = excluded.resource";
     let shift = std::env::var("FHIR_TEST_SEED").map_or(0, |text| text.parse::<u64>().expect("a number") << 8);
-    let (db, mut dice) = (Database::new(), Dice(fastrand::Rng::with_seed(seed + shift)));
+    let mut dice = Dice(fastrand::Rng::with_seed(seed + shift));
     db.execute("SET fhir.base_url = 'http://own.example'");
     db.put_lines(TERMINOLOGY);
     db.query(WRITE, &[&dice.population(every)]);
@@ -41,12 +45,12 @@ fn populated(seed: u64, every: usize) -> (Database, Dice) {
     (db, dice)
 }
 
-fn ids(db: &Database, sql: &str, query: &str) -> Vec<String> {
+pub fn ids(db: &Database, sql: &str, query: &str) -> Vec<String> {
     db.query(sql, &[&query]).iter().map(|row| row.get(0)).collect()
 }
 
 /// The matches on the first pages, and whether those were all.
-fn paged(db: &Database, query: &str, size: usize, most_pages: usize) -> (Vec<String>, bool) {
+pub fn paged(db: &Database, query: &str, size: usize, most_pages: usize) -> (Vec<String>, bool) {
     const PAGE: &str = "
         SELECT ARRAY(SELECT entry#>>'{resource,id}' FROM json_array_elements(page->'entry') entry), page#>>'{link,1,url}'
         FROM fhir_search_bundle($1) page";
@@ -60,13 +64,17 @@ fn paged(db: &Database, query: &str, size: usize, most_pages: usize) -> (Vec<Str
     (found, next.is_none())
 }
 
+/// Each with its type.
+pub fn sorted_queries(dice: &mut Dice) -> Vec<(&'static str, String)> {
+    let chosen = CHOSEN.map(|(type_name, query, sort)| (type_name, query.to_owned(), sort.to_owned()));
+    let queries = chosen.into_iter().chain((0..QUERIES).map(|_| dice.query()));
+    queries.map(|(type_name, query, sort)| (type_name, format!("{query}&_sort={sort}"))).collect()
+}
+
 /// Returns the sequence of indexes that each search went through.
 fn compare(db: &Database, dice: &mut Dice) -> BTreeSet<String> {
-    let chosen = CHOSEN.map(|(type_name, query, sort)| (type_name, query.to_owned(), sort.to_owned()));
-    let queries = Vec::from_iter(chosen.into_iter().chain((0..QUERIES).map(|_| dice.query())));
     let (mut routes, mut with_matches) = (BTreeSet::new(), 0);
-    for (type_name, query, sort) in queries {
-        let query = format!("{query}&_sort={sort}");
+    for (type_name, query) in sorted_queries(dice) {
         let found = ids(db, "SELECT id FROM fhir_search($1)", &query);
         let oracle = format!(
             "SELECT id FROM fhir.resource WHERE resource_type = '{type_name}' AND fhir_matches(resource, $1)"

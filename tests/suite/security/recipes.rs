@@ -19,7 +19,7 @@ fn the_recipes_hide_what_they_say_and_searches_use_indexes() {
          ANALYZE fhir.resource",
     );
     for (role, counts, conditions) in [
-        ("portal_ana", [1, 10, 1], "asthma asthma"),
+        ("patient_ana", [1, 10, 1], "asthma asthma"),
         ("staff_nurse", [5, 9, 0], "asthma asthma"),
         ("staff_doctor", [10, 10, 1], "addiction addiction asthma asthma"),
     ] {
@@ -53,7 +53,7 @@ fn the_recipes_hide_what_they_say_and_searches_use_indexes() {
     }
     db.check_sql(
         r#"SELECT fhir_put('{"resourceType":"Flag","id":"f","subject":{"reference":"http://other.example/Patient/ana"}}');
-           SET ROLE portal_ana;
+           SET ROLE patient_ana;
            SET fhir.base_url = 'http://other.example';
            SET fhir.store = elsewhere;
            SELECT count(*) FROM fhir.resource WHERE resource_type IN ('Flag', 'Condition'); --> 1

@@ -22,6 +22,7 @@ const PUBLIC: &str = r#"
     fhir_delete('Patient/a')
     fhir_delete_history('Patient/a')
     fhir_delete_where('Patient?_id=a')
+    fhir_distribute_store()
     fhir_drop_store('fhir')
     fhir_erase('Patient/a')
     fhir_erasures()
@@ -36,6 +37,7 @@ const PUBLIC: &str = r#"
     fhir_hooks()
     fhir_import(convert_to(person('b', 'New')::text, 'UTF8'))
     fhir_import_file('@file')
+    fhir_key('a')
     fhir_last_change('a')
     fhir_matches(person('b', 'New'), 'Patient?name=new')
     fhir_metrics()
@@ -77,11 +79,15 @@ const PUBLIC: &str = r#"
 
 /// Each after its right, or after the SQLSTATE that everybody gets.
 const INTERNAL: &str = r#"
+    42501 fhir_internal.ask('fhir.head'::regclass, '')
+    39P01 fhir_internal.discard()
     write fhir_internal.import_batch('', false)
     write fhir_internal.import_begin()
     write fhir_internal.import_finish()
     read  fhir_internal.import_resolve('["Patient?_id=a"]')
     none  fhir_internal.migration(0)
+    none  fhir_internal.missing_key('fhir')
+    39P01 fhir_internal.perform()
     39P01 fhir_internal.record()
     0A000 fhir_internal.refuse_truncate()
     none  fhir_internal.same_content('1', '[]')
@@ -126,6 +132,8 @@ fn outcome(db: &Database, role: &str, sql: &str) -> String {
             "42501".into()
         }
         Ok(_) => "ok".into(),
+        // That is checked after the right.
+        Err(error) if server_error(&error).1.ends_with("does not have Citus") => "ok".into(),
         Err(error) => server_error(&error).0,
     }
 }

@@ -1,0 +1,106 @@
+//! Adding a node, moving and splitting shards, and backup.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use fhir_tests::run;
+
+use super::*;
+
+const CONTENTS: &str = "SELECT md5(string_agg(concat(t, id, version_id, resource), '')) FROM fhir_history('Patient') WHERE t <= 2";
+
+#[test]
+fn a_new_node_and_a_split_lose_nothing() {
+    let Some(citus) = private(&[]) else { return };
+    let mut db = citus.database(6);
+    add_people(&db);
+    db.execute(&people(1, 300, "One"));
+    db.execute(&people(1, 100, "Two"));
+    let before: String = db.value(CONTENTS);
+    db.add_worker(&Citus::node(&QUICK));
+    let (db, is_over) = (&db, &AtomicBool::new(false));
+    let written = thread::scope(|scope| {
+        let writer = scope.spawn(move || {
+            let (mut client, mut written) = (db.connect(), 0_i64);
+            while !is_over.load(Ordering::Relaxed) {
+                client.execute("SELECT fhir_put(person('w' || $1::bigint, 'During'))", &[&written]).unwrap();
+                written += 1;
+                let count = client.query_one("SELECT fhir_count('Patient?family=during')", &[]).unwrap();
+                assert_eq!(count.get::<_, i64>(0), written);
+            }
+            written
+        });
+        let moved = db
+            .connect()
+            .batch_execute("SELECT rebalance_table_shards(rebalance_strategy => 'by_shard_count')");
+        is_over.store(true, Ordering::Relaxed);
+        moved.unwrap();
+        writer.join().unwrap()
+    });
+    let counts = format!(
+        "SELECT fhir_count('Patient?family=during'), fhir_count('Patient?family=one'); --> {written} | 200"
+    );
+    db.check_sql(&format!(
+        "SELECT count(DISTINCT nodeport) FROM citus_shards WHERE table_name = 'fhir.head'::regclass; --> 3
+         {counts}
+         SELECT citus_split_shard_by_split_points(shardid, ARRAY[(shardminvalue::int + 300000000)::text], ARRAY[nodeid, nodeid], 'block_writes')
+         FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) JOIN pg_dist_node USING (groupid)
+         WHERE logicalrelid = 'fhir.head'::regclass ORDER BY shardid LIMIT 1;
+         SELECT fhir_count('Patient'); --> ERROR 55000: a shard … HINT: …fhir_distribute_store…
+         SELECT fhir_distribute_store(shard_count => 6); --> ERROR 22023: …has 7 shards
+         SELECT fhir_distribute_store();
+         {counts}
+         {}
+         SELECT fhir_count('Patient?family=three'); --> 300",
+        people(1, 300, "Three")
+    ));
+    assert_eq!(db.value::<String>(CONTENTS), before);
+    assert_sound(db);
+}
+
+#[test]
+fn a_dump_opens_on_one_server_and_can_be_distributed_again() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.execute(&people(1, 50, "One"));
+    db.execute(&people(1, 20, "Two"));
+    let dump = db.scratch().join("dump.sql");
+    run(db.program("pg_dump").args(["--schema=fhir", "--file"]).arg(&dump));
+    let single = Database::empty();
+    single.execute("CREATE EXTENSION fhir_ext");
+    for copy in [single, citus.empty_database()] {
+        run(copy.program("psql").args(["--set=ON_ERROR_STOP=1", "--file"]).arg(&dump));
+        add_people(&copy);
+        copy.execute("INSERT INTO fhir.resource (resource) VALUES (person('plain', 'Three'))");
+        if !copy.on_workers.is_empty() {
+            copy.execute("SELECT fhir_distribute_store(shard_count => 3)");
+        }
+        copy.execute(&people(1, 5, "Three"));
+        assert_eq!(copy.value::<String>(CONTENTS), db.value::<String>(CONTENTS));
+        copy.check_sql("SELECT fhir_t(), fhir_count('Patient?family=three'); --> 4 | 6");
+        assert_sound(&copy);
+        copy.check_sql("SELECT fhir_drop_store('fhir'); SELECT to_regnamespace('fhir'); --> NULL");
+    }
+}
+
+#[test]
+fn a_coordinator_can_hold_the_shards_itself() {
+    let Some(citus) = shared() else { return };
+    let alone = Citus { coordinator: citus.coordinator.clone(), workers: Vec::new() };
+    let db = alone.empty_database();
+    add_people(&db);
+    db.check_sql(&format!(
+        "SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', true) FROM pg_dist_node;
+         SELECT fhir_create_store();
+         CREATE TRIGGER own BEFORE UPDATE ON fhir.resource FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger();
+         SELECT fhir_distribute_store(); --> ERROR 0A000: the trigger \"own\" would fire…
+         DROP TRIGGER own ON fhir.resource;
+         SELECT fhir_distribute_store(shard_count => 0); --> ERROR 22023
+         SELECT fhir_distribute_store(shard_count => 3);
+         {}
+         DELETE FROM fhir.resource WHERE id = 'p1';
+         SELECT fhir_count('Patient'), fhir_count('Patient', 1); --> 19 | 20",
+        people(1, 20, "One")
+    ));
+    assert_sound(&db);
+}

@@ -1,0 +1,128 @@
+//! Writes across shards, by the functions and by plain SQL.
+
+use std::io::Write;
+use std::thread;
+
+use serde_json::{Value, json};
+
+use super::*;
+
+pub fn transaction(resources: impl IntoIterator<Item = Value>) -> String {
+    let entry = |resource: Value| {
+        let url =
+            format!("{}/{}", resource["resourceType"].as_str().unwrap(), resource["id"].as_str().unwrap());
+        json!({"resource": resource, "request": {"method": "PUT", "url": url}})
+    };
+    let entries = Vec::from_iter(resources.into_iter().map(entry));
+    format!(
+        "SELECT fhir_transaction('{}');",
+        json!({"resourceType": "Bundle", "type": "transaction", "entry": entries})
+    )
+}
+
+pub fn born(id: impl std::fmt::Display, date: &str) -> Value {
+    json!({"resourceType": "Patient", "id": format!("p{id}"), "birthDate": date})
+}
+
+#[test]
+fn a_bundle_is_stored_whole_or_not_at_all() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    let bundle = |last: &str| transaction((0..20).map(|n| born(n, if n == 19 { last } else { "2001" })));
+    db.check_sql(&format!(
+        "{} --> ERROR 22…: …Patient/p19…
+         SELECT count(*), fhir_t() FROM fhir.resource; --> 0 | 0
+         {}
+         SELECT fhir_count('Patient'), fhir_t(); --> 20 | 1
+         SELECT * FROM fhir_totals(); --> Patient | 20 | 20",
+        bundle("never"),
+        bundle("2002")
+    ));
+    assert_sound(&db);
+}
+
+#[test]
+fn writers_of_the_same_resources_take_turns_and_others_do_not_wait() {
+    let Some(citus) = shared() else { return };
+    let db = &distributed(citus);
+    let mut open = db.connect();
+    open.batch_execute(&format!("BEGIN; {}", people(100, 120, "Open"))).unwrap();
+    thread::scope(|scope| {
+        for writer in 0..4 {
+            scope.spawn(move || {
+                let mut client = db.connect();
+                for round in 0..10 {
+                    let create =
+                        format!("SELECT fhir_create(person(NULL, 'Once{round}'), 'family=Once{round}')");
+                    client.batch_execute(&create).unwrap();
+                    client
+                        .batch_execute(&transaction((0..8).map(|n| born(n, &format!("19{writer}{round}")))))
+                        .unwrap();
+                }
+            });
+        }
+    });
+    db.check_sql(
+        "SELECT fhir_count('Patient?family=once'), fhir_count('Patient?family=open'); --> 10 | 0
+         SELECT DISTINCT version_id FROM fhir_search('Patient?birthdate:missing=false'); --> 40
+         SELECT fhir_put(person('p1', 'Late'), '39'); --> ERROR 23000
+         SELECT fhir_delete('Patient/p1', '40'); --> 1
+         SELECT fhir_put(person('p1', 'Back')) #>> '{meta,versionId}'; --> 42
+         BEGIN ISOLATION LEVEL REPEATABLE READ;
+         SELECT fhir_put(person('p1', 'Fixed')); --> ERROR 0A000: …READ COMMITTED
+         ROLLBACK;",
+    );
+    assert_sound(db);
+}
+
+#[test]
+fn plain_sql_is_versioned_and_logged_or_refused_with_a_hint() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.check_sql(
+        r#"INSERT INTO fhir.resource (resource, key) SELECT person('p' || n, 'Ames'), fhir_key('p' || n) FROM generate_series(1, 9) n;
+         UPDATE fhir.resource SET resource = resource || '{"active":true}' WHERE id > 'p4';
+         WITH gone AS (DELETE FROM fhir.resource WHERE id = 'p9' RETURNING id) SELECT * FROM gone; --> p9
+         SELECT fhir_t(), fhir_count('Patient?active=true'), fhir_count('Patient?active=true', 2); --> 3 | 4 | 5
+         SELECT * FROM fhir_totals(); --> Patient | 8 | 15
+         INSERT INTO fhir.resource (resource) VALUES (person('q', 'Q')); --> ERROR 0A000: … HINT: …fhir_key…
+         INSERT INTO fhir.resource (resource, key) VALUES (person('q', 'Q'), 1); --> ERROR 0A000: … HINT: …fhir_key…
+         TRUNCATE fhir.resource; --> ERROR 0A000
+         BEGIN;
+         SAVEPOINT s;
+         UPDATE fhir.resource SET resource = resource || '{"birthDate":"never"}'; --> ERROR 22
+         ROLLBACK TO s;
+         DELETE FROM fhir.resource WHERE id = 'p8';
+         SELECT fhir_count('Patient'); --> 7
+         COMMIT;"#,
+    );
+    let key: i64 = db.value("SELECT fhir_key('pc')");
+    db.with_session(|client| {
+        let mut copy = client.copy_in("COPY fhir.resource (resource, key) FROM STDIN").unwrap();
+        writeln!(copy, "{}\t{key}", born("c", "2001")).unwrap();
+        copy.finish().unwrap();
+    });
+    db.on_workers[0].check_sql("DELETE FROM fhir.resource; --> ERROR 0A000: …past its coordinator");
+    db.check_sql("SELECT t, id FROM fhir_changes(3); --> 4 | p8\n--> 5 | pc");
+    assert_sound(&db);
+}
+
+#[test]
+fn references_are_checked_and_erasure_reaches_every_shard() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    let flag = |n: usize| json!({"resourceType": "Flag", "id": format!("f{n}"), "subject": {"reference": "Patient/p0"}});
+    db.check_sql(&format!(
+        "SET fhir.check_references = on;
+         {} --> ERROR 23503
+         {}
+         SELECT fhir_delete('Patient/p0'); --> ERROR 23503
+         SELECT fhir_put(person('p0', 'Two')), fhir_put(person('p1', 'Two'));
+         SELECT fhir_delete_history('Patient/p1'), fhir_purge_patient('Patient/p0'); --> 1 | 12
+         SELECT id, version_id FROM fhir_history(); --> p1 | 2
+         SELECT sum(resources), fhir_count('Flag', 1) FROM fhir_totals(); --> 1 | 0",
+        put(&flag(0)),
+        transaction((0..10).map(flag).chain([born(0, "2001"), born(1, "2001")]))
+    ));
+    assert_sound(&db);
+}
