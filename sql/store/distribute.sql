@@ -10,7 +10,7 @@ DROP TRIGGER fhir_truncated ON @store@.resource;
 ALTER TABLE @store@.resource DROP CONSTRAINT resource_pkey, ADD CONSTRAINT resource_pkey PRIMARY KEY (resource_type, id, key);
 
 SET LOCAL client_min_messages = warning;
-DROP TABLE IF EXISTS @store@.shard_anchor, @store@.shard_call, @store@.shard_pledge;
+DROP TABLE IF EXISTS @store@.shard_anchor, @store@.shard_call, @store@.shard_pledge, @store@.shard_erasure;
 
 CREATE TABLE @store@.shard_anchor (
     key bigint PRIMARY KEY
@@ -25,3 +25,9 @@ COMMENT ON TABLE @store@.shard_call IS 'Private and always empty. A write reache
 
 CREATE TABLE @store@.shard_pledge ();
 COMMENT ON TABLE @store@.shard_pledge IS 'Private and always empty. Writing it makes Citus commit in two phases.';
+
+CREATE TABLE @store@.shard_erasure (
+    tx bigint NOT NULL
+) USING heap;
+INSERT INTO @store@.shard_erasure VALUES (0);
+COMMENT ON TABLE @store@.shard_erasure IS 'Private. One row, with the last transaction that has erased something.';

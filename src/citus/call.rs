@@ -2,6 +2,7 @@
 //!
 //! Every message goes as the store's owner, since Citus lets one transaction use a shard under one role only.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use fhir_core::error::quoted;
@@ -11,17 +12,27 @@ use fhir_core::registry::Registry;
 use fhir_core::{Error, Result, SqlState};
 
 use super::layout::Shards;
-use super::message::{self, Cell, Heading, Part, Reading};
+use super::message::{self, Heading, Part, Reading};
 use crate::pg::datum::{self, Value};
 use crate::pg::memory::Scratch;
+use crate::pg::single_row::SingleRow;
 use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::{self, scope};
 use crate::settings;
 use crate::stats::counters::{self, Counter};
 use crate::store::Store;
+use crate::time::pending;
 
 /// Citus spells a value out in the statement for each shard, so a longer one is sent once to each node.
 const MAX_INLINE_BYTES: usize = 4 << 10;
+
+thread_local! {
+    static IS_PLEDGED: Cell<bool> = const { Cell::new(false) };
+}
+
+pub fn after_transaction() {
+    IS_PLEDGED.set(false);
+}
 
 /// Takes one item off the front of the bytes.
 pub type OnItem<'a> = &'a mut dyn FnMut(&mut &[u8]) -> Result<()>;
@@ -101,8 +112,6 @@ impl Cluster<'_> {
     ) -> Result<()> {
         const ONE: &str = "INSERT INTO @store@.shard_call VALUES ($1, $2) RETURNING message";
         const MANY: &str = "INSERT INTO @store@.shard_call SELECT unnest($1), unnest($2) RETURNING message";
-        // Otherwise Citus commits a lone worker before the coordinator, whose log could then lack the write.
-        const COMMIT_IN_TWO_PHASES: &str = "DELETE FROM @store@.shard_pledge";
         let send = |positions: &[usize], heading: &Heading, answers: &mut Answers| {
             let anchors = self.anchors(positions);
             let messages =
@@ -113,7 +122,7 @@ impl Cluster<'_> {
                 ([anchor], [message]) => (ONE, [Value::Int8(*anchor), Value::Bytes(message)]),
                 _ => (MANY, [Value::Int8s(&anchors), Value::ByteStrings(&messages)]),
             };
-            sql::run_once(&self.store.sql(COMMIT_IN_TWO_PHASES), &[], &mut |_| Ok(Flow::Continue))?;
+            self.pledge()?;
             // With it, Citus would let only one transaction at a time write to several shards.
             scope::with_setting(c"citus.enable_deadlock_prevention", c"off", || {
                 sql::run_once(&self.store.sql(text), &values, &mut |row| answers.read(row))
@@ -136,13 +145,38 @@ impl Cluster<'_> {
         let task = Reading::Select { template, access, values: message::cells(values)? };
         let (scratch, mut flow) = (Scratch::new(), Flow::Continue);
         self.ask(positions, &task, &mut |bytes| {
-            let cells: Vec<Cell> = portable::take(bytes)?;
+            let cells: Vec<message::Cell> = portable::take(bytes)?;
             if flow == Flow::Continue {
                 flow = scratch.run(|| datum::with_row(&message::values(&cells)?, &mut *on_row))?;
             }
             Ok(())
         })
         .map(drop)
+    }
+
+    /// Fails if the shards may have lost a version that the active snapshot would still see on one server.
+    pub fn check_no_erasure(self) -> Result<()> {
+        let eraser = SingleRow::of(self.store.relation(c"shard_erasure")?);
+        let latest = scope::with_latest_snapshot(|| eraser.number())?;
+        if latest != eraser.number()? && latest != pending::own_key(self.store) {
+            let message = "could not serialize access due to a concurrent erasure";
+            // It is raised, so that nobody takes it for a fault of the query.
+            pg::error::raise(
+                Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again."),
+            );
+        }
+        Ok(())
+    }
+
+    /// Citus would commit a lone worker by itself, and the log could then lack the write. A block makes it open a
+    /// transaction on the workers, and a write to one of its local tables makes it commit that in two phases.
+    fn pledge(self) -> Result<()> {
+        if !IS_PLEDGED.get() {
+            let block = self.store.sql("BEGIN DELETE FROM @store@.shard_pledge; END");
+            sql::run_script(&format!("DO E'{}'", block.replace('\\', r"\\").replace('\'', "''")))?;
+            IS_PLEDGED.set(true);
+        }
+        Ok(())
     }
 
     fn anchors(self, positions: &[usize]) -> Vec<Key> {
@@ -172,8 +206,9 @@ impl Cluster<'_> {
             positions = std::mem::take(&mut answers.lacking);
             if !answers.awaited.is_empty() || entries.is_some() && !positions.is_empty() {
                 let message = format!("a shard of store {} has not answered", quoted(&self.store.name));
-                return Err(Error::new(SqlState::NOT_READY, message)
-                    .with_hint("After a shard has been split, run fhir_distribute_store() again."));
+                let hint = "After a shard has been split, run fhir_distribute_store() again.";
+                // As a node's own failure does, this must roll back what the others have done.
+                pg::error::raise(Error::new(SqlState::NOT_READY, message).with_hint(hint));
             }
             if !positions.is_empty() {
                 let list = Vec::from_iter(self.registry.entries());

@@ -10,7 +10,7 @@ use crate::store::create::{self, texts};
 use crate::store::{Store, head};
 
 /// The tables that only a distributed store has.
-pub const TABLES: [&str; 3] = ["shard_anchor", "shard_call", "shard_pledge"];
+pub const TABLES: [&str; 4] = ["shard_anchor", "shard_call", "shard_pledge", "shard_erasure"];
 const MAX_SHARDS: i32 = 64_000;
 
 /// A store that is distributed already gets anchors for the shards that it has now.

@@ -36,6 +36,10 @@ impl Cluster<'_> {
             sorted.put(&record);
             Ok(())
         })?;
+        // After an erasure, another resource can have the id and the version.
+        if wanted.iter().any(|(.., version)| version.is_some()) {
+            self.check_no_erasure()?;
+        }
         while let Some(record) = sorted.next() {
             let Found { position, last_updated, document } =
                 portable::take(&mut &record[size_of::<usize>()..])?;

@@ -1,6 +1,6 @@
 //! A shard's part in a transaction: the terms that its triggers write under, what they report, and its commit.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -19,6 +19,8 @@ use crate::time::tally::{Tallies, Tally};
 
 /// How long a read waits for a transaction that is between the two phases of its commit.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The coordinator holds the reports of all shards at once.
+const MAX_NOTED_BYTES: usize = 16 << 20;
 
 /// What a statement has done to one shard.
 #[derive(Default, Serialize, Deserialize)]
@@ -32,12 +34,13 @@ pub struct Report {
 pub struct Intake {
     pub terms: Terms,
     depth: i32,
+    noted_bytes: Cell<usize>,
     report: RefCell<Report>,
 }
 
 impl Intake {
     pub fn new(terms: Terms) -> Self {
-        Self { terms, depth: transaction::depth(), report: RefCell::default() }
+        Self { terms, depth: transaction::depth(), noted_bytes: Cell::new(0), report: RefCell::default() }
     }
 
     pub fn count(&self, tallies: impl IntoIterator<Item = (TypeCode, Tally)>, newest: i64) {
@@ -46,8 +49,13 @@ impl Intake {
         report.newest = report.newest.max(newest);
     }
 
-    pub fn note(&self, version: &Version) {
+    pub fn note(&self, version: &Version) -> Result<()> {
+        if self.noted_bytes.replace(self.noted_bytes.get() + version.packed.len()) > MAX_NOTED_BYTES {
+            return Err(Error::limit("one statement has written more than the coordinator can check")
+                .with_hint("Write fewer rows at a time, or use fhir_import."));
+        }
         self.report.borrow_mut().versions.push(version.clone());
+        Ok(())
     }
 }
 

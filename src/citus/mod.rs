@@ -19,4 +19,7 @@ pub mod writes;
 pub fn roll_back(depth: i32) {
     plain::roll_back(depth);
     intake::roll_back(depth);
+    if depth == 0 {
+        call::after_transaction();
+    }
 }

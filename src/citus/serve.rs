@@ -141,7 +141,10 @@ pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
         let Writing { terms, work } = portable::take(&mut task)?;
         let (store, mut outcome) = (Rc::new(store.with_intake(Intake::new(terms))), Vec::new());
         let report = match work {
-            Work::Open => intake::open(store).map(|()| Default::default())?,
+            Work::Open => {
+                intake::await_commits(&store)?;
+                intake::open(store).map(|()| Default::default())?
+            }
             Work::Close => intake::close(&store)?,
             work => {
                 intake::open(store.clone())?;

@@ -98,6 +98,12 @@ impl Cluster<'_> {
         )
     }
 
+    /// Erasers take turns, so that a reader can tell whether one has committed since its snapshot.
+    pub fn note_erasure(self) -> Result<()> {
+        let tx = Value::Int8(pending::transaction_key(self.store)?);
+        self.store.modify("UPDATE @store@.shard_erasure SET tx = $1", &[tx]).map(drop)
+    }
+
     /// Each work comes with the positions of the shards that are to do it.
     pub(super) fn write<'w>(
         self,
@@ -111,6 +117,8 @@ impl Cluster<'_> {
             return Err(Error::unsupported("a distributed store cannot be written above READ COMMITTED")
                 .with_hint("Use READ COMMITTED, and if_match where a write depends on what was read."));
         }
+        // The workers commit for good, so the log must not be lost in a crash.
+        pg::transaction::commit_durably();
         let registry = Indexer::new(store).for_any_type()?;
         let terms = Terms {
             tx: pending::transaction_key(store)?,
@@ -135,7 +143,7 @@ impl Cluster<'_> {
             },
         )?;
         let mut followup = Followup::default();
-        versions.iter().for_each(|version| followup.note(store, version));
+        versions.iter().try_for_each(|version| followup.note(store, version))?;
         references::check(store, versions.iter())?;
         followup.finish(store)
     }

@@ -25,6 +25,12 @@ pub fn depth() -> i32 {
     unsafe { pg_sys::GetCurrentTransactionNestLevel() }
 }
 
+/// Has the open transaction flush its commit, whatever `synchronous_commit` says.
+pub fn commit_durably() {
+    // SAFETY: it only sets a flag, which the next transaction clears.
+    unsafe { pg_sys::ForceSyncCommit() }
+}
+
 #[pg_guard]
 extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_void) {
     match event {
@@ -62,6 +68,13 @@ pub struct Failure {
     pub state: String,
     pub message: String,
     pub hint: Option<String>,
+}
+
+impl Failure {
+    /// Whether the work itself is at fault, and not a node that it needed or the moment that it ran at.
+    pub fn is_own(&self) -> bool {
+        ["0A", "2", "38", "39", "42", "54", "P0"].iter().any(|class| self.state.starts_with(class))
+    }
 }
 
 /// Runs `work` so that an error undoes only what it did. A cancelled statement is not caught.

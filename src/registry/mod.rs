@@ -71,6 +71,10 @@ fn has_dropped(seen: &Registry, latest: &Registry, code: TypeCode) -> bool {
 
 /// Fails if the latest versions may lack values that the store's registry searches by.
 pub fn check_none_dropped(store: &Store) -> Result<()> {
+    // Nobody else can commit a change then, and no job acts on this one before it is committed.
+    if changes::are_open(store) {
+        return Ok(());
+    }
     let (seen, latest) = (&store.registry, latest(store)?);
     let mut types = store.definitions().resource_types();
     match seen.generation != latest.generation && types.any(|code| has_dropped(seen, &latest, code)) {

@@ -115,9 +115,12 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
             Some(deletion) if store.has_policies()? => {
                 // A policy that cannot be tried on old versions must not tell by its error that there are some.
                 let judge = || policy::shows_past(store, &deletion.packed, deletion.number - 1);
-                Ok(crate::pg::transaction::attempt(judge).unwrap_or(false))
+                crate::pg::transaction::attempt(judge).or_else(|failure| match failure.is_own() {
+                    true => Ok(false),
+                    false => Err(Error::new(SqlState::NOT_READY, failure.message)),
+                })
             }
-            found => Ok::<_, Error>(found.is_some()),
+            found => Ok(found.is_some()),
         }
     };
     let (status, state) = match is_deleted() {

@@ -92,7 +92,8 @@ impl View<'_> {
             let step = format!("{purpose} of {} from the shards", self.store.type_name(code));
             trace.borrow_mut().note_traffic(step, traffic, self.has_policies);
         }
-        // No snapshot keeps the values of a parameter that has been dropped since the search began.
+        // No snapshot keeps what has been erased, or the values of a parameter that has been dropped.
+        cluster.check_no_erasure()?;
         registry::check_none_dropped(self.store)
     }
 

@@ -77,6 +77,7 @@ fn remove(
     choose: &dyn Fn(&Versions) -> Result<Vec<bool>>,
 ) -> Result<u64> {
     store.require_admin()?;
+    store.cluster().map_or(Ok(()), |cluster| cluster.note_erasure())?;
     references::deferring(store, || {
         let mut corrections = BTreeMap::new();
         let mut total = 0;

@@ -134,7 +134,7 @@ fn generated_columns(table: Value, condition: &str) -> Result<String> {
 
 fn not_kept(column: &str) -> Error {
     Error::unsupported(format!(
-        "a policy reads the column {}, which old versions do not keep",
+        "a policy reads the column {}, which a version apart from its row does not have",
         quoted(column)
     ))
     .with_hint("Put the value in the resource, such as in meta.tag, and generate the column from it.")

@@ -163,7 +163,6 @@ pub fn each_document(
             let found = cluster.each_version(&wanted, &mut |at, instant, document| {
                 pass(at, instant, Body::Unpacked(&document))
             })?;
-            // No snapshot keeps a version that has been erased since it was found.
             if found < run.len() as u64 {
                 return Err(head::concurrent_change());
             }

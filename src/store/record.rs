@@ -43,7 +43,7 @@ pub struct Followup {
 }
 
 impl Followup {
-    pub fn note(&mut self, store: &Store, version: &Version) {
+    pub fn note(&mut self, store: &Store, version: &Version) -> Result<()> {
         let values = version.values();
         let is_parameter = store.type_name(values.resource_type) == changes::SOURCE_TYPE;
         match store.intake() {
@@ -53,12 +53,13 @@ impl Followup {
                     || intake.terms.reports_all
                     || subscriptions::Written::concerns(store, values) =>
             {
-                intake.note(version);
+                intake.note(version)?;
             }
             Some(_) => {}
             None if is_parameter => self.parameters.push(values.id().into_owned()),
             None => self.written.note(store, values),
         }
+        Ok(())
     }
 
     pub fn finish(self, store: &Store) -> Result<()> {
@@ -80,7 +81,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
             if let Some(change) = next.flatten() {
                 bytes +=
                     change.new.packed.len() + change.old.as_ref().map_or(0, |(_, payload)| payload.len());
-                followup.note(&store, &change.new);
+                followup.note(&store, &change.new)?;
                 batch.push(change);
             }
             if !batch.is_empty() && (is_last || batch.len() >= BATCH_ROWS || bytes >= BATCH_BYTES) {

@@ -12,7 +12,7 @@ use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
 use fhir_core::{Error, Result, SqlState, subscriptions};
 
-use crate::pg::transaction;
+use crate::pg::{self, transaction};
 use crate::search::view::View;
 use crate::store::head::Operation;
 use crate::store::{Store, history, read};
@@ -44,7 +44,13 @@ impl<'a> Surroundings<'a> {
     fn reading<T>(&self, side: Side, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
         let moment = Moment::at(self.t - i64::from(side == Side::Previous));
         let view = filled(&self.views[side as usize], || View::at(self.store, Some(moment)))?;
-        transaction::attempt(|| read(view)).map_err(|failure| Error::invalid(failure.message))
+        transaction::attempt(|| read(view)).map_err(|failure| {
+            if self.store.cluster().is_some() && !failure.is_own() {
+                // The whole step is taken again, or the event would be lost with the node.
+                pg::error::raise(Error::new(SqlState::NOT_READY, failure.message));
+            }
+            Error::invalid(failure.message)
+        })
     }
 }
 

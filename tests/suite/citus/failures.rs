@@ -74,9 +74,20 @@ fn a_worker_that_dies_leaves_all_of_a_bundle_or_none_and_no_partial_answer() {
     db.check_sql(&format!(
         "SELECT fhir_t(); --> 2
          {YEARS} --> ERROR 55000: …prepared and not finished
+         DELETE FROM fhir.resource; --> ERROR 55000: …prepared and not finished
          SELECT recover_prepared_transactions() > 0; --> t
          {YEARS} --> 40 | 2004
          SELECT count(*) FROM fhir_changes(1); --> 40"
     ));
     assert_sound(&db);
+}
+
+#[test]
+fn a_coordinator_that_crashes_keeps_the_log_of_what_the_workers_have_committed() {
+    let Some(citus) = private(&[("synchronous_commit", "off"), ("wal_writer_delay", "10s")]) else { return };
+    let db = distributed(&citus);
+    db.execute("CHECKPOINT");
+    db.execute("SELECT fhir_put(person('a', 'Ames'))");
+    citus.coordinator.crash();
+    db.check_sql("SELECT id FROM fhir.resource; --> a\nSELECT t, id FROM fhir_changes(0); --> 1 | a");
 }

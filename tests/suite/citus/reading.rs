@@ -121,6 +121,23 @@ fn pages_and_a_repeatable_read_keep_their_moment() {
 }
 
 #[test]
+fn an_erasure_fails_the_reads_of_an_earlier_snapshot_and_not_its_own() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.execute(&people(1, 1100, "Old"));
+    db.check_sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT fhir_count('Patient'); --> 1100");
+    db.connect()
+        .batch_execute("SELECT fhir_put(person('p1', 'New')), fhir_delete_history('Patient/p1')")
+        .unwrap();
+    db.check_sql(
+        "SELECT fhir_count('Patient'); --> ERROR 40001: …erasure
+         ROLLBACK;
+         SELECT count(resource), sum(CASE WHEN id = 'p1' OR n = 1 THEN fhir_erase('Patient/' || id) END) > 0
+         FROM (SELECT *, row_number() OVER () AS n FROM fhir_search('Patient')) found; --> 1100 | t",
+    );
+}
+
+#[test]
 fn a_read_goes_to_one_shard_and_only_answers_come_back() {
     let Some(citus) = shared() else { return };
     let db = distributed(citus);

@@ -47,7 +47,10 @@ fn a_job_indexes_every_shard_and_waits_for_an_earlier_writer() {
     assert_sound(&db);
 
     db.check_sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT fhir_count('Patient?nick=n3'); --> 21");
-    early.batch_execute("SELECT fhir_delete('SearchParameter/nick')").unwrap();
+    let request = |method: &str, url: &str| json!({"request": {"method": method, "url": url}});
+    let entries = [request("DELETE", "SearchParameter/nick"), request("GET", "Patient/p1")];
+    let bundle = json!({"resourceType": "Bundle", "type": "transaction", "entry": entries});
+    early.execute("SELECT fhir_transaction($1)", &[&bundle]).unwrap();
     db.check_sql("SELECT fhir_count('Patient?nick=n3'); --> ERROR 40001\nROLLBACK;");
 }
 
@@ -83,4 +86,24 @@ fn a_subscription_gets_each_matching_change_once_and_in_order() {
          SELECT event_number, id FROM fhir_events('{id}'); --> 9 | f26
          SELECT fhir_unsubscribe('{id}'); --> t"
     ));
+}
+
+#[test]
+fn an_event_outlasts_a_fault_of_the_cluster_while_its_criteria_are_tried() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.execute("SELECT fhir_put(person('a', 'Ames'))");
+    let id: String = db.value("SELECT fhir_subscribe('Flag?patient.family=ames', 'flags')");
+    wait_for(&db, &format!("fhir_read('Subscription/{id}') ->> 'status' = 'active'"));
+    // The dispatcher stops in the middle of the chain, and then finds that an erasure has committed.
+    let mut eraser = db.connect();
+    eraser.batch_execute("BEGIN; LOCK TABLE fhir.shard_erasure").unwrap();
+    db.execute(&put(&json!({"resourceType": "Flag", "id": "f", "subject": {"reference": "Patient/a"}})));
+    wait_for(
+        &db,
+        "SELECT count(*) > 0 FROM pg_locks WHERE relation = 'fhir.shard_erasure'::regclass AND NOT granted",
+    );
+    eraser.batch_execute("SELECT fhir_erase('Patient/none'); COMMIT").unwrap();
+    wait_for(&db, "SELECT last_event = 1 OR status = 'error' FROM fhir_subscriptions()");
+    db.check_sql("SELECT last_event, status FROM fhir_subscriptions(); --> 1 | active");
 }

@@ -108,6 +108,37 @@ fn plain_sql_is_versioned_and_logged_or_refused_with_a_hint() {
 }
 
 #[test]
+fn a_write_to_one_shard_commits_in_two_phases_whatever_the_store_is_called() {
+    const PREPARED: &str = "SELECT count(DISTINCT gid) FROM pg_dist_transaction";
+    let Some(citus) = private(&[("citus.recover_2pc_interval", "-1")]) else { return };
+    let db = citus.empty_database();
+    add_people(&db);
+    db.execute(
+        r#"SET fhir.store = 'it''s $$ a \ "store"'; SET citus.function_opens_transaction_block = off"#,
+    );
+    db.execute("SELECT fhir_create_store(current_setting('fhir.store')); SELECT fhir_distribute_store(shard_count => 1)");
+    for write in ["SELECT fhir_put(person('a', 'Ames'))", r#"DELETE FROM "it's $$ a \ ""store""".resource"#] {
+        let before: i64 = db.value(PREPARED);
+        db.execute(write);
+        assert_eq!(db.value::<i64>(PREPARED), before + 1, "{write}");
+    }
+    db.check_sql("SELECT count(*) FROM fhir_history(); --> 2");
+}
+
+#[test]
+fn a_statement_with_too_much_for_the_coordinator_to_check_is_refused() {
+    let Some(citus) = shared() else { return };
+    let db = citus.database(1);
+    add_people(&db);
+    db.check_sql(
+        "INSERT INTO fhir.resource (resource, key)
+         SELECT person('p' || n, repeat('x', 100000)), fhir_key('p' || n) FROM generate_series(1, 200) n;
+         SET fhir.check_references = on;
+         UPDATE fhir.resource SET resource = jsonb_set(resource, '{active}', 'true'); --> ERROR 54000: one statement…",
+    );
+}
+
+#[test]
 fn references_are_checked_and_erasure_reaches_every_shard() {
     let Some(citus) = shared() else { return };
     let db = distributed(citus);

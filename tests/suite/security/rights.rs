@@ -190,7 +190,9 @@ fn every_function_needs_the_right_that_the_manual_gives() {
     let file = db.scratch_file("one.json", r#"{"resourceType":"Patient","id":"b"}"#);
     let statement = |call: &str| match name_of(call) {
         "fhir_run_jobs" => format!("CALL {call}"),
-        "fhir_internal.record" | "fhir_internal.refuse_truncate" | "fhir_internal.stamp" => {
+        name if ["discard", "perform", "record", "refuse_truncate", "stamp"]
+            .contains(&name.trim_start_matches("fhir_internal.")) =>
+        {
             format!("SELECT {call} IS NULL")
         }
         _ => format!("SELECT * FROM {}", call.replace("@file", &file.to_string_lossy())),

@@ -99,6 +99,7 @@ fn only_the_subscriber_reads_its_position_past_hidden_events() {
         "RESET ROLE;
          ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
          CREATE POLICY open ON fhir.resource TO {subscriber} USING (id NOT LIKE 'secret%');
+         CREATE POLICY upkeep ON fhir.resource TO {admin} USING (resource_type = 'Subscription');
          SELECT fhir_put(jsonb_build_object('resourceType', 'Patient', 'id', CASE n WHEN 20 THEN 'a' ELSE 'secret' || n END))
              FROM generate_series(1, 100) n;
          CALL fhir_run_jobs();
