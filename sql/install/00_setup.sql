@@ -34,6 +34,10 @@ CREATE FUNCTION fhir_internal.terms(packed bytea) RETURNS bigint[]
     AS 'MODULE_PATHNAME', 'fhir_internal_terms' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
 COMMENT ON FUNCTION fhir_internal.terms IS 'The entries of a resource in the index for equality searches.';
 
+CREATE FUNCTION fhir_internal.outline(packed bytea) RETURNS bytea
+    AS 'MODULE_PATHNAME', 'fhir_internal_outline' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION fhir_internal.outline IS 'The entry of a resource in the index for :missing.';
+
 CREATE FUNCTION fhir_internal.trigrams(packed bytea) RETURNS bigint[]
     AS 'MODULE_PATHNAME', 'fhir_internal_trigrams' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
 COMMENT ON FUNCTION fhir_internal.trigrams IS 'The entries of a resource in the optional index for :contains.';

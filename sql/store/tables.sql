@@ -38,8 +38,10 @@ CREATE INDEX head_terms ON @store@.head USING gin (fhir_internal.terms(packed));
 -- The cast keeps a plan that was made while the table was tiny from using this index in place of the key's.
 CREATE INDEX head_updated ON @store@.head ((type::integer), last_updated);
 CREATE INDEX head_tx ON @store@.head (tx);
+CREATE INDEX head_outline ON @store@.head (fhir_internal.outline(packed));
 CREATE INDEX head_deleted ON @store@.head (type) WHERE operation = 3;
 ALTER INDEX @store@.head_terms ALTER COLUMN 1 SET STATISTICS 0;
+ALTER INDEX @store@.head_outline ALTER COLUMN 1 SET STATISTICS 0;
 COMMENT ON TABLE @store@.head IS 'Private. The newest version of every resource, deleted or not, with its search values.';
 COMMENT ON COLUMN @store@.head.indexed_with IS 'A hash of the parameters that it was indexed with; NULL for the built-in ones.';
 

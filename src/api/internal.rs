@@ -1,7 +1,7 @@
 //! The functions behind a store's triggers and indexes.
 
 use fhir_core::Error;
-use fhir_core::index::{Packed, entries};
+use fhir_core::index::{Packed, entries, outline};
 use fhir_core::query::words;
 use fhir_core::resource::same_content;
 
@@ -30,6 +30,10 @@ export! { fn fhir_internal_same_content(call) {
 
 export! { fn fhir_internal_terms(call) {
     call.returns(Value::Int8s(&entries::terms(Packed::new(call.argument(0)?))))
+}}
+
+export! { fn fhir_internal_outline(call) {
+    call.returns(Value::Bytes(&outline::of(Packed::new(call.argument(0)?))))
 }}
 
 export! { fn fhir_internal_trigrams(call) {

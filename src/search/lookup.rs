@@ -2,9 +2,9 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Slot;
 use fhir_core::index::entries::Range;
 use fhir_core::index::hash::{Key, Term};
+use fhir_core::index::{Slot, outline};
 use fhir_core::params::date;
 use fhir_core::search::plan::Lookup;
 
@@ -89,10 +89,31 @@ impl View<'_> {
                 on_row,
             ),
             Lookup::Range(range) => self.walk_range(range, false, on_row),
+            Lookup::Lacking(slots) => self.look_up_lacking(code, slots, on_row),
             Lookup::WholeType => {
                 self.read("head_pkey", from!(head, "type = $1"), Access::Bitmap, &[of_type], on_row)
             }
         }
+    }
+
+    /// Skips through the type's outlines, and reads the rows of those that have none of the slots.
+    fn look_up_lacking(&self, code: TypeCode, slots: &[Slot], on_row: OnRow) -> Result<()> {
+        const OUTLINES: &str = "
+            WITH RECURSIVE found (outline) AS (
+                (SELECT fhir_internal.outline(packed) FROM @store@.head WHERE fhir_internal.outline(packed) >= $1 ORDER BY 1 LIMIT 1)
+                UNION ALL
+                SELECT (SELECT fhir_internal.outline(packed) FROM @store@.head WHERE fhir_internal.outline(packed) > outline ORDER BY 1 LIMIT 1)
+                FROM found WHERE outline < $2)
+            SELECT outline FROM found WHERE outline < $2";
+        let bounds = outline::bounds(code);
+        let all =
+            self.store.collect(OUTLINES, &bounds.each_ref().map(|bound| Value::Bytes(bound)), |row| {
+                Ok(row.get::<&[u8]>(0)?.to_vec())
+            })?;
+        let lacking =
+            Vec::from_iter(all.iter().map(Vec::as_slice).filter(|one| outline::lacks_all(one, slots)));
+        let text = from!(head, "fhir_internal.outline(packed) = ANY ($1)");
+        self.read("head_outline", text, Access::Bitmap, &[Value::ByteStrings(&lacking)], on_row)
     }
 
     /// The rows with one of `any`, all of `all`, and one of `bands`.

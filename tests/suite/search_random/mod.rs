@@ -12,7 +12,7 @@ use population::{Dice, TERMINOLOGY};
 
 const QUERIES: usize = 220;
 /// These take routes that chance might miss.
-const CHOSEN: [(&str, &str, &str); 12] = [
+const CHOSEN: [(&str, &str, &str); 13] = [
     ("Observation", "Observation?status=amended", "date"),
     ("Observation", "Observation?status=final", "-combo-value-quantity,date"),
     ("Observation", "Observation?status=final", "-_lastUpdated"),
@@ -21,6 +21,7 @@ const CHOSEN: [(&str, &str, &str); 12] = [
     ("Observation", "Observation?has-member.has-member.status=amended", ""),
     ("Patient", "Patient?name:contains=tons&_text=morton", "family"),
     ("Patient", "Patient?", "-name"),
+    ("Observation", "Observation?status:missing=true", "date"),
     ("Observation", "Observation?status=final", "-_id"),
     ("Observation", "Observation?date=ge2015", "date"),
     ("Observation", "Observation?date=lt2024-02", "-date"),
@@ -118,7 +119,14 @@ fn a_search_returns_what_matches_and_its_pages_add_up() {
     let routes = compare(&db, &mut dice);
     assert_taken(
         &routes,
-        &["head_pkey", "head_terms", "head_updated", "ordered_pkey", "ordered_pkey head_terms"],
+        &[
+            "head_pkey",
+            "head_terms",
+            "head_updated",
+            "head_outline",
+            "ordered_pkey",
+            "ordered_pkey head_terms",
+        ],
     );
 }
 

@@ -87,6 +87,7 @@ const INTERNAL: &str = r#"
     read  fhir_internal.import_resolve('["Patient?_id=a"]')
     none  fhir_internal.migration(0)
     none  fhir_internal.missing_key('fhir')
+    none  fhir_internal.outline('\x01')
     39P01 fhir_internal.perform()
     39P01 fhir_internal.record()
     0A000 fhir_internal.refuse_truncate()

@@ -8,6 +8,7 @@ pub mod bytes;
 pub mod entries;
 pub mod extract;
 pub mod hash;
+pub mod outline;
 pub mod packed;
 
 pub use packed::{Packed, Slot, Tag, Value};

@@ -36,6 +36,10 @@ pub trait Test: portable::Portable + Send + Sync {
     fn exact_terms(&self, _place: Place) -> Option<Vec<Term>> {
         None
     }
+
+    fn accepts_everything(&self) -> bool {
+        false
+    }
 }
 
 /// What reading a query value depends on.
@@ -104,6 +108,10 @@ impl Test for Present {
         let mut cover = Cover::default();
         self.cover(place, &mut cover);
         cover.is_only_terms().then_some(cover.terms)
+    }
+
+    fn accepts_everything(&self) -> bool {
+        true
     }
 }
 

@@ -3,13 +3,13 @@
 //! Keys are hashes, so the first rows of a type in key order are a fair sample of it, and the last key
 //! among them tells how many rows there are. The choice rests on that, and so needs no `ANALYZE`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::Predicate;
 use crate::definitions::{SearchType, TypeCode};
 use crate::index::entries::{self, Cover, Range};
 use crate::index::hash::{Key, Place, Term, TermKind};
-use crate::index::{Packed, Slot};
+use crate::index::{Packed, Slot, outline};
 use crate::params::date;
 
 pub const SAMPLE_SIZE: usize = 256;
@@ -22,6 +22,7 @@ pub const TERM_COST: f64 = 5.0;
 pub const POSTING_COST: f64 = 0.01;
 pub const BITMAP_ROW_COST: f64 = 0.6;
 const RANGE_COST: f64 = 15.0;
+const OUTLINE_COST: f64 = 10.0;
 const SCAN_ROW_COST: f64 = 0.4;
 pub const LOOKUP_ROW_COST: f64 = 2.0;
 const KEY_SORT_COST: f64 = 0.25;
@@ -34,6 +35,7 @@ const RARE_TERM_ROWS: f64 = 50.0;
 pub struct Sample {
     rows: Vec<Vec<u8>>,
     population: f64,
+    outlines: usize,
     terms: HashMap<Term, u16>,
     entries: Vec<(i32, Vec<u8>)>,
 }
@@ -56,6 +58,7 @@ impl Sample {
                 .extend(entries::ordered(packed).into_iter().chain(updated).map(|(l, v)| (l, v.to_vec())));
         }
         sample.entries.sort_unstable();
+        sample.outlines = rows.iter().map(|row| outline::of(Packed::new(row))).collect::<HashSet<_>>().len();
         Self { rows, ..sample }
     }
 
@@ -107,6 +110,8 @@ pub enum Lookup {
     Range(Range),
     /// Resources with all of these in the optional index for `:contains`.
     Trigrams(Vec<Term>),
+    /// Resources that have no value in any of these slots.
+    Lacking(Vec<Slot>),
     WholeType,
 }
 
@@ -157,7 +162,7 @@ pub struct Planner<'a> {
 pub enum Indexes {
     Standard,
     WithTrigrams,
-    /// The history has no ordered entries.
+    /// The history has no ordered entries, and no index of outlines.
     TermsOnly,
 }
 
@@ -170,6 +175,26 @@ struct Candidate {
 
 impl Planner<'_> {
     pub fn plan(&self, predicate: &Predicate) -> Plan {
+        let by_absence = predicate.parts().iter().filter_map(|part| self.by_absence(part));
+        by_absence
+            .fold(self.by_values(predicate), |best, other| if other.cost < best.cost { other } else { best })
+    }
+
+    /// The plan for a clause with `:missing=true`.
+    fn by_absence(&self, clause: &Predicate) -> Option<Plan> {
+        let Predicate::Not(inner) = clause else { return None };
+        let Predicate::Values { sources, test, .. } = &**inner else { return None };
+        let is_of_whole_slots =
+            test.accepts_everything() && sources.iter().all(|source| source.target.is_none());
+        (is_of_whole_slots && self.indexes != Indexes::TermsOnly).then(|| {
+            let rows = (self.sample.share(clause) * self.sample.population).max(self.sample.weight() / 2.0);
+            let cost = RANGE_COST + self.sample.outlines as f64 * OUTLINE_COST + rows * BITMAP_ROW_COST;
+            let lookups = vec![Lookup::Lacking(sources.iter().map(|source| source.slot).collect())];
+            Plan { lookups, rows, cost, keyed_rows: 0.0 }
+        })
+    }
+
+    fn by_values(&self, predicate: &Predicate) -> Plan {
         let population = self.sample.population;
         let whole = Plan {
             lookups: vec![Lookup::WholeType],
