@@ -202,7 +202,12 @@ impl Cluster<'_> {
             };
             answers.awaited.extend(&positions);
             answers.traffic.shards += positions.len() as u64;
-            self.store.as_owner(|| send(&positions, &heading, &mut answers))?;
+            // Citus cannot pick shards for a generic plan.
+            self.store.as_owner(|| {
+                scope::with_setting(c"plan_cache_mode", c"force_custom_plan", || {
+                    send(&positions, &heading, &mut answers)
+                })
+            })?;
             positions = std::mem::take(&mut answers.lacking);
             if !answers.awaited.is_empty() || entries.is_some() && !positions.is_empty() {
                 let message = format!("a shard of store {} has not answered", quoted(&self.store.name));

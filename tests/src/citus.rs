@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use crate::paths::postgres_program;
 use crate::{Checked, Cluster, Database, run};
@@ -80,6 +80,9 @@ impl Citus {
 impl Database {
     /// Makes a database of this name on a node, and adds it to the Citus cluster of this one.
     pub fn add_worker(&mut self, worker: &Cluster) {
+        // Adding a node alters its roles, which all of its databases share.
+        static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+        let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
         let twin = Database::create_named(worker.clone(), self.name().to_owned(), "");
         twin.execute("CREATE EXTENSION citus");
         self.execute(&format!(

@@ -203,6 +203,7 @@ fn rights_and_policies_are_those_of_the_caller() {
 fn rest_and_export_work() {
     let Some(citus) = shared() else { return };
     let db = distributed(citus);
+    db.execute("SET plan_cache_mode = force_generic_plan");
     db.check_sql(&format!(
         r#"{}
          SELECT status FROM fhir_request('POST', 'Flag', '{{"resourceType":"Flag","subject":{{"reference":"Patient/p1"}}}}'); --> 201
