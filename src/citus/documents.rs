@@ -14,7 +14,7 @@ use super::message::{Found, Reading};
 use super::serve::Answer;
 use crate::pg::datum::{OwnedJsonb, StoredJsonb};
 use crate::pg::sorter::Sorter;
-use crate::store::policy::{self, Judge, Judged};
+use crate::store::policy::Rule;
 use crate::store::{Store, history, read};
 
 /// A type, an id, and a version unless the current one will do.
@@ -49,8 +49,7 @@ impl Cluster<'_> {
         Ok(count)
     }
 
-    /// As [`read::each_current`]. A worker has neither the caller's settings nor the coordinator's tables, so
-    /// the policies are tried here.
+    /// As [`read::each_current`].
     pub fn each_current(
         self,
         types: &[&str],
@@ -64,26 +63,12 @@ impl Cluster<'_> {
         if !self.store.has_policies()? {
             return self.each_version(&wanted, &mut pass);
         }
-        let (judge, mut waiting, mut count) = (Judge::new(self.store)?, (Vec::new(), Vec::new()), 0);
-        let mut pass_judged = |(positions, rows): (Vec<usize>, Vec<Judged>)| {
-            let verdicts = judge.verdicts(&rows)?;
-            let mut passing = positions.into_iter().zip(rows).zip(verdicts).filter(|(_, passes)| *passes);
-            passing.try_for_each(|((position, row), _)| {
-                count += 1;
-                pass(position, row.last_updated, row.document)
-            })
-        };
-        self.each_version(&wanted, &mut |position, last_updated, document| {
-            let (id, version) = (ids[position].to_owned(), Revision::of(document.root()).version);
-            waiting.0.push(position);
-            waiting.1.push(Judged { type_name: types[position], id, version, last_updated, document });
-            if waiting.0.len() < policy::BATCH_ROWS {
-                Ok(())
-            } else {
-                pass_judged(std::mem::take(&mut waiting))
-            }
+        let mut count = 0;
+        self.each_judged(&wanted, &[Rule::Select], &mut |position, row, passes| {
+            count += u64::from(passes);
+            if passes { pass(position, row.last_updated, row.document) } else { Ok(()) }
         })?;
-        pass_judged(waiting).map(|()| count)
+        Ok(count)
     }
 }
 

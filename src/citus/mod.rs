@@ -12,6 +12,7 @@ pub mod intake;
 pub mod layout;
 pub mod message;
 pub mod plain;
+mod policies;
 pub mod serve;
 pub mod writes;
 

@@ -31,12 +31,6 @@ impl Cluster<'_> {
     /// at its own pace, so the order that keeps two writers from a deadlock is kept here too.
     pub fn prepare_to_write(self, identities: impl Iterator<Item = Identity>) -> Result<()> {
         self.store.require_every_write()?;
-        if self.store.has_policies()? {
-            return Err(Error::unsupported(
-                "a role under row-level security cannot write a distributed store",
-            )
-            .with_hint("Write as a role that no policy applies to."));
-        }
         let claims = identities.map(|(code, key)| hash::combine(key, code.0.into()));
         conditions::claim_keys(self.store, &Vec::from_iter(claims))
     }
@@ -59,6 +53,9 @@ impl Cluster<'_> {
             written.into_iter().for_each(|(number, outcome)| outcomes[number] = outcome);
             Ok(())
         })?;
+        if self.store.has_policies()? {
+            self.check_upsert(resources, existing, &outcomes);
+        }
         Ok(outcomes)
     }
 

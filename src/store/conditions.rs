@@ -11,6 +11,7 @@ use fhir_core::query::{Handling, Search};
 use fhir_core::{Error, Result, SqlState};
 
 use super::Store;
+use super::policy::Rule;
 use crate::pg::datum::Value;
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
@@ -138,5 +139,11 @@ pub fn lock(store: &Store, code: TypeCode, id: &str, intent: Intent) -> Result<O
         current = Some(row.get(0)?);
         Ok(Flow::Continue)
     })?;
-    Ok(current)
+    match store.cluster() {
+        Some(cluster) if current.is_some() && store.has_policies()? => {
+            let allowed = cluster.allowed(&[(store.type_name(code), id, None)], Rule::UpdateFrom)?;
+            Ok(current.filter(|_| allowed == [true]))
+        }
+        _ => Ok(current),
+    }
 }

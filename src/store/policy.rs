@@ -47,7 +47,7 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
     if past.is_empty() {
         return Ok(permitted);
     }
-    let judge = Judge::new(store)?;
+    let judge = Judge::new(store, &[Rule::Select])?;
     for positions in past.chunks(BATCH_ROWS) {
         let own = Vec::from_iter(positions.iter().map(|position| (*position, hits[*position])));
         judge.old_versions(&own)?.for_each(|(position, passes)| permitted[position] = passes);
@@ -66,13 +66,24 @@ pub fn shows_past(store: &Store, values: &[u8], version: i32) -> Result<bool> {
     Ok(permitted(store, &[Hit::read(&record)])? == [true])
 }
 
+/// One part of the policies for one command.
+#[derive(Clone, Copy)]
+pub enum Rule {
+    Select,
+    Insert,
+    UpdateFrom,
+    UpdateTo,
+    Delete,
+}
+
 /// A query for the positions of those rows, given as six arrays, that the caller's policies let through.
-fn judging_query(store: &Store) -> Result<String> {
+fn judging_query(store: &Store, rules: &[Rule]) -> Result<String> {
     let table = Value::Int8(store.relation(c"resource")?.to_u32().into());
     // The server goes by the policies as they are now, not as a snapshot has them.
     let (condition, generated) = printing_exactly(|| {
         scope::with_latest_snapshot(|| {
-            let condition = condition(table)?;
+            let condition =
+                rules.iter().map(|rule| condition(table, *rule)).collect::<Result<Vec<_>>>()?.join(" AND ");
             generated_columns(table, &condition).map(|generated| (condition, generated))
         })
     })?;
@@ -93,18 +104,32 @@ fn printing_exactly<T>(work: impl FnOnce() -> T) -> T {
     })
 }
 
-/// The SQL condition that the server would put on the caller's `SELECT`.
-fn condition(table: Value) -> Result<String> {
+/// The SQL condition that the server would put on the caller's rows.
+fn condition(table: Value, rule: Rule) -> Result<String> {
     const SELECT: &str = "
-        SELECT polpermissive, pg_get_expr(polqual, polrelid) FROM pg_policy
-        WHERE polrelid = $1::oid AND polcmd IN ('r', '*') AND polqual IS NOT NULL
+        SELECT polpermissive, pg_get_expr(expression, polrelid)
+        FROM pg_policy, coalesce(CASE WHEN $3 THEN polwithcheck END, polqual) expression
+        WHERE polrelid = $1::oid AND polcmd::text IN ($2, '*') AND expression IS NOT NULL
           AND EXISTS (SELECT FROM unnest(polroles) role WHERE CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)";
+    let (command, is_of_new_row) = match rule {
+        Rule::Select => ("r", false),
+        Rule::Insert => ("a", true),
+        Rule::UpdateFrom => ("w", false),
+        Rule::UpdateTo => ("w", true),
+        Rule::Delete => ("d", false),
+    };
     let (mut any, mut all) = (String::from("false"), String::new());
-    sql::run(SELECT, Access::Indexed, true, &[table], &mut |row| {
-        let (list, operator) = if row.get(0)? { (&mut any, "OR") } else { (&mut all, "AND") };
-        list.push_str(&format!(" {operator} ({})", row.get::<&str>(1)?));
-        Ok(Flow::Continue)
-    })?;
+    sql::run(
+        SELECT,
+        Access::Indexed,
+        true,
+        &[table, Value::Text(command), Value::Bool(is_of_new_row)],
+        &mut |row| {
+            let (list, operator) = if row.get(0)? { (&mut any, "OR") } else { (&mut all, "AND") };
+            list.push_str(&format!(" {operator} ({})", row.get::<&str>(1)?));
+            Ok(Flow::Continue)
+        },
+    )?;
     Ok(format!("({any}){all}"))
 }
 
@@ -156,8 +181,9 @@ pub struct Judge<'s> {
 }
 
 impl<'s> Judge<'s> {
-    pub fn new(store: &'s Store) -> Result<Self> {
-        Ok(Self { store, query: judging_query(store)? })
+    /// A row must meet every rule.
+    pub fn new(store: &'s Store, rules: &[Rule]) -> Result<Self> {
+        Ok(Self { store, query: judging_query(store, rules)? })
     }
 
     /// The verdict on each that has not been erased, with the number that it came with.

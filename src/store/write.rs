@@ -14,7 +14,9 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
+use super::conditions::{self, Intent};
 use super::head::{self, Identity};
+use super::policy::Rule;
 use super::{Store, read};
 use crate::pg::datum::{Instant, StoredJsonb, Value};
 use crate::pg::scope;
@@ -232,11 +234,22 @@ pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64
         DELETE FROM @store@.resource r USING ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) gone (resource_type, id)
         WHERE r.resource_type OPERATOR(pg_catalog.=) gone.resource_type AND r.id OPERATOR(pg_catalog.=) gone.id";
     store.require_write()?;
+    let mut resources = Vec::from_iter(resources);
+    if let Some(cluster) = store.cluster() {
+        cluster.prepare_to_write(resources.iter().map(|(code, id)| (*code, hash::key(id))))?;
+        if store.has_policies()? {
+            let lock = |(code, id): &&Name| conditions::lock(store, *code, id, Intent::Delete).map(drop);
+            store.as_owner(|| resources.iter().try_for_each(lock))?;
+            let wanted = Vec::from_iter(
+                resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str(), None)),
+            );
+            let mut allowed = cluster.allowed(&wanted, Rule::Delete)?.into_iter();
+            resources.retain(|_| allowed.next() == Some(true));
+        }
+    }
     let (types, ids): (Vec<&str>, Vec<&str>) =
         resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
     let keys = Vec::from_iter(ids.iter().map(|id| hash::key(id)));
-    let identities = resources.iter().map(|(code, _)| *code).zip(keys.iter().copied());
-    store.cluster().map_or(Ok(()), |cluster| cluster.prepare_to_write(identities))?;
     store.change_for(&keys, DELETE, &[Value::Texts(&types), Value::Texts(&ids)], &mut |_| Ok(Flow::Continue))
 }
 

@@ -122,8 +122,11 @@ fn an_attachment_of_50_mb_is_stored_by_every_way() {
         Input::of(&with_photo(&String::from_iter((0..1 << 20).map(|_| random.alphanumeric())).repeat(50)));
     let input = input.with_jsonb();
     let whole = "SELECT fhir_read('Patient/a') - 'meta' = document FROM input";
+    // There the ways that return the resource hold one more copy of it.
+    let on_18 =
+        if input.0.value("SELECT current_setting('server_version_num')::int >= 180000") { 50 } else { 0 };
     for (way, most_megabytes) in
-        [(INSERT, 250), (IMPORT_FILE, 300), (IMPORT, 350), (PUT, 350), (REQUEST_PUT, 400)]
+        [(INSERT, 250), (IMPORT_FILE, 300), (IMPORT, 350), (PUT, 350 + on_18), (REQUEST_PUT, 400 + on_18)]
     {
         input.0.execute("SELECT fhir_erase('Patient/a')");
         let (outcome, peak) = input.run(way);

@@ -192,9 +192,7 @@ fn rights_and_policies_are_those_of_the_caller() {
          SELECT fhir_count('Patient'), fhir_count('Patient?_content=secret'), fhir_read('Patient/b'); --> 1 | 0 | NULL
          SELECT id FROM fhir_search('Patient', 1); --> c
          SELECT string_agg(id || version_id, ' ' ORDER BY id, version_id) FROM fhir_history(); --> a2 c1 c2
-         SELECT count(*) FROM fhir_stats() WHERE name ^@ 'shard'; --> 0
-         SET ROLE {writer};
-         SELECT fhir_put(person('b', 'Taken')); --> ERROR 0A000: a role under row-level security…",
+         SELECT count(*) FROM fhir_stats() WHERE name ^@ 'shard'; --> 0",
         db.name()
     ));
 }

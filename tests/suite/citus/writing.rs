@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::thread;
 
+use fhir_tests::server_error;
 use serde_json::{Value, json};
 
 use super::*;
@@ -156,4 +157,55 @@ fn references_are_checked_and_erasure_reaches_every_shard() {
         transaction((0..10).map(flag).chain([born(0, "2001"), born(1, "2001")]))
     ));
     assert_sound(&db);
+}
+
+#[test]
+fn policies_allow_the_writes_that_they_allow_on_one_server() {
+    const POLICIES: [&str; 5] = [
+        "reading ON fhir.resource FOR SELECT USING (resource::text !~ 'Hidden')",
+        "adding ON fhir.resource FOR INSERT WITH CHECK (resource::text !~ 'NotNew')",
+        "changing ON fhir.resource FOR UPDATE USING (resource::text !~ 'Fixed') WITH CHECK (resource::text !~ 'NotLater')",
+        "removing ON fhir.resource FOR DELETE USING (true)",
+        "keeping ON fhir.resource AS RESTRICTIVE FOR DELETE USING (resource::text !~ 'Kept')",
+    ];
+    const FAMILIES: [&str; 6] = ["Open", "Hidden", "NotNew", "Fixed", "NotLater", "Kept"];
+    let Some(citus) = shared() else { return };
+    let single = Database::new();
+    add_people(&single);
+    let [expected, actual] = [single, distributed(citus)].map(|db| {
+        let admin = db.role("admin");
+        FAMILIES.iter().for_each(|family| {
+            db.execute(&format!("SELECT fhir_put(person(lower('{family}'), '{family}'))"))
+        });
+        db.execute(&format!("SELECT fhir_grant('{admin}', 'admin')"));
+        db.execute("ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY");
+        POLICIES.iter().for_each(|policy| db.execute(&format!("CREATE POLICY {policy}")));
+        let mut outcomes = Vec::new();
+        for id in FAMILIES.into_iter().chain(["absent"]).map(str::to_lowercase) {
+            let puts = FAMILIES.into_iter().flat_map(|family| {
+                ["NULL", "'1'", "NULL, '*'"].map(|condition| {
+                    format!("fhir_put(person('{id}', '{family}'), {condition}) #>> '{{meta,versionId}}'")
+                })
+            });
+            for call in
+                puts.chain(["fhir_delete", "fhir_erase"].map(|name| format!("{name}('Patient/{id}')::text")))
+            {
+                db.execute(&format!("BEGIN; SET LOCAL ROLE {admin}"));
+                let outcome = db.with_session(|client| client.query_one(&format!("SELECT {call}"), &[]));
+                outcomes.push((
+                    outcome.map(|row| row.get::<_, String>(0)).map_err(|error| server_error(&error).0),
+                    call,
+                ));
+                db.execute("ROLLBACK");
+            }
+        }
+        outcomes
+    });
+    let differences = Vec::from_iter(expected.iter().zip(&actual).filter(|(one, other)| one != other));
+    assert!(differences.is_empty(), "{differences:?}");
+    assert!(
+        [Ok("2".to_owned()), Err("42501".to_owned())]
+            .iter()
+            .all(|kind| actual.iter().any(|(outcome, _)| outcome == kind))
+    );
 }

@@ -1,0 +1,105 @@
+//! Row-level security on a distributed store.
+//!
+//! The shards work as the owner, and have neither the caller's settings nor the coordinator's tables. So the
+//! coordinator tries the policies that the server would try on the statements of the functions.
+
+use fhir_core::resource::Resource;
+use fhir_core::rest::Revision;
+use fhir_core::{Error, Result, SqlState};
+
+use super::call::Cluster;
+use super::documents::Wanted;
+use crate::pg::{self, scope};
+use crate::store::policy::{self, Judge, Judged, Rule};
+use crate::store::write::{Existing, Outcome};
+
+impl Cluster<'_> {
+    /// Visits, in order, those that exist, each with its position and whether it meets the rules.
+    pub(super) fn each_judged(
+        self,
+        wanted: &[Wanted],
+        rules: &[Rule],
+        visit: &mut dyn FnMut(usize, Judged, bool) -> Result<()>,
+    ) -> Result<()> {
+        let (judge, mut waiting) = (Judge::new(self.store, rules)?, (Vec::new(), Vec::new()));
+        let mut pass = |(positions, rows): (Vec<usize>, Vec<Judged>)| {
+            let verdicts = judge.verdicts(&rows)?;
+            let mut judged = positions.into_iter().zip(rows).zip(verdicts);
+            judged.try_for_each(|((position, row), passes)| visit(position, row, passes))
+        };
+        self.each_version(wanted, &mut |position, last_updated, document| {
+            let ((type_name, id, _), version) = (wanted[position], Revision::of(document.root()).version);
+            waiting.0.push(position);
+            waiting.1.push(Judged { type_name, id: id.to_owned(), version, last_updated, document });
+            if waiting.0.len() < policy::BATCH_ROWS { Ok(()) } else { pass(std::mem::take(&mut waiting)) }
+        })?;
+        pass(waiting)
+    }
+
+    /// Which of these locked resources the caller may see and meet a rule with.
+    pub fn allowed(self, wanted: &[Wanted], rule: Rule) -> Result<Vec<bool>> {
+        let mut allowed = vec![false; wanted.len()];
+        scope::with_new_snapshot(|| {
+            self.each_judged(wanted, &[Rule::Select, rule], &mut |position, _, passes| {
+                allowed[position] = passes;
+                Ok(())
+            })
+        })?;
+        Ok(allowed)
+    }
+
+    /// Only now are the versions known, and their rows locked. A violation is raised, which undoes the write.
+    pub(super) fn check_upsert(self, resources: &[&Resource], existing: Existing, outcomes: &[Outcome]) {
+        let judged = scope::with_new_snapshot(|| self.is_upsert_allowed(resources, existing, outcomes));
+        let message = "new row violates row-level security policy for table \"resource\"";
+        match judged {
+            Ok(true) => {}
+            Ok(false) => pg::error::raise(Error::new(SqlState::MISSING_RIGHT, message)),
+            Err(error) => pg::error::raise(error),
+        }
+    }
+
+    fn is_upsert_allowed(
+        self,
+        resources: &[&Resource],
+        existing: Existing,
+        outcomes: &[Outcome],
+    ) -> Result<bool> {
+        let (mut written, mut turned_down) = (Vec::new(), Vec::new());
+        for (Resource { type_code, id, document, .. }, outcome) in resources.iter().zip(outcomes) {
+            let type_name = self.store.type_name(*type_code);
+            if existing == Existing::Keep && *outcome != Outcome::Created {
+                turned_down.push(Judged {
+                    type_name,
+                    id: id.clone(),
+                    version: 1,
+                    last_updated: pg::now(),
+                    document: document.clone(),
+                });
+            } else {
+                written.push(((type_name, id.as_str(), None), *outcome));
+            }
+        }
+        // The server tries these on every row that is proposed, whatever becomes of it.
+        let new_row = [Rule::Select, Rule::Insert];
+        let mut is_allowed = !Judge::new(self.store, &new_row)?.verdicts(&turned_down)?.contains(&false);
+        let (wanted, mut before, mut after) =
+            (Vec::from_iter(written.iter().map(|(one, _)| *one)), Vec::new(), Vec::new());
+        self.each_judged(&wanted, &new_row, &mut |position, row, passes| {
+            let ((type_name, id, _), outcome) = written[position];
+            let is_updated = outcome == Outcome::Updated;
+            is_allowed &= passes;
+            before.extend((outcome != Outcome::Created).then_some((
+                type_name,
+                id,
+                Some(row.version - i32::from(is_updated)),
+            )));
+            after.extend(is_updated.then_some(wanted[position]));
+            Ok(())
+        })?;
+        for (versions, rule) in [(before, Rule::UpdateFrom), (after, Rule::UpdateTo)] {
+            is_allowed &= versions.is_empty() || !self.allowed(&versions, rule)?.contains(&false);
+        }
+        Ok(is_allowed)
+    }
+}
