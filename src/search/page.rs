@@ -7,10 +7,11 @@
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::entries::{self, Range};
-use fhir_core::index::hash::{Place, TermKind};
+use fhir_core::index::hash::Place;
 use fhir_core::index::{Packed, Slot};
 use fhir_core::search::Predicate;
-use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, Sample, limits_on};
+use fhir_core::search::bounds::limits_on;
+use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan, Sample};
 use fhir_core::search::sort::{self, Leading, Order};
 
 use super::bands::Yield;
@@ -216,9 +217,9 @@ impl View<'_> {
         order: &Order,
         place: Place,
     ) -> Result<Option<Range>> {
-        let (code, spread) = (place.resource_type, vec![place.term(TermKind::Spread, &[])]);
-        let Some(range) = limits_on(predicate, place) else { return Ok(None) };
-        let sample = self.sample(code)?;
+        let (code, sample) = (place.resource_type, self.sample(place.resource_type)?);
+        let Some((range, beyond)) = limits_on(predicate, place, &sample) else { return Ok(None) };
+        let spread = vec![beyond];
         if sample.term_rows(&spread) > sample.population() * MAX_SPREAD_SHARE {
             return Ok(None);
         }
@@ -236,7 +237,11 @@ impl View<'_> {
 /// values of one code, say, may all lie far down the order.
 fn lead_in(sample: &Sample, code: TypeCode, predicate: &Predicate, order: &Order) -> f64 {
     let Some(leading) = order.leading() else { return 0.0 };
-    if leading.sources.iter().any(|source| limits_on(predicate, Place::new(code, source.slot)).is_some()) {
+    if leading
+        .sources
+        .iter()
+        .any(|source| limits_on(predicate, Place::new(code, source.slot), sample).is_some())
+    {
         return 0.0;
     }
     let write_key = |row: Packed, key: &mut Vec<u8>| {

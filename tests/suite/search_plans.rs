@@ -70,3 +70,19 @@ fn plans_made_for_a_tiny_store_suit_a_large_one() {
     let read: i64 = db.value(read);
     assert!((600..10_000).contains(&read), "600 writes read {read} rows and index entries");
 }
+
+#[test]
+fn a_period_that_the_sample_lacks_is_found_beside_instants() {
+    // The sample is of the least keys.
+    Database::new().check_sql(
+        r#"INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Observation', 'id', 'o' || n, 'effectiveDateTime', date '2020-01-01' + n / 10)
+         FROM generate_series(0, 2999) n;
+         SELECT fhir_put(jsonb_build_object('resourceType', 'Observation', 'id', 'long' || n,
+             'effectivePeriod', '{"start":"2020-05-25","end":"2020-06-14"}'::jsonb))
+         FROM (SELECT n FROM generate_series(1, 100) n ORDER BY fhir_key('long' || n) DESC LIMIT 1) greatest;
+         SELECT left(id, 4) FROM fhir_search('Observation?date=lt2020-06-01&_sort=-date&_count=1'); --> long
+         SELECT left(id, 4) FROM fhir_search('Observation?date=gt2020-06-10&_sort=date&_count=1'); --> long
+         SELECT fhir_count('Observation?date=ge2020-06-04&date=le2020-06-05'); --> 21"#,
+    );
+}

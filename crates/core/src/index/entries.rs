@@ -26,9 +26,7 @@ pub fn terms(packed: Packed) -> Vec<Term> {
         if has_unordered {
             terms.push(place.term(TermKind::Present, &[]));
         }
-        if is_spread(values) {
-            terms.push(place.term(TermKind::Spread, &[]));
-        }
+        terms.extend(spread_terms(values).iter().map(|kind| place.term(*kind, &[])));
     }
     terms.push(hash::band_term(packed.resource_type, hash::band(packed.key())));
     terms.extend(packed.types().skip(1).map(hash::container_term));
@@ -71,13 +69,18 @@ pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
     }
 }
 
-/// Whether a slot's points lie so far apart that a range between two bounds could hold none of them,
+/// These mark a slot whose points lie so far apart that a range between two bounds could hold none of them,
 /// although one point meets each bound.
-fn is_spread(values: Values) -> bool {
+fn spread_terms(values: Values) -> &'static [TermKind] {
     let mut spans = values.filter(|value| value.tag != Tag::STRING).filter_map(|v| Some((v.tag, points(v)?)));
-    let Some((tag, first)) = spans.next() else { return false };
+    let Some((tag, first)) = spans.next() else { return &[] };
     let [least, greatest] = spans.fold(first, |[a, b], (_, [low, high])| [a.min(low), b.max(high)]);
-    if tag == Tag::DATE { date::is_spread(least, greatest) } else { least != greatest }
+    match (tag == Tag::DATE).then(|| date::from_point(greatest) - date::from_point(least)) {
+        Some(length) if length > date::SPREAD => &[TermKind::Spread, TermKind::Lasting],
+        Some(length) if length > date::LASTING => &[TermKind::Lasting],
+        None if least != greatest => &[TermKind::Spread],
+        _ => &[],
+    }
 }
 
 pub fn bounded(point: &[u8]) -> &[u8] {

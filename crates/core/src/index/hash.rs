@@ -42,6 +42,7 @@ pub enum TermKind {
     Spread = 9,
     SystemAndCode = 10,
     Band = 11,
+    Lasting = 12,
 }
 
 /// The keys of a type are divided into this many equal ranges.

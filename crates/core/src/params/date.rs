@@ -17,8 +17,10 @@ use crate::path::Found;
 
 const SECOND: i128 = 1_000_000_000;
 const DAY: i128 = 86_400 * SECOND;
-/// Points closer than this are found by one range around them; see [`is_spread`].
+/// Points closer than this are found by one range around them, and a resource with others by a term.
 pub const SPREAD: i128 = 32 * DAY;
+/// The same for a second term, which allows a narrower range. A whole day is within it, even a long one.
+pub const LASTING: i128 = DAY + DAY / 12;
 
 const POINT_BYTES: usize = 9;
 /// Stands for an open bound, and makes every packed point positive.
@@ -65,10 +67,6 @@ pub fn from_point(point: &[u8]) -> i128 {
 pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
     let (first, last) = value.body.split_at_checked(POINT_BYTES)?;
     Some([first, if from_point(last) - from_point(first) < SECOND { first } else { last }])
-}
-
-pub fn is_spread(least: &[u8], greatest: &[u8]) -> bool {
-    from_point(greatest) - from_point(least) > SPREAD
 }
 
 pub fn extract(found: Found, zone: &TimeZone, out: &mut Writer) -> Result<()> {

@@ -4,6 +4,7 @@
 //! step at a time. [`plan`] picks the index lookups that find its candidates. The predicate alone decides
 //! what matches, for `fhir_search` and `fhir_matches` alike, so a plan can only change the speed.
 
+pub mod bounds;
 pub mod bundle;
 pub mod forecast;
 pub mod include;

@@ -6,11 +6,11 @@
 use std::collections::{HashMap, HashSet};
 
 use super::Predicate;
-use crate::definitions::{SearchType, TypeCode};
+use super::bounds::windows;
+use crate::definitions::TypeCode;
 use crate::index::entries::{self, Cover, Range};
 use crate::index::hash::{Key, Place, Term, TermKind};
 use crate::index::{Packed, Slot, outline};
-use crate::params::date;
 
 pub const SAMPLE_SIZE: usize = 256;
 
@@ -82,6 +82,11 @@ impl Sample {
         }
         let accepted = self.rows().filter(|row| predicate.accepts(*row)).count();
         accepted as f64 / self.rows.len().max(1) as f64
+    }
+
+    /// How many sampled rows have a term.
+    pub(super) fn count_of(&self, term: Term) -> u16 {
+        self.terms.get(&term).copied().unwrap_or(0)
     }
 
     pub fn term_rows(&self, terms: &[Term]) -> f64 {
@@ -248,7 +253,9 @@ impl Planner<'_> {
             Predicate::All(parts) => {
                 let mut found: Vec<_> = parts.iter().flat_map(|part| self.candidates(part)).collect();
                 found.extend(
-                    windows(parts, self.resource_type).into_iter().filter_map(|window| self.costed(window)),
+                    windows(parts, self.resource_type, Some(self.sample))
+                        .into_iter()
+                        .filter_map(|window| self.costed(window)),
                 );
                 return found;
             }
@@ -298,56 +305,5 @@ impl Planner<'_> {
             keyed_rows: by_key,
             cost: starts + by_term * BITMAP_ROW_COST + by_key * LOOKUP_ROW_COST,
         })
-    }
-}
-
-/// A range that holds every point of every match that is not spread, if the predicate bounds the place.
-pub fn limits_on(predicate: &Predicate, place: Place) -> Option<Range> {
-    let bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));
-    let widen = |(is_date, range): (bool, Range)| Range {
-        from: if range.from.is_empty() { Vec::new() } else { widened(&range.from, -1, is_date, place) },
-        to: if range.has_end() { widened(&range.to, 1, is_date, place) } else { range.to },
-        place,
-    };
-    let ranges = bounds.filter(|(_, range)| range.place == place).map(widen);
-    ranges.reduce(|a, b| Range { from: a.from.max(b.from), to: a.to.min(b.to), place })
-}
-
-/// The ranges between a lower and an upper bound that two clauses put on one slot.
-pub fn windows(parts: &[Predicate], resource_type: TypeCode) -> Vec<Cover> {
-    let bounds: Vec<_> = parts.iter().filter_map(|part| bound_of(part, resource_type)).collect();
-    let mut windows = Vec::new();
-    for (is_date, lower) in bounds.iter().filter(|(_, range)| !range.from.is_empty() && !range.has_end()) {
-        let uppers = bounds.iter().filter(|(_, upper)| upper.place == lower.place && upper.has_end());
-        if let Some(to) = uppers.map(|(_, upper)| &upper.to).min() {
-            let mut window = Cover::default();
-            window.between(lower.place, &widened(&lower.from, -1, *is_date, lower.place), to);
-            windows.push(window);
-        }
-    }
-    windows
-}
-
-/// The one range of a clause on dates or numbers, and whether it is of dates.
-fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool, Range)> {
-    let Predicate::Values {
-        search_type: kind @ (SearchType::Date | SearchType::Number | SearchType::Quantity),
-        sources,
-        test,
-    } = predicate
-    else {
-        return None;
-    };
-    let mut cover = Cover::default();
-    sources.iter().for_each(|source| test.cover(Place::new(resource_type, source.slot), &mut cover));
-    let range = cover.ranges.pop().filter(|_| cover == Cover::default())?;
-    Some((*kind == SearchType::Date, range))
-}
-
-/// Moves a bound outwards as far as the points of a resource that is not spread can lie apart.
-fn widened(point: &[u8], direction: i128, is_date: bool, place: Place) -> Vec<u8> {
-    match is_date && place.slot != Slot::LAST_UPDATED {
-        true => date::to_point(date::from_point(point) + direction * date::SPREAD).to_vec(),
-        false => point.to_vec(),
     }
 }

@@ -20,7 +20,7 @@ use crate::definitions::TypeCode;
 use crate::index::entries::Cover;
 use crate::index::hash::Place;
 use crate::query::Clause;
-use crate::search::{Predicate, plan};
+use crate::search::{Predicate, bounds};
 use crate::{Result, interrupt};
 
 /// Chains without types multiply: a criterion is filed under at most this many types at the far ends.
@@ -204,7 +204,7 @@ impl Chooser<'_> {
         let place = |slot| Place::new(self.resource_type, slot);
         match predicate {
             Predicate::All(parts) => {
-                let windows = plan::windows(parts, self.resource_type).into_iter();
+                let windows = bounds::windows(parts, self.resource_type, None).into_iter();
                 return self.least_crowded(
                     windows
                         .map(|window| self.cover(window))
