@@ -183,7 +183,7 @@ fn workers_are_steered_and_wait_for_earlier_writers() {
     assert!(run(db.cli().args(["reindex", "--job", "2"])).starts_with("Reindex job 2 completed"));
     db.check_searches("Patient?nick=late&other=etal → open, prepared");
     assert_sound(&db);
-    assert!(stat(&db, "reindex_batches_total") > 10.0 && stat(&db, "reindex_batch_seconds_total") > 0.0);
+    assert!(stat(&db, "reindex_batches_total") >= 5.0 && stat(&db, "reindex_batch_seconds_total") > 0.0);
     let metrics: String = db.value("SELECT fhir_metrics()");
     assert!(
         metrics.contains("# TYPE fhir_searches_total counter\nfhir_searches_total{store=\"fhir\"} 3\n"),

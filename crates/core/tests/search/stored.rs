@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fhir_core::index::extract::extract;
 use fhir_core::index::hash::{self, Place, TermKind};
-use fhir_core::index::{Packed, Slot, entries};
+use fhir_core::index::{Packed, Slot, entries, outline};
 use fhir_core::jsonb::Jsonb;
 use fhir_core::registry::{Parameter, Registry};
 use fhir_core::resource::type_of;
@@ -64,7 +64,8 @@ fn packed_values_and_their_entries() {
         digest(entries::ordered(packed)),
         digest(entries::trigrams(location)),
     ];
-    assert_eq!(derived.join(" "), "38953b7c36a2fa28 18b0d9db6cb6cd34 795d94b600779973");
+    assert_eq!(derived.join(" "), "475832e39e22c6d7 18b0d9db6cb6cd34 795d94b600779973");
+    assert_eq!(hex(&outline::of(packed)), "0060000000030009000c00150019001d001f0022002500020001");
 }
 
 fn slots_of(registry: &Registry) -> Vec<String> {
