@@ -98,7 +98,7 @@ pub(super) fn queue_for_change(store: &Store) -> Result<()> {
 fn queue(store: &Store, query: Option<&str>, pace: Pace) -> Result<i64> {
     const INSERT: &str = "
         INSERT INTO @store@.job (id, scope, concurrency, batch_size, delay_ms)
-        VALUES ($1, $2, coalesce($3, 1), coalesce($4, 2000), coalesce($5, 0))";
+        VALUES ($1, $2, coalesce($3, 1), coalesce($4, 500), coalesce($5, 0))";
     let newest =
         || store.collect("SELECT coalesce(max(id), 0) FROM @store@.job", &[], |row| row.get::<i64>(0));
     let id = scope::with_latest_snapshot(newest)?[0] + 1;
