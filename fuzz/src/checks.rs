@@ -179,7 +179,7 @@ fn check_storing(resource: &Resource) {
         .and_then(|stamped| extract(&REGISTRY, resource.type_code, stamped.root()));
     if let Ok(packed) = packed.inspect_err(check_refusal) {
         entries::terms(Packed::new(&packed));
-        entries::ordered(Packed::new(&packed));
+        REGISTRY.ordered_entries(Packed::new(&packed)).expect("the type has been packed");
     }
 }
 

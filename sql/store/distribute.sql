@@ -10,7 +10,8 @@ DROP TRIGGER fhir_truncated ON @store@.resource;
 ALTER TABLE @store@.resource DROP CONSTRAINT resource_pkey, ADD CONSTRAINT resource_pkey PRIMARY KEY (resource_type, id, key);
 
 SET LOCAL client_min_messages = warning;
-DROP TABLE IF EXISTS @store@.shard_anchor, @store@.shard_call, @store@.shard_pledge, @store@.shard_erasure;
+DROP TABLE IF EXISTS @store@.shard_anchor, @store@.shard_call, @store@.shard_pledge, @store@.shard_erasure,
+    @store@.node_registry, @store@.node_terminology;
 
 CREATE TABLE @store@.shard_anchor (
     key bigint PRIMARY KEY
@@ -31,3 +32,22 @@ CREATE TABLE @store@.shard_erasure (
 ) USING heap;
 INSERT INTO @store@.shard_erasure VALUES (0);
 COMMENT ON TABLE @store@.shard_erasure IS 'Private. One row, with the last transaction that has erased something.';
+
+CREATE TABLE @store@.node_registry (
+    is_only boolean PRIMARY KEY,
+    generation bigint NOT NULL,
+    entries text NOT NULL
+);
+COMMENT ON TABLE @store@.node_registry IS 'Private. One row on every node, with the entries of "parameter".';
+
+CREATE TABLE @store@.node_terminology (
+    type smallint NOT NULL,
+    id text COLLATE "C" NOT NULL,
+    version_id integer NOT NULL,
+    last_updated timestamptz NOT NULL,
+    packed bytea NOT NULL,
+    resource jsonb NOT NULL,
+    PRIMARY KEY (type, id)
+);
+ALTER TABLE @store@.node_terminology ALTER COLUMN packed SET STATISTICS 0, ALTER COLUMN resource SET STATISTICS 0;
+COMMENT ON TABLE @store@.node_terminology IS 'Private. A copy of the current ValueSets and CodeSystems on every node.';

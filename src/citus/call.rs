@@ -11,6 +11,7 @@ use fhir_core::portable;
 use fhir_core::registry::Registry;
 use fhir_core::{Error, Result, SqlState};
 
+use super::copies;
 use super::layout::Shards;
 use super::message::{self, Heading, Part, Reading};
 use crate::pg::datum::{self, Value};
@@ -67,11 +68,11 @@ impl Answers<'_> {
         let mut bytes: &[u8] = row.get(0)?;
         self.traffic.received += bytes.len() as u64;
         let part = portable::take(&mut bytes)?;
-        if let Part::Last(range) | Part::LacksRegistry(range) = part
+        if let Part::Last(range) | Part::Lacks(range) = part
             && let Ok(position) = self.shards.ranges.binary_search(&range)
         {
             self.awaited.remove(&position);
-            self.lacking.extend(matches!(part, Part::LacksRegistry(_)).then_some(position));
+            self.lacking.extend(matches!(part, Part::Lacks(_)).then_some(position));
         }
         while !bytes.is_empty() {
             pg::check_for_interrupts();
@@ -85,12 +86,24 @@ impl Answers<'_> {
 impl Cluster<'_> {
     /// Asks the shards at these positions, all at once. Their items come in no order.
     pub fn ask(self, positions: Vec<usize>, task: &Reading, on_item: OnItem) -> Result<Traffic> {
+        self.ask_briefly(positions, task, None, on_item)
+    }
+
+    /// As [`Cluster::ask`], for a task that names what a shard's node should have. One that lacks it gets `in_full`.
+    pub fn ask_briefly<'t>(
+        self,
+        positions: Vec<usize>,
+        task: &Reading<'t>,
+        in_full: Option<&dyn Fn() -> Reading<'t>>,
+        on_item: OnItem,
+    ) -> Result<Traffic> {
         const INLINE: &str = "SELECT fhir_internal.ask(tableoid, $1) FROM @store@.shard_anchor WHERE key";
         const SHARED: &str = "
             WITH sent (message) AS MATERIALIZED (SELECT $1)
             SELECT fhir_internal.ask(a.tableoid, message) FROM sent, @store@.shard_anchor a WHERE key";
-        let task = portable::to_bytes(task);
         self.exchange(positions, on_item, &|positions, heading, answers| {
+            let whole = in_full.filter(|_| heading.entries.is_some()).map(|make| make());
+            let task = portable::to_bytes(whole.as_ref().unwrap_or(task));
             let (message, anchors) = (heading.before(&task), self.anchors(positions));
             answers.traffic.sent += (message.len() * positions.len()) as u64;
             let is_inline = message.len() <= MAX_INLINE_BYTES || positions.len() == 1;
@@ -216,8 +229,7 @@ impl Cluster<'_> {
                 pg::error::raise(Error::new(SqlState::NOT_READY, message).with_hint(hint));
             }
             if !positions.is_empty() {
-                let list = Vec::from_iter(self.registry.entries());
-                entries = Some(serde_json::to_string(&list).expect("entries are plain data"));
+                entries = Some(copies::registry_text(self.registry));
             }
         }
         let Traffic { shards, items, sent, received } = answers.traffic;

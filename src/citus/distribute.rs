@@ -4,13 +4,15 @@ use fhir_core::error::quoted;
 use fhir_core::{Error, Result, SqlState};
 
 use super::layout::{self, DISTRIBUTED, OF_RESOURCES, Shards};
+use super::{copies, terminology};
 use crate::pg::datum::Value;
 use crate::pg::{extension, scope, sql};
 use crate::store::create::{self, texts};
 use crate::store::{Store, head};
 
 /// The tables that only a distributed store has.
-pub const TABLES: [&str; 4] = ["shard_anchor", "shard_call", "shard_pledge", "shard_erasure"];
+pub const TABLES: [&str; 6] =
+    ["shard_anchor", "shard_call", "shard_pledge", "shard_erasure", "node_registry", "node_terminology"];
 const MAX_SHARDS: i32 = 64_000;
 
 /// A store that is distributed already gets anchors for the shards that it has now.
@@ -40,7 +42,12 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
         let insert = store.sql("INSERT INTO @store@.shard_anchor SELECT unnest($1) ON CONFLICT DO NOTHING");
         texts(&insert, &[Value::Int8s(&anchors)])?;
         extension::announce_upgrade();
-        scope::with_new_snapshot(|| head::merge_pending(&*Store::named(&store.name)?))
+        scope::with_new_snapshot(|| {
+            let store = Store::named(&store.name)?;
+            copies::note_registry(&store);
+            copies::note_terminology(&store, terminology::all_names(&store)?);
+            head::merge_pending(&store)
+        })
     })
 }
 
@@ -67,6 +74,7 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     const BESIDE: &str = "SELECT create_distributed_table($1::regclass, 'key', colocate_with => $2)::text";
     const EMPTY: &str = "SELECT truncate_local_data_after_distributing_table($1::regclass)::text";
     const LOCAL: &str = "SELECT citus_add_local_table_to_metadata($1::regclass)::text";
+    const EVERYWHERE: &str = "SELECT create_reference_table($1::regclass)::text";
     const KEY_DEFAULT: &str = "
         SELECT format('ALTER TABLE %I.resource ALTER key SET DEFAULT fhir_internal.missing_key(%L)', $1, $1)";
     // Citus passes the whole text of a script on with each of its statements.
@@ -84,6 +92,7 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     DISTRIBUTED[1..].iter().try_for_each(|table| call(BESIDE, table, &[Value::Text(&first)]))?;
     OF_RESOURCES.iter().try_for_each(|table| call(EMPTY, table, &[]))?;
     call(LOCAL, "shard_pledge", &[])?;
+    copies::TABLES.iter().try_for_each(|table| call(EVERYWHERE, table, &[]))?;
     // They write only the tables of their own shard, which is what Citus cannot check.
     scope::with_setting(c"citus.enable_unsafe_triggers", c"on", || {
         script(create::TRIGGERS)?;

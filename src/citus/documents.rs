@@ -14,7 +14,7 @@ use super::message::{Found, Reading};
 use super::serve::Answer;
 use crate::pg::datum::{OwnedJsonb, StoredJsonb};
 use crate::pg::sorter::Sorter;
-use crate::store::policy::Rule;
+use crate::store::policy::{Judge, Rule};
 use crate::store::{Store, history, read};
 
 /// A type, an id, and a version unless the current one will do.
@@ -64,10 +64,14 @@ impl Cluster<'_> {
             return self.each_version(&wanted, &mut pass);
         }
         let mut count = 0;
-        self.each_judged(&wanted, &[Rule::Select], &mut |position, row, passes| {
-            count += u64::from(passes);
-            if passes { pass(position, row.last_updated, row.document) } else { Ok(()) }
-        })?;
+        self.each_judged(
+            &wanted,
+            &Judge::new(self.store, &[Rule::Select])?,
+            &mut |position, row, passes| {
+                count += u64::from(passes);
+                if passes { pass(position, row.last_updated, row.document) } else { Ok(()) }
+            },
+        )?;
         Ok(count)
     }
 }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use fhir_core::definitions::TypeCode;
+use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
@@ -29,6 +30,8 @@ pub struct Report {
     pub newest: i64,
     /// The new versions that the coordinator must follow up.
     pub versions: Vec<Version>,
+    /// The resources that every node has a copy of.
+    pub terminology: Vec<Name>,
 }
 
 pub struct Intake {
@@ -50,11 +53,22 @@ impl Intake {
     }
 
     pub fn note(&self, version: &Version) -> Result<()> {
-        if self.noted_bytes.replace(self.noted_bytes.get() + version.packed.len()) > MAX_NOTED_BYTES {
+        self.make_room(version.packed.len())?;
+        self.report.borrow_mut().versions.push(version.clone());
+        Ok(())
+    }
+
+    pub fn note_terminology(&self, name: Name) -> Result<()> {
+        self.make_room(name.1.len())?;
+        self.report.borrow_mut().terminology.push(name);
+        Ok(())
+    }
+
+    fn make_room(&self, bytes: usize) -> Result<()> {
+        if self.noted_bytes.replace(self.noted_bytes.get() + bytes) > MAX_NOTED_BYTES {
             return Err(Error::limit("one statement has written more than the coordinator can check")
                 .with_hint("Write fewer rows at a time, or use fhir_import."));
         }
-        self.report.borrow_mut().versions.push(version.clone());
         Ok(())
     }
 }

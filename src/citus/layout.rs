@@ -10,7 +10,7 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
 use crate::pg::datum::Value;
-use crate::pg::sql::{self, Access, Flow};
+use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::{catalog, scope};
 
 /// The tables that hold the rows of a resource.
@@ -42,17 +42,34 @@ fn pieces(schema: Oid) -> Result<Vec<Piece>> {
     let mut pieces = Vec::new();
     if has_citus() {
         let values = [Value::Int8(schema.to_u32().into()), Value::Texts(&DISTRIBUTED)];
-        scope::with_safe_path(|| {
-            scope::with_latest_snapshot(|| {
-                sql::run(SELECT, Access::Indexed, true, &values, &mut |row| {
-                    let table = row.get::<&str>(0)?.to_owned();
-                    pieces.push(Piece { table, id: row.get(1)?, range: (row.get(2)?, row.get(3)?) });
-                    Ok(Flow::Continue)
-                })
-            })
+        read_catalog(SELECT, &values, &mut |row| {
+            let table = row.get::<&str>(0)?.to_owned();
+            pieces.push(Piece { table, id: row.get(1)?, range: (row.get(2)?, row.get(3)?) });
+            Ok(Flow::Continue)
         })?;
     }
     Ok(pieces)
+}
+
+/// The table on this node that holds the rows of one of the store's reference tables.
+pub fn local_copy(schema: Oid, table: &str) -> Result<Option<Oid>> {
+    const SELECT: &str =
+        "SELECT shardid FROM pg_dist_shard WHERE logicalrelid = $1::oid AND shardminvalue IS NULL";
+    let (Some(shell), mut number) = (catalog::relation_named(&sql::c_text(table)?, schema), None) else {
+        return Ok(None);
+    };
+    read_catalog(SELECT, &[Value::Int8(shell.to_u32().into())], &mut |row| {
+        number = Some(row.get::<i64>(0)?);
+        Ok(Flow::Stop)
+    })?;
+    let name = number.map(|number| sql::c_text(&format!("{table}_{number}"))).transpose()?;
+    Ok(name.and_then(|name| catalog::relation_named(&name, schema)))
+}
+
+fn read_catalog(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
+    scope::with_safe_path(|| {
+        scope::with_latest_snapshot(|| sql::run(text, Access::Indexed, true, values, on_row))
+    })
 }
 
 pub fn has_shards(schema: Oid) -> Result<bool> {

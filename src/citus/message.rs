@@ -23,7 +23,7 @@ pub struct Heading<'a> {
     pub fhir_version: &'a str,
     pub time_zone: &'a str,
     pub generation: i64,
-    /// The registry as JSON, for a node that has said that it lacks the generation.
+    /// The registry as JSON, once a shard has said that it lacks something.
     pub entries: Option<&'a str>,
     pub has_fast_path: bool,
 }
@@ -133,8 +133,8 @@ pub enum Part {
     More,
     /// It names the shard, so that the coordinator knows that every one has answered in full.
     Last(Range),
-    /// Nothing was done.
-    LacksRegistry(Range),
+    /// Nothing was done, since the node's copies lack what the message names.
+    Lacks(Range),
 }
 
 #[derive(Serialize, Deserialize)]

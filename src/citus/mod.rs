@@ -3,9 +3,10 @@
 //! Citus places and moves the shards, and carries statements and commits. It plans none of our SQL: the
 //! coordinator sends a `message` by a `call`, and each shard's node does the task (`serve`) with the code of
 //! a single server, on a [`Store`](crate::store::Store) that stands for that shard's tables. The log, the
-//! registry, the jobs and the subscriptions stay on the coordinator.
+//! jobs and the subscriptions stay on the coordinator. Every node has `copies` of the registry and the terminology.
 
 pub mod call;
+pub mod copies;
 pub mod distribute;
 pub mod documents;
 pub mod intake;
@@ -14,6 +15,7 @@ pub mod message;
 pub mod plain;
 mod policies;
 pub mod serve;
+pub mod terminology;
 pub mod writes;
 
 /// Forgets the statements that were under way at this savepoint depth or deeper. 0 ends the transaction.
@@ -22,5 +24,6 @@ pub fn roll_back(depth: i32) {
     intake::roll_back(depth);
     if depth == 0 {
         call::after_transaction();
+        copies::after_transaction();
     }
 }

@@ -3,25 +3,27 @@
 //! The shards work as the owner, and have neither the caller's settings nor the coordinator's tables. So the
 //! coordinator tries the policies that the server would try on the statements of the functions.
 
+use fhir_core::definitions::TypeCode;
 use fhir_core::resource::Resource;
-use fhir_core::rest::Revision;
+use fhir_core::rest::{Name, Revision};
 use fhir_core::{Error, Result, SqlState};
 
 use super::call::Cluster;
 use super::documents::Wanted;
 use crate::pg::{self, scope};
+use crate::store::conditions::{self, Intent};
 use crate::store::policy::{self, Judge, Judged, Rule};
 use crate::store::write::{Existing, Outcome};
 
 impl Cluster<'_> {
-    /// Visits, in order, those that exist, each with its position and whether it meets the rules.
+    /// Visits, in order, those that exist, each with its position and whether the judge passes it.
     pub(super) fn each_judged(
         self,
         wanted: &[Wanted],
-        rules: &[Rule],
+        judge: &Judge,
         visit: &mut dyn FnMut(usize, Judged, bool) -> Result<()>,
     ) -> Result<()> {
-        let (judge, mut waiting) = (Judge::new(self.store, rules)?, (Vec::new(), Vec::new()));
+        let mut waiting = (Vec::new(), Vec::new());
         let mut pass = |(positions, rows): (Vec<usize>, Vec<Judged>)| {
             let verdicts = judge.verdicts(&rows)?;
             let mut judged = positions.into_iter().zip(rows).zip(verdicts);
@@ -36,14 +38,39 @@ impl Cluster<'_> {
         pass(waiting)
     }
 
+    /// Whether the server would have let the caller lock a row that the owner has locked.
+    pub fn may_lock(self, code: TypeCode, id: &str) -> Result<bool> {
+        let wanted = [(self.store.type_name(code), id, None)];
+        Ok(!self.store.has_policies()? || self.allowed(&wanted, Rule::UpdateFrom)? == [true])
+    }
+
+    /// Leaves out the resources that a `DELETE` by the caller would pass over.
+    pub fn keep_deletable(self, resources: &mut Vec<&Name>) -> Result<()> {
+        let store = self.store;
+        if store.has_policies()? {
+            let lock = |(code, id): &&Name| conditions::lock(store, *code, id, Intent::Delete).map(drop);
+            store.as_owner(|| resources.iter().try_for_each(lock))?;
+            let wanted = Vec::from_iter(
+                resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str(), None)),
+            );
+            let mut allowed = self.allowed(&wanted, Rule::Delete)?.into_iter();
+            resources.retain(|_| allowed.next() == Some(true));
+        }
+        Ok(())
+    }
+
     /// Which of these locked resources the caller may see and meet a rule with.
-    pub fn allowed(self, wanted: &[Wanted], rule: Rule) -> Result<Vec<bool>> {
+    fn allowed(self, wanted: &[Wanted], rule: Rule) -> Result<Vec<bool>> {
         let mut allowed = vec![false; wanted.len()];
         scope::with_new_snapshot(|| {
-            self.each_judged(wanted, &[Rule::Select, rule], &mut |position, _, passes| {
-                allowed[position] = passes;
-                Ok(())
-            })
+            self.each_judged(
+                wanted,
+                &Judge::new(self.store, &[Rule::Select, rule])?,
+                &mut |position, _, passes| {
+                    allowed[position] = passes;
+                    Ok(())
+                },
+            )
         })?;
         Ok(allowed)
     }
@@ -81,8 +108,8 @@ impl Cluster<'_> {
             }
         }
         // The server tries these on every row that is proposed, whatever becomes of it.
-        let new_row = [Rule::Select, Rule::Insert];
-        let mut is_allowed = !Judge::new(self.store, &new_row)?.verdicts(&turned_down)?.contains(&false);
+        let new_row = Judge::new(self.store, &[Rule::Select, Rule::Insert])?;
+        let mut is_allowed = !new_row.verdicts(&turned_down)?.contains(&false);
         let (wanted, mut before, mut after) =
             (Vec::from_iter(written.iter().map(|(one, _)| *one)), Vec::new(), Vec::new());
         self.each_judged(&wanted, &new_row, &mut |position, row, passes| {

@@ -12,10 +12,10 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 use serde::Serialize;
 
-use super::documents;
 use super::intake::{self, Intake};
 use super::layout::Shard;
 use super::message::{self, Heading, Incoming, Part, Reading, Work, Writing};
+use super::{copies, documents};
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{catalog, scope};
 use crate::store::{Store, head, write};
@@ -27,6 +27,7 @@ const KEPT_REGISTRIES: usize = 8;
 /// The items of an answer, which leave in parts.
 pub struct Answer<'a> {
     items: Vec<u8>,
+    is_lacking: bool,
     send: &'a mut dyn FnMut(&[u8]),
 }
 
@@ -36,6 +37,11 @@ impl Answer<'_> {
         if self.items.len() >= PART_BYTES {
             self.send(&Part::More);
         }
+    }
+
+    /// In the place of any item: has the coordinator send the task in full.
+    pub fn ask_for_more(&mut self) {
+        self.is_lacking = true;
     }
 
     fn send(&mut self, part: &Part) {
@@ -53,8 +59,8 @@ thread_local! {
     static KEPT: RefCell<Vec<Kept>> = RefCell::default();
 }
 
-/// `None` if this process lacks the generation and the message does not bring it.
-fn registry(schema: Oid, heading: &Heading) -> Result<Option<Arc<Registry>>> {
+/// `None` if neither this process, the message nor the node's copy has the generation.
+fn registry(schema: Oid, owner: Oid, heading: &Heading) -> Result<Option<Arc<Registry>>> {
     let Heading { fhir_version, time_zone, generation, .. } = *heading;
     let key = (schema, fhir_version.to_owned(), time_zone.to_owned());
     let of_store: Vec<_> = KEPT
@@ -62,13 +68,14 @@ fn registry(schema: Oid, heading: &Heading) -> Result<Option<Arc<Registry>>> {
     if let Some(known) = of_store.iter().find(|known| known.generation == generation) {
         return Ok(Some(known.clone()));
     }
-    let entries = match heading.entries {
-        Some(text) => {
-            serde_json::from_str(text).map_err(|cause| Error::invalid(format!("registry: {cause}")))?
-        }
-        None if generation == 0 => Vec::new(),
-        None => return Ok(None),
+    let text = match heading.entries {
+        Some(text) => Some(text.to_owned()),
+        None if generation == 0 => Some("[]".to_owned()),
+        None => copies::registry_on_node(schema, owner, generation)?,
     };
+    let Some(text) = text else { return Ok(None) };
+    let entries =
+        serde_json::from_str(&text).map_err(|cause| Error::invalid(format!("registry: {cause}")))?;
     let registry = Arc::new(match of_store.first() {
         Some(earlier) => earlier.with_entries(generation, entries),
         None => Registry::new(fhir_version, time_zone)?.with_entries(generation, entries),
@@ -98,7 +105,7 @@ fn serve(
 ) -> Result<Part> {
     let (shard, owner) = own_shard(table, name)?;
     let (heading, range) = (Heading::take(&mut message)?, shard.range);
-    let Some(registry) = registry(shard.schema, &heading)? else { return Ok(Part::LacksRegistry(range)) };
+    let Some(registry) = registry(shard.schema, owner, &heading)? else { return Ok(Part::Lacks(range)) };
     let store = Store::of_shard(shard, owner, heading.fhir_version, registry)?;
     let fast_path = if heading.has_fast_path { c"on" } else { c"off" };
     scope::as_role(owner, || scope::with_setting(c"fhir.fast_path", fast_path, || task(store, message)))?;
@@ -106,13 +113,16 @@ fn serve(
 }
 
 pub fn read(anchor: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<()> {
-    let mut answer = Answer { items: Vec::new(), send };
+    let mut answer = Answer { items: Vec::new(), is_lacking: false, send };
     let end = serve(anchor, "shard_anchor", message, |store, mut task| {
         let task = portable::take(&mut task)?;
         intake::await_commits(&store)?;
         scope::with_latest_snapshot(|| do_reading(&store, task, &mut answer))
     })?;
-    answer.send(&end);
+    answer.send(&match end {
+        Part::Last(range) if answer.is_lacking => Part::Lacks(range),
+        end => end,
+    });
     Ok(())
 }
 

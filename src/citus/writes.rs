@@ -9,6 +9,7 @@ use fhir_core::resource::Resource;
 use fhir_core::{Error, Result};
 
 use super::call::{Cluster, OnItem};
+use super::copies;
 use super::intake::Report;
 use super::message::{self, Cell, Incoming, Terms, Work, Writing};
 use crate::pg::datum::{self, Value};
@@ -135,6 +136,7 @@ impl Cluster<'_> {
             &mut |bytes| {
                 let mut report: Report = portable::take(bytes)?;
                 pending::count(store, report.tallies.0, report.newest);
+                copies::note_terminology(store, report.terminology);
                 versions.append(&mut report.versions);
                 on_outcome(bytes)
             },

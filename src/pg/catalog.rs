@@ -65,8 +65,8 @@ pub fn table_owner(table: Oid) -> Option<Oid> {
     }
 }
 
-/// Whether whoever can replace the tables of a schema has all the rights of a role already.
-pub fn is_schema_safe_for(schema: Oid, role: Oid) -> bool {
+/// Whoever can replace the tables of a schema, unless they have all the rights of a role already.
+pub fn lesser_schema_owner(schema: Oid, role: Oid) -> Option<Oid> {
     use pg_sys::SysCacheIdentifier::{DATABASEOID, NAMESPACEOID};
     /// # Safety
     /// The cache must hold rows that begin with a `T`.
@@ -87,7 +87,7 @@ pub fn is_schema_safe_for(schema: Oid, role: Oid) -> bool {
             }
             found => found,
         }
-        .is_some_and(|owner| pg_sys::is_member_of_role(owner, role))
+        .filter(|owner| !pg_sys::is_member_of_role(*owner, role))
     }
 }
 

@@ -37,6 +37,7 @@ extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_vo
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
             let is_preparing = event == XactEvent::XACT_EVENT_PRE_PREPARE;
             crate::registry::changes::before_commit(is_preparing)
+                .and_then(|()| citus::copies::before_commit())
                 .and_then(|()| pending::before_commit(is_preparing))
                 .and_then(|()| intake::before_commit(is_preparing))
                 .unwrap_or_else(|e| super::error::raise(e));

@@ -90,6 +90,7 @@ impl<'s> Change<'s> {
         let gone: Vec<_> = gone.iter().map(|entry| entry.id).collect();
         self.hope_for(&[]);
         self.store.modify(SAVE, &[Value::Int8(generation), Value::Int8s(&gone), Value::Text(&written)])?;
+        crate::citus::copies::note_registry(self.store);
         self.before = super::keep(self.store, generation, self.entries.list.clone());
         Ok(())
     }

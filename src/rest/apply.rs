@@ -82,7 +82,7 @@ pub fn apply(store: &Store, plan: &Plan, wanted: Return) -> Result<Vec<Response>
         targets.try_for_each(|name| applying.queue(Kind::Hold, Row { name, resource: None }))?;
         applying.finish()
     })?;
-    if applying.written.len() > super::LOAD_ROWS {
+    if applying.written.len() > crate::store::head::LOAD_ROWS {
         write::finish_bulk(store)?;
     }
     scope::with_new_snapshot(|| applying.respond())

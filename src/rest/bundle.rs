@@ -18,7 +18,7 @@ use crate::settings;
 use crate::store::{Store, conditions};
 
 /// A batch tries this many entries at once, and each alone only if one of them fails.
-const BATCH_GROUP: usize = super::LOAD_ROWS;
+const BATCH_GROUP: usize = crate::store::head::LOAD_ROWS;
 
 enum Task<'a> {
     Read(Request<'a>),

@@ -15,7 +15,7 @@ use fhir_core::query::words::Words;
 use fhir_core::resource::{Resource, stamped};
 use fhir_core::rest::Name;
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
-use fhir_core::search::{Data, Predicate, Row, Visitor, check_step_size};
+use fhir_core::search::{Data, Predicate, Resources, Row, Visitor, check_step_size};
 
 use crate::pg;
 use crate::search::view::View;
@@ -158,7 +158,7 @@ struct Overlaid<'a> {
     view: View<'a>,
 }
 
-impl Data for Overlaid<'_> {
+impl Resources for Overlaid<'_> {
     fn scan(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
         for (_, values) in self.draft.accepted(self.view.store, code, predicate)? {
             visit(Row { values: &values, version: UNWRITTEN, is_past: false })?;
@@ -168,10 +168,6 @@ impl Data for Overlaid<'_> {
         })
     }
 
-    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Forecast> {
-        self.view.estimate(code, predicate)
-    }
-
     fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {
         let key = hash::key(id);
         if !self.draft.hidden.contains(&(code, key)) {
@@ -179,6 +175,12 @@ impl Data for Overlaid<'_> {
         }
         let mut found = self.draft.accepted(self.view.store, code, &Predicate::keys([key]))?;
         Ok(found.pop().map(|(resource, _)| resource.document.clone()))
+    }
+}
+
+impl Data for Overlaid<'_> {
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Forecast> {
+        self.view.estimate(code, predicate)
     }
 
     fn past_version(&self, code: TypeCode, key: Key, version: i32, visit: Visitor) -> Result<()> {

@@ -29,8 +29,6 @@ use command::Command;
 use plan::Plan;
 
 const MAX_RETRIES: usize = 100;
-/// A write of more rows than this is a load, which slows searches until it is finished.
-const LOAD_ROWS: usize = 100;
 
 fn interaction_of(store: &Store, request: &Request) -> Result<Interaction, Failure> {
     let query = QueryText::parse(request.url, &settings::base_url())?;

@@ -45,10 +45,14 @@ impl<'a> Best<'a> {
     /// Offers a record that a shard has made.
     pub fn keep(&mut self, record: &[u8]) {
         if !self.is_closed_to(record) {
-            self.records.insert(record.to_vec());
-            if self.records.len() > self.limit {
-                self.records.pop_last();
-            }
+            self.insert(record.to_vec());
+        }
+    }
+
+    fn insert(&mut self, record: Vec<u8>) {
+        self.records.insert(record);
+        if self.records.len() > self.limit {
+            self.records.pop_last();
         }
     }
 
@@ -63,10 +67,7 @@ impl<'a> Best<'a> {
         }
         if is_due {
             Hit::append(row, &mut self.buffer);
-            self.records.insert(self.buffer.clone());
-            if self.records.len() > self.limit {
-                self.records.pop_last();
-            }
+            self.insert(self.buffer.clone());
         }
         true
     }

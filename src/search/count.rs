@@ -2,7 +2,7 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::search::{Data, Predicate};
+use fhir_core::search::{Predicate, Resources};
 
 use super::view::View;
 use crate::pg::bitmap;

@@ -27,29 +27,26 @@ pub struct Trace {
 }
 
 impl Trace {
+    /// Counts a step, and returns whether it is shown.
+    fn begin_step(&mut self, name: &str, has_policies: bool) -> bool {
+        let is_new = !has_policies || self.seen.insert(name.to_owned());
+        self.steps += usize::from(is_new);
+        is_new && self.steps <= MAX_SHOWN_STEPS
+    }
+
     pub fn note_traffic(&mut self, step: String, traffic: Traffic, has_policies: bool) {
-        if has_policies && !self.seen.insert(step.clone()) {
+        if !self.begin_step(&step, has_policies) {
             return;
         }
-        self.steps += 1;
-        if self.steps <= MAX_SHOWN_STEPS {
-            _ = writeln!(self.text, "\nStep {}: {step}", self.steps);
-            let Traffic { shards, items, sent, received } = traffic;
-            if self.measures && !has_policies {
-                _ = writeln!(
-                    self.text,
-                    "    shards={shards} rows={items} bytes sent={sent} received={received}"
-                );
-            }
+        _ = writeln!(self.text, "\nStep {}: {step}", self.steps);
+        let Traffic { shards, items, sent, received } = traffic;
+        if self.measures && !has_policies {
+            _ = writeln!(self.text, "    shards={shards} rows={items} bytes sent={sent} received={received}");
         }
     }
 
     pub fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
-        if has_policies && !self.seen.insert(statement.text.to_owned()) {
-            return Ok(());
-        }
-        self.steps += 1;
-        if self.steps > MAX_SHOWN_STEPS {
+        if !self.begin_step(statement.text, has_policies) {
             return Ok(());
         }
         let sql = store.sql(statement.text).split_whitespace().collect::<Vec<_>>().join(" ");

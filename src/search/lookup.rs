@@ -26,16 +26,30 @@ pub struct Statement<'a> {
     pub values: &'a [Value<'a>],
 }
 
+/// The entries of a range, in order.
+pub struct Walk {
+    pub range: Range,
+    pub descending: bool,
+    /// Where it starts among the entries of its first value.
+    pub first_key: Option<Key>,
+}
+
+impl Walk {
+    pub fn new(range: Range, descending: bool) -> Self {
+        Self { range, descending, first_key: None }
+    }
+}
+
 macro_rules! from {
     (head, $($rest:literal),*) => { concat!("SELECT packed, version_id, tx FROM @store@.head WHERE operation <> 3 AND ", $($rest),*) };
     (history, $($rest:literal),*) => {
         concat!("SELECT packed, version_id, tx, replaced_by FROM @store@.history WHERE operation <> 3 AND ", $($rest),*)
     };
-    (ordered, $direction:literal) => {
+    (ordered, $($rest:literal),*) => {
         concat!(
             "SELECT h.*, o.value FROM @store@.ordered o, LATERAL (",
             "SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = o.key OFFSET 0) h ",
-            "WHERE o.lane = $2 AND o.value BETWEEN $3 AND $4 ORDER BY o.value", $direction
+            "WHERE o.lane = $2 AND ", $($rest),*
         )
     };
 }
@@ -88,7 +102,7 @@ impl View<'_> {
                 &[Value::Int8s(all)],
                 on_row,
             ),
-            Lookup::Range(range) => self.walk_range(range, false, on_row),
+            Lookup::Range(range) => self.walk_range(&Walk::new(range.clone(), false), on_row),
             Lookup::Lacking(slots) => self.look_up_lacking(code, slots, on_row),
             Lookup::WholeType => {
                 self.read("head_pkey", from!(head, "type = $1"), Access::Bitmap, &[of_type], on_row)
@@ -214,16 +228,24 @@ impl View<'_> {
         self.read("resource_pkey", &text, Access::InOrder, &values, on_row)
     }
 
-    /// A row for each entry of the range, in order. For `_lastUpdated` the entry is not among the columns.
-    pub(super) fn walk_range(&self, range: &Range, descending: bool, on_row: OnRow) -> Result<()> {
+    /// A row for each entry. For `_lastUpdated` the entry is not among the columns, and ties are in no order.
+    pub(super) fn walk_range(&self, walk: &Walk, on_row: OnRow) -> Result<()> {
+        const UP: &str =
+            from!(ordered, "(o.value, o.key) >= ($3, $5) AND o.value <= $4 ORDER BY o.value, o.key");
+        const DOWN: &str = from!(
+            ordered,
+            "(o.value, o.key) <= ($4, $5) AND o.value >= $3 ORDER BY o.value DESC, o.key DESC"
+        );
+        let &Walk { ref range, descending, first_key } = walk;
         let of_type = Value::Int2(range.place.resource_type.0 as i16);
         if range.place.slot != Slot::LAST_UPDATED {
-            let text = if descending { from!(ordered, " DESC") } else { from!(ordered, "") };
+            let (text, outermost) = if descending { (DOWN, Key::MAX) } else { (UP, Key::MIN) };
             let values = [
                 of_type,
                 Value::Int4(range.place.lane()),
                 Value::Bytes(&range.from),
                 Value::Bytes(&range.to),
+                Value::Int8(first_key.unwrap_or(outermost)),
             ];
             return self.read("ordered_pkey", text, Access::InOrder, &values, on_row);
         }

@@ -2,6 +2,7 @@
 
 mod bands;
 mod best;
+mod by_value;
 mod count;
 mod cursor;
 pub mod explain;
@@ -21,7 +22,7 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
 use fhir_core::query::Handling;
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Data, Predicate};
+use fhir_core::search::{Predicate, Resources};
 use fhir_core::{Error, Result};
 
 use crate::pg::scope;

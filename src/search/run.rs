@@ -9,7 +9,7 @@ use fhir_core::query::{Clause, Search};
 use fhir_core::search::include::{self, Matches};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::sort::{Hit, Order};
-use fhir_core::search::{Data, Predicate, Visitor, check_step_size};
+use fhir_core::search::{Predicate, Resources, Visitor, check_step_size};
 
 use super::best::Best;
 use super::view::{View, hits};
@@ -78,7 +78,7 @@ impl<'a> Run<'a> {
         Ok(known.get_or_init(|| resolved))
     }
 
-    fn orders(&self) -> Result<Vec<Order<'a>>> {
+    fn orders(&self) -> Result<Vec<Order>> {
         let selections = self.search.selections.iter().enumerate();
         selections
             .map(|(at, s)| Order::new(&s.sort, s.resource_type, self.predicate(at)?, &self.resolver()))
@@ -154,7 +154,7 @@ impl<'a> Run<'a> {
             let keys = Vec::from_iter(found.iter().map(|record| Hit::read(record).key));
             let (within, mut linked) = (Predicate::keys(keys.iter().copied()), HashSet::new());
             let predicate = within.and(&resolver.all(code, &links, Scope::Stored(&within))?);
-            self.view.scan(code, &predicate, &mut |row| {
+            self.view.skim(code, &predicate, None, &mut |row| {
                 linked.insert(row.packed().key());
                 Ok(())
             })?;

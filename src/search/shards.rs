@@ -2,18 +2,15 @@
 //!
 //! The shards share no snapshot. So every question names a moment, and each shard answers for that one.
 
-use fhir_core::definitions::{SearchType, TypeCode};
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::Slot;
 use fhir_core::index::hash::Key;
-use fhir_core::params::position::Circle;
 use fhir_core::portable::{self, bytes};
 use fhir_core::query::page::Moment;
-use fhir_core::query::results::{SortBy, SortKey};
 use fhir_core::query::words::Words;
-use fhir_core::registry::Source;
-use fhir_core::search::resolve::{Expansions, Resolver};
-use fhir_core::search::sort::Order;
-use fhir_core::search::{Data, Predicate, Row, Visitor, check_step_size};
-use fhir_core::{Error, Result};
+use fhir_core::search::sort::{Order, Part};
+use fhir_core::search::{Data, Named, Outlet, Predicate, Resources, Row, Visitor, check_step_size};
 use serde::{Deserialize, Serialize};
 
 use super::best::Best;
@@ -22,6 +19,7 @@ use super::view::View;
 use crate::citus::call::{Cluster, OnItem};
 use crate::citus::message::Reading;
 use crate::citus::serve::Answer;
+use crate::citus::terminology;
 use crate::registry;
 use crate::store::Store;
 use crate::time::frontier::Frontier;
@@ -37,13 +35,15 @@ pub struct Question {
     wanted: Wanted,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 enum Wanted {
-    Matches,
+    Matches(Kept),
+    /// The distinct targets that the matches lead to.
+    Named(Outlet),
     Count,
     /// The records of the first matches after a sort key.
     Page {
-        sort: Vec<(Sorting, bool)>,
+        sort: Vec<Part>,
         limit: usize,
         after: Vec<u8>,
     },
@@ -51,11 +51,11 @@ enum Wanted {
     Text(Words),
 }
 
-#[derive(Serialize, Deserialize)]
-enum Sorting {
-    Id,
-    /// A parameter, by its distance from the centres if it has any.
-    Parameter(SearchType, Vec<Source>, Option<Vec<Circle>>),
+/// The slots that a match comes back with.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Kept {
+    All,
+    Only(Option<Slot>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,14 +80,26 @@ impl View<'_> {
         let positions =
             keys.map_or_else(|| cluster.shards.all(), |keys| cluster.shards.holding(keys.iter().copied()));
         let purpose = match wanted {
-            Wanted::Matches => "matches",
+            Wanted::Matches(_) => "matches",
+            Wanted::Named(_) => "references",
             Wanted::Count => "count",
             Wanted::Page { .. } => "first matches",
             Wanted::Text(_) => "text matches",
         };
-        let (moment, frontier, evaluates) = (moment.clone(), frontier.clone(), self.unindexed.is_some());
-        let question = Question { moment, frontier, evaluates, code, predicate: predicate.clone(), wanted };
-        let traffic = cluster.ask(positions, &Reading::Search(Box::new(question)), on_item)?;
+        let question = |predicate| {
+            let (moment, frontier, evaluates) = (moment.clone(), frontier.clone(), self.unindexed.is_some());
+            Reading::Search(Box::new(Question {
+                moment,
+                frontier,
+                evaluates,
+                code,
+                predicate,
+                wanted: wanted.clone(),
+            }))
+        };
+        let in_full = || question(predicate.clone());
+        let traffic =
+            cluster.ask_briefly(positions, &question(predicate.with_recipes()), Some(&in_full), on_item)?;
         if let Some(trace) = &self.trace {
             let step = format!("{purpose} of {} from the shards", self.store.type_name(code));
             trace.borrow_mut().note_traffic(step, traffic, self.has_policies);
@@ -102,12 +114,27 @@ impl View<'_> {
         cluster: Cluster,
         code: TypeCode,
         predicate: &Predicate,
+        kept: Kept,
         visit: Visitor,
     ) -> Result<()> {
-        self.ask(cluster, code, predicate, Wanted::Matches, &mut |bytes| {
+        self.ask(cluster, code, predicate, Wanted::Matches(kept), &mut |bytes| {
             let Match(values, version, is_past) = portable::take(bytes)?;
             visit(Row { values, version, is_past })
         })
+    }
+
+    pub(super) fn named_on_shards(
+        &self,
+        cluster: Cluster,
+        code: TypeCode,
+        predicate: &Predicate,
+        outlet: &Outlet,
+    ) -> Result<Named> {
+        let mut named = Named::default();
+        self.ask(cluster, code, predicate, Wanted::Named(outlet.clone()), &mut |bytes| {
+            named.add_target(portable::take(bytes)?)
+        })?;
+        Ok(named)
     }
 
     pub(super) fn count_on_shards(
@@ -131,26 +158,8 @@ impl View<'_> {
         predicate: &Predicate,
         order: &Order,
     ) -> Result<()> {
-        let sorting = |(by, descending): (&SortBy, bool)| {
-            let (parameter, centres) = match by {
-                SortBy::Id => return Some((Sorting::Id, descending)),
-                SortBy::Values(parameter) => (parameter, None),
-                SortBy::Distance(parameter, centres) => (parameter, Some(centres.clone())),
-                SortBy::Chain(..) => return None,
-            };
-            Some((
-                Sorting::Parameter(parameter.search_type(), parameter.sources.to_vec(), centres),
-                descending,
-            ))
-        };
-        // The values at the far end of a chain are known only here.
-        let Some(sort) = order.keys().map(sorting).collect() else {
-            return self.scan_shards(cluster, code, predicate, &mut |row| {
-                best.offer(row, order);
-                Ok(())
-            });
-        };
-        let wanted = Wanted::Page { sort, limit: best.limit, after: best.after.to_vec() };
+        let wanted =
+            Wanted::Page { sort: order.parts.clone(), limit: best.limit, after: best.after.to_vec() };
         self.ask(cluster, code, predicate, wanted, &mut |bytes| {
             portable::take(bytes).map(|record: &[u8]| best.keep(record))
         })
@@ -175,22 +184,25 @@ impl View<'_> {
 /// On a shard.
 pub fn answer(store: &Store, question: Question, answer: &mut Answer) -> Result<()> {
     let Question { moment, frontier, evaluates, code, predicate, wanted } = question;
+    let Some(predicate) = predicate.with_expansions(|recipe| terminology::expand(store, recipe)) else {
+        answer.ask_for_more();
+        return Ok(());
+    };
     let later = Later::on_shard(store, frontier)?;
     let mut view = View::with(store, (!later.is_none()).then_some(moment), later)?;
     view.unindexed = evaluates.then(Unindexed::default);
     match wanted {
-        Wanted::Matches => view.scan(code, &predicate, &mut |row| {
-            answer.add(&Match(row.values, row.version, row.is_past));
+        Wanted::Matches(kept) => view.scan(code, &predicate, &mut |row| {
+            let trimmed = if let Kept::Only(slot) = kept { Some(row.packed().with_only(slot)) } else { None };
+            answer.add(&Match(trimmed.as_deref().unwrap_or(row.values), row.version, row.is_past));
             Ok(())
         })?,
+        Wanted::Named(outlet) => {
+            view.named(code, &predicate, &outlet)?.targets().for_each(|one| answer.add(&one))
+        }
         Wanted::Count => answer.add(&view.count(code, &predicate)?),
         Wanted::Page { sort, limit, after } => {
-            let keys = sort
-                .into_iter()
-                .map(|(by, descending)| Ok(SortKey { by: sort_by(store, code, by)?, descending }));
-            let (keys, expansions) = (keys.collect::<Result<Vec<_>>>()?, Expansions::default());
-            let order =
-                Order::new(&keys, code, &predicate, &Resolver::new(&view, &store.registry, "", &expansions))?;
+            let order = Order { parts: sort, definitions: store.definitions() };
             let mut best = Best::new(limit, &after);
             view.fill(&mut best, code, &predicate, &order)?;
             best.records.iter().for_each(|record| answer.add(record));
@@ -200,17 +212,4 @@ pub fn answer(store: &Store, question: Question, answer: &mut Answer) -> Result<
         }
     }
     Ok(())
-}
-
-fn sort_by(store: &Store, code: TypeCode, sorting: Sorting) -> Result<SortBy> {
-    let Sorting::Parameter(search_type, sources, centres) = sorting else { return Ok(SortBy::Id) };
-    let index = store.registry.type_index(code)?;
-    let parameter =
-        index.parameters.iter().find(|known| known.search_type() == search_type && *known.sources == sources);
-    let parameter =
-        parameter.ok_or_else(|| Error::invalid("_sort: a shard does not know the parameter"))?.clone();
-    Ok(match centres {
-        Some(centres) => SortBy::Distance(parameter, centres),
-        None => SortBy::Values(parameter),
-    })
 }

@@ -17,12 +17,14 @@ use fhir_core::query::page::Moment;
 use fhir_core::query::words::Words;
 use fhir_core::search::plan::{Indexes, Lookup, Plan, Planner, Sample};
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Data, Forecast, Predicate, Row, Visitor};
+use fhir_core::search::{Data, Forecast, Named, Outlet, Predicate, Resources, Row, Visitor};
 
 use super::explain::Trace;
 use super::lookup::{EXTRA, PACKED, Statement, TX, VERSION};
 use super::sample;
+use super::shards::Kept;
 use super::unindexed::Unindexed;
+use crate::citus::terminology;
 use crate::pg::sql::{Flow, OnRow};
 use crate::pg::{catalog, datum, sorter::Sorter};
 use crate::stats::counters::SearchTimer;
@@ -145,13 +147,9 @@ impl<'s> View<'s> {
     pub fn is_alive(&self, values: Packed, number: i32, tx: i64, replaced_by: Option<i64>) -> Result<bool> {
         let instant = |number| history::instant(self.store, (values.resource_type, values.key()), number);
         let is_made = match self.own_until(tx) {
-            Some(until) => {
-                let indexed = values.values(Slot::LAST_UPDATED).find_map(date::points);
-                let indexed = indexed.map(|[first, _]| (date::from_point(first) / 1000) as i64);
-                indexed
-                    .map_or_else(|| instant(number), |known| Ok(Some(known)))?
-                    .is_some_and(|at| at <= until)
-            }
+            Some(until) => indexed_instant(values)
+                .map_or_else(|| instant(number), |known| Ok(Some(known)))?
+                .is_some_and(|at| at <= until),
             None => self.holds(tx)?,
         };
         let Some(replacer) = replaced_by.filter(|_| is_made) else { return Ok(is_made) };
@@ -256,22 +254,33 @@ impl<'s> View<'s> {
         if version.is_none() && self.moment.is_none() {
             return read::current(self.store, code, id);
         }
-        let mut record = None;
+        let (mut record, mut revision) = (None, None);
         let mut keep = |row: Row| {
             if row.packed().id() == id && version.is_none_or(|version| version == row.version) {
                 record = Some(Hit::unsorted(row));
+                revision = indexed_instant(row.packed()).map(|instant| (row.version, instant));
             }
             Ok(())
         };
-        self.scan(code, &Predicate::keys([hash::key(id)]), &mut keep)?;
+        self.skim(code, &Predicate::keys([hash::key(id)]), Some(Slot::LAST_UPDATED), &mut keep)?;
         version.map_or(Ok(()), |version| self.past_version(code, hash::key(id), version, &mut keep))?;
-        let mut found = None;
+        let mut found =
+            revision.map_or(Ok(None), |revision| terminology::copy_of(self.store, code, id, revision))?;
+        if found.is_some() {
+            return Ok(found);
+        }
         read::each_document(self.store, &hits(record.as_slice()), &mut |_, document| {
             found = Some(document.body.to_owned());
             document.check_version()
         })?;
         Ok(found)
     }
+}
+
+/// `None` while `_lastUpdated` is off.
+fn indexed_instant(values: Packed) -> Option<i64> {
+    let [first, _] = values.values(Slot::LAST_UPDATED).find_map(date::points)?;
+    Some((date::from_point(first) / 1000) as i64)
 }
 
 pub fn hits(records: &[Vec<u8>]) -> Vec<Hit<'_>> {
@@ -291,13 +300,14 @@ pub fn each_batch(records: &mut Sorter, mut visit: impl FnMut(&[Vec<u8>]) -> Res
     }
 }
 
-impl Data for View<'_> {
+impl Resources for View<'_> {
     fn scan(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
         if predicate.is_never() {
             return Ok(());
         }
         if let Some(cluster) = self.store.cluster() {
-            return self.permitted(visit, |visit| self.scan_shards(cluster, code, predicate, visit));
+            return self
+                .permitted(visit, |visit| self.scan_shards(cluster, code, predicate, Kept::All, visit));
         }
         let plan = self.plan(code, predicate)?;
         self.permitted(visit, |visit| {
@@ -306,6 +316,28 @@ impl Data for View<'_> {
                 self.scan_past(code, predicate, visit)
             })
         })
+    }
+
+    fn skim(&self, code: TypeCode, predicate: &Predicate, slot: Option<Slot>, visit: Visitor) -> Result<()> {
+        match self.store.cluster().filter(|_| !predicate.is_never()) {
+            Some(cluster) => self.permitted(visit, |visit| {
+                self.scan_shards(cluster, code, predicate, Kept::Only(slot), visit)
+            }),
+            None => self.scan(code, predicate, visit),
+        }
+    }
+
+    fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {
+        self.read_version(code, id, None)
+    }
+}
+
+impl Data for View<'_> {
+    fn named(&self, code: TypeCode, predicate: &Predicate, outlet: &Outlet) -> Result<Named> {
+        match self.store.cluster().filter(|_| !self.has_policies) {
+            Some(cluster) => self.named_on_shards(cluster, code, predicate, outlet),
+            None => Named::by_scanning(self, code, predicate, outlet),
+        }
     }
 
     fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<Forecast> {
@@ -319,10 +351,6 @@ impl Data for View<'_> {
 
     fn has_index_for(&self, words: &Words) -> bool {
         self.store.relation(TEXT_INDEX).is_ok() && words.to_tsquery().is_some()
-    }
-
-    fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {
-        self.read_version(code, id, None)
     }
 
     fn past_version(&self, code: TypeCode, key: Key, number: i32, visit: Visitor) -> Result<()> {

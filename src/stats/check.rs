@@ -2,9 +2,9 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
+use fhir_core::index::Packed;
 use fhir_core::index::extract::extract_leniently;
 use fhir_core::index::hash::Key;
-use fhir_core::index::{Packed, entries};
 use fhir_core::portable;
 use serde::{Deserialize, Serialize};
 
@@ -108,7 +108,9 @@ fn count_ordered(store: &Store, values: Packed) -> Result<(i64, i64)> {
     const COUNT: &str = "
         SELECT count(*) FROM unnest($2, $3) wanted (lane, value), LATERAL (
             SELECT FROM @store@.ordered WHERE lane = wanted.lane AND value = wanted.value AND key = $1 OFFSET 0) found";
-    let (lanes, points): (Vec<i32>, Vec<&[u8]>) = entries::ordered(values).into_iter().unzip();
+    let entries = store.registry.ordered_entries(values)?;
+    let (lanes, points): (Vec<i32>, Vec<&[u8]>) =
+        entries.iter().map(|(lane, point)| (*lane, &**point)).unzip();
     let arguments = [Value::Int8(values.key()), Value::Int4s(&lanes), Value::ByteStrings(&points)];
     Ok((lanes.len() as i64, store.collect(COUNT, &arguments, |row| row.get(0))?.pop().unwrap_or(0)))
 }
@@ -120,7 +122,8 @@ fn stray_entries(store: &Store, tell: Tell) -> Result<()> {
     store.select(SELECT, Access::Indexed, &[], &mut |row| {
         let (entry, key) = ((row.get::<i32>(0)?, row.get::<&[u8]>(1)?), row.get::<Key>(2)?);
         let head = row.get::<Option<&[u8]>>(3)?.map(Packed::new);
-        if head.is_none_or(|head| !entries::ordered(head).contains(&entry)) {
+        let entries = head.map_or(Ok(Vec::new()), |head| store.registry.ordered_entries(head))?;
+        if !entries.contains(&(entry.0, entry.1.into())) {
             let code =
                 store.definitions().resource_types().find(|code| *code == TypeCode((entry.0 >> 16) as u16));
             let (id, text) = (

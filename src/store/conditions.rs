@@ -11,7 +11,6 @@ use fhir_core::query::{Handling, Search};
 use fhir_core::{Error, Result, SqlState};
 
 use super::Store;
-use super::policy::Rule;
 use crate::pg::datum::Value;
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
@@ -140,10 +139,7 @@ pub fn lock(store: &Store, code: TypeCode, id: &str, intent: Intent) -> Result<O
         Ok(Flow::Continue)
     })?;
     match store.cluster() {
-        Some(cluster) if current.is_some() && store.has_policies()? => {
-            let allowed = cluster.allowed(&[(store.type_name(code), id, None)], Rule::UpdateFrom)?;
-            Ok(current.filter(|_| allowed == [true]))
-        }
+        Some(cluster) if current.is_some() && !cluster.may_lock(code, id)? => Ok(None),
         _ => Ok(current),
     }
 }

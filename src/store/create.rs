@@ -87,12 +87,9 @@ fn of_cluster(schema: Oid) -> &'static [&'static str] {
 
 /// A schema's owner can put tables of its own in the place of ours, whose triggers would run as the store's owner.
 fn check_schema_owner(name: &str) -> Result<()> {
-    const LESSER_OWNER: &str = "
-        SELECT pg_get_userbyid(owner)::text FROM (
-            SELECT CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END
-            FROM pg_namespace, pg_database WHERE nspname = $1 AND datname = current_database()) schema (owner)
-        WHERE NOT pg_has_role(owner, current_user, 'MEMBER')";
-    let Some(owner) = texts(LESSER_OWNER, &[Value::Text(name)])?.pop() else { return Ok(()) };
+    let lesser = catalog::schema_named(name)
+        .and_then(|schema| catalog::lesser_schema_owner(schema, scope::current_role()));
+    let Some(owner) = lesser.map(catalog::role_name) else { return Ok(()) };
     let message =
         format!("the schema {} belongs to {}, who would gain your rights", quoted(name), quoted(&owner));
     Err(Error::new(SqlState::MISSING_RIGHT, message)
@@ -105,11 +102,12 @@ pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
         |table: &&str| catalog::table_owner(catalog::relation_named(&sql::c_text(table).ok()?, schema)?);
     let mut owners =
         TABLES.iter().chain(subscriptions::TABLES).chain(of_cluster(schema)).filter_map(owner_of);
-    let parts = match (owners.all(|other| other == owner), catalog::is_schema_safe_for(schema, owner)) {
-        (true, true) => return Ok(()),
-        (false, _) => "the tables",
-        (true, false) => "the schema and the tables",
-    };
+    let parts =
+        match (owners.all(|other| other == owner), catalog::lesser_schema_owner(schema, owner).is_none()) {
+            (true, true) => return Ok(()),
+            (false, _) => "the tables",
+            (true, false) => "the schema and the tables",
+        };
     Err(Error::new(SqlState::NOT_READY, format!("{parts} of store {} have different owners", quoted(name)))
         .with_hint("Give all of them to one role, as REASSIGN OWNED does."))
 }

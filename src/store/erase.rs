@@ -78,6 +78,7 @@ fn remove(
 ) -> Result<u64> {
     store.require_admin()?;
     store.cluster().map_or(Ok(()), |cluster| cluster.note_erasure())?;
+    crate::citus::terminology::drop_restored(store)?;
     references::deferring(store, || {
         let mut corrections = BTreeMap::new();
         let mut total = 0;

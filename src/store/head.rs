@@ -7,8 +7,8 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
+use fhir_core::index::Packed;
 use fhir_core::index::hash::Key;
-use fhir_core::index::{Packed, entries};
 use fhir_core::registry::Stamp;
 use fhir_core::{Error, Result, SqlState};
 use serde::{Deserialize, Serialize};
@@ -193,15 +193,22 @@ pub fn reorder<'a>(
     let (mut gone, mut added) = (Vec::new(), Vec::new());
     for (old, new) in changes {
         let Some(key) = new.or(old).map(Packed::key) else { continue };
-        let [old, new] = [old, new].map(|packed| packed.map(entries::ordered).unwrap_or_default());
-        gone.extend(old.iter().filter(|entry| new.binary_search(entry).is_err()).map(|entry| (*entry, key)));
-        added.extend(new.iter().filter(|entry| old.binary_search(entry).is_err()).map(|entry| (*entry, key)));
+        let entries_of =
+            |packed: Option<_>| packed.map_or(Ok(Vec::new()), |p| store.registry.ordered_entries(p));
+        let (old, new) = (entries_of(old)?, entries_of(new)?);
+        gone.extend(
+            old.iter().filter(|entry| new.binary_search(entry).is_err()).map(|entry| (entry.clone(), key)),
+        );
+        added.extend(
+            new.into_iter().filter(|entry| old.binary_search(entry).is_err()).map(|entry| (entry, key)),
+        );
     }
     for (template, mut rows) in [(DELETE, gone), (INSERT, added)] {
         // In index order, neighbours share pages.
         rows.sort_unstable();
-        let (entries, keys): (Vec<_>, Vec<Key>) = rows.into_iter().unzip();
-        let (lanes, values): (Vec<i32>, Vec<&[u8]>) = entries.into_iter().unzip();
+        let keys = Vec::from_iter(rows.iter().map(|(_, key)| *key));
+        let (lanes, values): (Vec<i32>, Vec<&[u8]>) =
+            rows.iter().map(|((lane, value), _)| (*lane, &**value)).unzip();
         if !keys.is_empty() {
             store.modify(
                 &for_rows(keys.len(), template),

@@ -16,6 +16,7 @@ use fhir_core::{Error, Result, SqlState};
 use super::head::{self, Identity, LOAD_ROWS, Operation, Version};
 use super::stamp::{DOCUMENT, ID, KEY, LAST_UPDATED, TYPE, VERSION};
 use super::{Store, history, references, write};
+use crate::citus::terminology;
 use crate::pg::datum::{Instant, Row, StoredJsonb};
 use crate::pg::trigger::Trigger;
 use crate::pg::{self, scope};
@@ -46,6 +47,9 @@ impl Followup {
     pub fn note(&mut self, store: &Store, version: &Version) -> Result<()> {
         let values = version.values();
         let is_parameter = store.type_name(values.resource_type) == changes::SOURCE_TYPE;
+        if let Some(intake) = store.intake().filter(|_| terminology::is_copied(store, values.resource_type)) {
+            intake.note_terminology((values.resource_type, values.id().into_owned()))?;
+        }
         match store.intake() {
             // A shard leaves them to the coordinator.
             Some(intake)

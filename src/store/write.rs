@@ -14,9 +14,7 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
-use super::conditions::{self, Intent};
 use super::head::{self, Identity};
-use super::policy::Rule;
 use super::{Store, read};
 use crate::pg::datum::{Instant, StoredJsonb, Value};
 use crate::pg::scope;
@@ -237,15 +235,7 @@ pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64
     let mut resources = Vec::from_iter(resources);
     if let Some(cluster) = store.cluster() {
         cluster.prepare_to_write(resources.iter().map(|(code, id)| (*code, hash::key(id))))?;
-        if store.has_policies()? {
-            let lock = |(code, id): &&Name| conditions::lock(store, *code, id, Intent::Delete).map(drop);
-            store.as_owner(|| resources.iter().try_for_each(lock))?;
-            let wanted = Vec::from_iter(
-                resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str(), None)),
-            );
-            let mut allowed = cluster.allowed(&wanted, Rule::Delete)?.into_iter();
-            resources.retain(|_| allowed.next() == Some(true));
-        }
+        cluster.keep_deletable(&mut resources)?;
     }
     let (types, ids): (Vec<&str>, Vec<&str>) =
         resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();

@@ -86,7 +86,7 @@ pub fn totals(view: &View) -> Result<Tallies> {
 
 /// The log knows no policies, so under one each row is counted.
 fn visible_totals(view: &View) -> Result<Tallies> {
-    use fhir_core::search::{Data, Predicate};
+    use fhir_core::search::{Predicate, Resources};
     let mut totals = Tallies::default();
     super::history::each(view, &super::history::Selection::default(), &mut |changes: &[feed::Change]| {
         totals.add(changes.iter().map(|change| (change.resource_type, Tally { resources: 0, changes: 1 })));

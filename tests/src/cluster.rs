@@ -83,6 +83,11 @@ impl Cluster {
         Database::create(self.clone(), options)
     }
 
+    /// An empty one, in a cluster that no other test uses.
+    pub fn named_database(&self, name: &str) -> Database {
+        Database::create_named(self.clone(), name.to_owned(), "")
+    }
+
     /// A clean shutdown, then a start.
     pub fn restart(&self) {
         self.restart_with(&[]);

@@ -53,6 +53,42 @@ fn a_search_reads_about_as_many_rows_as_it_must() {
 }
 
 #[test]
+fn the_values_of_one_code_are_read_in_order_even_where_they_tie() {
+    let db = Database::new();
+    db.execute(
+        "INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Observation', 'id', 'o' || n, 'status', 'final',
+             'code', jsonb_build_object('coding', jsonb_build_array(jsonb_build_object('code', 'c' || n % 3))),
+             'valueQuantity', jsonb_build_object('value', (ARRAY[n / 1000, 100 + n / 100.0, 1e6 + n])[n % 3 + 1]))
+         FROM generate_series(0, 5999) n",
+    );
+    let far_page = |query: &str| -> String {
+        db.value_with(
+            "SELECT replace(fhir_search_bundle($1 || '&_count=200') #>> '{link,1,url}', '=200', '=20')",
+            &[&query],
+        )
+    };
+    for query in [
+        "Observation?code=c1&_sort=-value-quantity",
+        "Observation?code=c1&status=final&_sort=value-quantity",
+        "Observation?code=c0&_sort=-value-quantity",
+        "Observation?code=c0,c2&_sort=value-quantity",
+        "Observation?_sort=value-quantity",
+    ] {
+        for page in [format!("{query}&_count=20"), far_page(query)] {
+            let read = rows_read(&db, &page);
+            assert!((20..=30).contains(&read), "{page} read {read} rows");
+        }
+    }
+    assert!(rows_read(&db, "Observation?code-value-quantity=c1$lt101") < 400);
+    db.check_searches(
+        "Observation?code=c1&_sort=-value-quantity&_count=2 → o5998, o5995
+         Observation?code=c2,c1&_sort=value-quantity&_count=2 → o1, o4
+         Observation?code-value-quantity=c1$lt100.05&_sort=_id → o1, o4",
+    );
+}
+
+#[test]
 fn plans_made_for_a_tiny_store_suit_a_large_one() {
     let db = Database::new();
     let load = |rows: &str| {

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 
+use fhir_core::index::Packed;
 use fhir_core::index::extract::extract;
-use fhir_core::index::{Packed, entries};
 use fhir_core::jsonb::Jsonb;
 use fhir_core::registry::Registry;
 use fhir_tests::{Checked, Database};
@@ -36,7 +36,11 @@ pub fn assert_in_step(db: &Database) {
         let bytes = extract(&registry, code, document.root()).unwrap();
         let packed = Packed::new(&bytes);
         ordered.extend(
-            entries::ordered(packed).iter().map(|(lane, value)| (packed.key(), *lane, value.to_vec())),
+            registry
+                .ordered_entries(packed)
+                .unwrap()
+                .iter()
+                .map(|(lane, value)| (packed.key(), *lane, value.to_vec())),
         );
         heads.insert((version, bytes));
     }

@@ -15,7 +15,7 @@ use fhir_core::query::{Clause, Environment, Handling};
 use fhir_core::registry::Registry;
 use fhir_core::resource::type_of;
 use fhir_core::search::resolve::{Resolver, Scope};
-use fhir_core::search::{Data, Forecast, Predicate, Row, Visitor};
+use fhir_core::search::{Data, Forecast, Predicate, Resources, Row, Visitor};
 use fhir_core::subscriptions::Surroundings;
 use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
 use fhir_core::subscriptions::filters::Filters;
@@ -65,19 +65,21 @@ impl Evidence for Created {
     }
 }
 
-impl Data for Created {
+impl Resources for Created {
     fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
         let rows = self.others.iter().map(|values| Row { values, version: 1, is_past: false });
         rows.filter(|row| row.packed().resource_type == resource_type && predicate.accepts(row.packed()))
             .try_for_each(visit)
     }
 
-    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<Forecast> {
-        Ok(Forecast { rows: 1.0, cost: 1.0 })
-    }
-
     fn read(&self, _: TypeCode, _: &str) -> Result<Option<Jsonb>> {
         unreachable!("no criterion here reads a document")
+    }
+}
+
+impl Data for Created {
+    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<Forecast> {
+        Ok(Forecast { rows: 1.0, cost: 1.0 })
     }
 
     fn past_version(&self, _: TypeCode, _: i64, _: i32, _: Visitor) -> Result<()> {

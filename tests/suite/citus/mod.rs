@@ -1,5 +1,6 @@
 //! A distributed store, on a coordinator and two workers. `docs/citus.md` states what is tested here.
 
+mod copies;
 mod failures;
 mod operations;
 mod reading;

@@ -16,6 +16,7 @@ fn a_new_node_and_a_split_lose_nothing() {
     add_people(&db);
     db.execute(&people(1, 300, "One"));
     db.execute(&people(1, 100, "Two"));
+    db.execute(r#"SELECT fhir_put('{"resourceType":"ValueSet","id":"kept"}')"#);
     let before: String = db.value(CONTENTS);
     db.add_worker(&Citus::node(&QUICK));
     let (db, is_over) = (&db, &AtomicBool::new(false));
@@ -42,6 +43,7 @@ fn a_new_node_and_a_split_lose_nothing() {
     );
     db.check_sql(&format!(
         "SELECT count(DISTINCT nodeport) FROM citus_shards WHERE table_name = 'fhir.head'::regclass; --> 3
+         SELECT count(*) FROM run_command_on_placements('fhir.node_terminology', 'SELECT id FROM %s') WHERE result = 'kept'; --> 4
          {counts}
          SELECT citus_split_shard_by_split_points(shardid, ARRAY[(shardminvalue::int + 300000000)::text], ARRAY[nodeid, nodeid], 'block_writes')
          FROM pg_dist_shard JOIN pg_dist_placement USING (shardid) JOIN pg_dist_node USING (groupid)
@@ -63,7 +65,10 @@ fn a_dump_opens_on_one_server_and_can_be_distributed_again() {
     let Some(citus) = shared() else { return };
     let db = distributed(citus);
     db.execute(&people(1, 50, "One"));
-    db.execute(&people(1, 20, "Two"));
+    db.execute(&format!(
+        r#"BEGIN; {} SELECT fhir_put('{{"resourceType":"ValueSet","id":"erased"}}'); COMMIT"#,
+        people(1, 20, "Two")
+    ));
     let dump = db.scratch().join("dump.sql");
     run(db.program("pg_dump").args(["--schema=fhir", "--file"]).arg(&dump));
     let single = Database::empty();
@@ -78,6 +83,9 @@ fn a_dump_opens_on_one_server_and_can_be_distributed_again() {
         copy.execute(&people(1, 5, "Three"));
         assert_eq!(copy.value::<String>(CONTENTS), db.value::<String>(CONTENTS));
         copy.check_sql("SELECT fhir_t(), fhir_count('Patient?family=three'); --> 4 | 6");
+        copy.check_sql(
+            "SELECT fhir_erase('ValueSet/erased'); --> 1\nSELECT count(*) FROM fhir.node_terminology; --> 0",
+        );
         assert_sound(&copy);
         copy.check_sql("SELECT fhir_drop_store('fhir'); SELECT to_regnamespace('fhir'); --> NULL");
     }
@@ -103,4 +111,34 @@ fn a_coordinator_can_hold_the_shards_itself() {
         people(1, 20, "One")
     ));
     assert_sound(&db);
+}
+
+#[test]
+fn nodes_can_reach_each_other_over_tcp_with_a_password() {
+    let Some(citus) = private(&[]) else { return };
+    let password = citus.coordinator.password();
+    let nodes = [&citus.coordinator, &citus.workers[0], &citus.workers[1]];
+    let [db, _first, _second] = nodes.map(|node| {
+        let db = node.named_database("linked");
+        db.execute(&format!(
+            "ALTER ROLE postgres PASSWORD '{password}';
+             CREATE EXTENSION citus;
+             INSERT INTO pg_dist_authinfo VALUES (0, 'postgres', 'password={password}')"
+        ));
+        db
+    });
+    let [own, first, second] = nodes.map(|node| format!("'127.0.0.1', {}", node.port()));
+    db.execute(&format!("SELECT citus_set_coordinator_host({own})"));
+    db.execute(&format!("SELECT citus_add_node({first}), citus_add_node({second})"));
+    add_people(&db);
+    db.check_sql(&format!(
+        r#"CREATE EXTENSION fhir_ext;
+         SELECT fhir_create_store();
+         {}
+         SELECT fhir_distribute_store(shard_count => 4);
+         SELECT fhir_put('{{"resourceType":"Flag","id":"f","subject":{{"reference":"Patient/p7"}}}}');
+         SELECT string_agg(id, ' ') FROM fhir_search('Flag?patient.family=one&_include=Flag:patient'); --> f p7
+         SELECT fhir_count('Patient'); --> 20"#,
+        people(1, 20, "One")
+    ));
 }

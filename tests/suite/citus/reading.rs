@@ -154,6 +154,15 @@ fn a_read_goes_to_one_shard_and_only_answers_come_back() {
     assert_eq!(moved("SELECT fhir_count('Patient?family=same')"), [SHARDS, SHARDS]);
     assert_eq!(moved("SELECT fhir_count('Patient?family:contains=x')"), [SHARDS, SHARDS]);
     assert_eq!(moved("SELECT fhir_search_bundle('Patient?_sort=-family,_id&_count=9')")[1], 10 * SHARDS + 9);
+    db.execute(
+        "SELECT fhir_import(convert_to(string_agg(format('{\"resourceType\":\"Flag\",\"id\":\"f%s\",\"subject\":{\"reference\":\"Patient/p%s\"}}', n, n % 2 + 1), E'\\n'), 'UTF8'))
+         FROM generate_series(1, 500) n",
+    );
+    // Each shard names both patients. Their values come back, then ten records from each, and nine documents.
+    assert_eq!(
+        moved("SELECT fhir_search_bundle('Flag?_sort=-patient._id&_count=9')")[1],
+        2 * SHARDS + 2 + 10 * SHARDS + 9
+    );
     db.check_sql(&format!(
         "SELECT fhir_explain('Patient?_count=2', true); --> …first matches of Patient from the shards…shards={SHARDS} rows=8 …"
     ));

@@ -12,7 +12,16 @@ use population::{Dice, TERMINOLOGY};
 
 const QUERIES: usize = 220;
 /// These take routes that chance might miss.
-const CHOSEN: [(&str, &str, &str); 13] = [
+const CHOSEN: [(&str, &str, &str); 22] = [
+    ("Observation", "Observation?code=c0", "-value-quantity"),
+    ("Observation", "Observation?code=urn:one|c0,c1,|c2&status=final", "value-quantity"),
+    ("Observation", "Observation?code=c1&value-quantity=lt20|http://unitsofmeasure.org|g", "-value-quantity"),
+    ("Observation", "Observation?code:below=c3", "value-quantity,date"),
+    ("Observation", "Observation?component-code-value-quantity=c0$gt150", ""),
+    ("Observation", "Observation?status=final", "subject:Patient.birthdate"),
+    ("Observation", "Observation?status=amended", "-has-member.subject:Patient.family"),
+    ("QuestionnaireResponse", "QuestionnaireResponse?", "-questionnaire.title"),
+    ("Patient", "Patient?", "-birthdate"),
     ("Observation", "Observation?status=amended", "date"),
     ("Observation", "Observation?status=final", "-combo-value-quantity,date"),
     ("Observation", "Observation?status=final", "-_lastUpdated"),

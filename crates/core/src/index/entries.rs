@@ -2,7 +2,7 @@
 
 use super::hash::{self, Key, Place, Term, TermKind};
 use super::packed::Values;
-use super::{Packed, Slot, Tag, Value};
+use super::{Packed, Slot, Tag, Value, coded};
 use crate::params::{composite, date, number, position, quantity, reference, string, token, uri};
 
 /// An ordered entry keeps this much of its value, far below a btree's limit.
@@ -17,9 +17,7 @@ pub fn terms(packed: Packed) -> Vec<Term> {
         for value in values {
             has_unordered |= !is_ordered(value.tag);
             match composite::components(value) {
-                Some(components) => components.enumerate().for_each(|(position, parts)| {
-                    parts.for_each(|part| component_terms(part, place.component(position), &mut terms));
-                }),
+                Some(components) => tuple_terms(components, place, &mut terms),
                 None => value_terms(value, place, &mut terms),
             }
         }
@@ -41,15 +39,23 @@ fn value_terms(value: Value, place: Place, terms: &mut Vec<Term>) {
     match value.tag {
         Tag::TOKEN | Tag::TOKEN_TEXT => token::terms(value, place, terms),
         Tag::QUANTITY => quantity::terms(value, place, terms),
+        Tag::POSITION => position::terms(value, place, terms),
         Tag::URI => uri::terms(value, place, terms),
         Tag::REFERENCE => reference::terms(value, place, terms),
         _ => {}
     }
 }
 
-fn component_terms(value: Value, place: Place, terms: &mut Vec<Term>) {
-    if value.tag != Tag::QUANTITY {
-        value_terms(value, place, terms);
+fn tuple_terms<'a>(components: impl Iterator<Item = Values<'a>>, place: Place, terms: &mut Vec<Term>) {
+    let mut first = None;
+    for (position, values) in components.enumerate() {
+        for value in values.filter(|value| value.tag != Tag::QUANTITY) {
+            value_terms(value, place.component(position), terms);
+        }
+        match (position, first) {
+            (1, Some(codes)) => coded::terms(codes, values, place, terms),
+            _ => first = Some(values),
+        }
     }
 }
 
@@ -87,7 +93,7 @@ pub fn bounded(point: &[u8]) -> &[u8] {
     &point[..point.len().min(ENTRY_BYTES)]
 }
 
-/// The rows of a resource in the ordered table, as lane and value, sorted and distinct.
+/// The ordered entries of the slots, as lane and value, sorted and distinct.
 pub fn ordered(packed: Packed<'_>) -> Vec<(i32, &[u8])> {
     let mut entries = Vec::new();
     for (slot, values) in packed.slots().filter(|(slot, _)| *slot >= Slot::FIRST_BUILT_IN) {

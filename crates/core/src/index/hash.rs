@@ -43,6 +43,8 @@ pub enum TermKind {
     SystemAndCode = 10,
     Band = 11,
     Lasting = 12,
+    Graded = 13,
+    Cell = 14,
 }
 
 /// The keys of a type are divided into this many equal ranges.

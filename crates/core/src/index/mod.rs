@@ -5,6 +5,7 @@
 //! The bytes, the hashes and the slot numbers are all on disk, and tests pin them.
 
 pub mod bytes;
+pub mod coded;
 pub mod entries;
 pub mod extract;
 pub mod hash;

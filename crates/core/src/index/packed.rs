@@ -29,6 +29,8 @@ impl Slot {
     /// The literal references that no parameter selects, so that a delete can find every referrer.
     pub const OTHER_REFERENCES: Self = Self(2);
     pub const FIRST_BUILT_IN: Self = Self(3);
+    /// Holds no values. Its ordered entries are each quantity under its code.
+    pub const MEASUREMENTS: Self = Self(1023);
     pub const FIRST_CUSTOM: Self = Self(1024);
 }
 
@@ -109,6 +111,16 @@ impl<'a> Packed<'a> {
     pub fn deleted(resource_type: TypeCode, id: &str) -> Vec<u8> {
         let mut out = Writer::default();
         out.identity(resource_type, id);
+        out.into_bytes()
+    }
+
+    /// The packed form of this resource without any other slot.
+    pub fn with_only(self, slot: Option<Slot>) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.number(self.resource_type.0.into()).sized(self.compact_id);
+        if let Some((slot, values)) = self.slots().find(|(found, _)| Some(*found) == slot) {
+            out.number(slot.0.into()).sized(values.0.0);
+        }
         out.into_bytes()
     }
 

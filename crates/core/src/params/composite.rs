@@ -7,9 +7,9 @@ use crate::definitions::{ComponentDefinition, SearchType};
 use crate::index::bytes::Reader;
 use crate::index::entries::Cover;
 use crate::index::extract::Extraction;
-use crate::index::hash::Place;
+use crate::index::hash::{Place, Term};
 use crate::index::packed::Values;
-use crate::index::{Tag, Value};
+use crate::index::{Tag, Value, coded};
 use crate::path::{Evaluated, Found};
 use crate::registry::{EvaluatedPlan, SlotPlan};
 use crate::{Error, Result};
@@ -112,5 +112,10 @@ impl Test for Tuple {
             Some(position) => self.parts[position].cover(place.component(position), cover),
             None => cover.present(place),
         }
+    }
+
+    fn finer_terms(&self, place: Place) -> Option<Vec<Term>> {
+        let [codes, quantity, ..] = &self.parts[..] else { return None };
+        Some(coded::terms_between(&codes.listed_codes()?, quantity.written_limits()?, place))
     }
 }

@@ -99,3 +99,24 @@ pub fn magnitude(sortable: &[u8]) -> i64 {
         _ => LARGEST,
     }
 }
+
+pub const GRADES_PER_POWER: i64 = 20;
+
+/// A finer class than [`magnitude`], for the numbers from 0.001 to a million. Others share the
+/// first or the last.
+pub fn grade(sortable: &[u8]) -> i64 {
+    /// The first two digits at which each grade of a power begins.
+    const STARTS: [u8; GRADES_PER_POWER as usize] =
+        [10, 11, 12, 13, 14, 15, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 60, 70, 80];
+    const LEAST_POWER: i64 = -2;
+    const LAST: i64 = 9 * GRADES_PER_POWER - 1;
+    match *sortable {
+        [POSITIVE, high, low, digits, ..] => {
+            let power = i64::from(u16::from_be_bytes([high, low])) - 0x8000;
+            let step = STARTS[1..].partition_point(|start| *start < digits) as i64;
+            ((power - LEAST_POWER) * GRADES_PER_POWER + step).clamp(0, LAST)
+        }
+        [POSITIVE..=u8::MAX, ..] => LAST,
+        _ => 0,
+    }
+}

@@ -16,6 +16,8 @@ pub mod syntax;
 pub mod token;
 pub mod uri;
 
+use std::any::Any;
+
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +28,7 @@ use crate::index::hash::{Place, Term};
 use crate::{Error, Result};
 
 /// A condition on one packed value.
-pub trait Test: portable::Portable + Send + Sync {
+pub trait Test: portable::Portable + Any + Send + Sync {
     fn accepts(&self, value: Value) -> bool;
 
     /// Adds index lookups that find every resource with an accepted value in this place.
@@ -34,6 +36,21 @@ pub trait Test: portable::Portable + Send + Sync {
 
     /// Terms of which a resource has one if, and only if, it has an accepted value in this place.
     fn exact_terms(&self, _place: Place) -> Option<Vec<Term>> {
+        None
+    }
+
+    /// More terms than its cover has, which also find every such resource, and may find far fewer others.
+    fn finer_terms(&self, _place: Place) -> Option<Vec<Term>> {
+        None
+    }
+
+    /// Codes in compact form, of which every accepted value has one.
+    fn listed_codes(&self) -> Option<Vec<&[u8]>> {
+        None
+    }
+
+    /// The limits, as sortable numbers, within which an accepted quantity is written if it is a point.
+    fn written_limits(&self) -> Option<[&[u8]; 2]> {
         None
     }
 
@@ -84,6 +101,17 @@ impl Test for Vec<Box<dyn Test>> {
 
     fn cover(&self, place: Place, cover: &mut Cover) {
         self.iter().for_each(|test| test.cover(place, cover));
+    }
+
+    fn finer_terms(&self, place: Place) -> Option<Vec<Term>> {
+        self.iter()
+            .map(|test| test.finer_terms(place))
+            .collect::<Option<Vec<_>>>()
+            .map(|lists| lists.concat())
+    }
+
+    fn written_limits(&self) -> Option<[&[u8]; 2]> {
+        if let [only] = &self[..] { only.written_limits() } else { None }
     }
 }
 

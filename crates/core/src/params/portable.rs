@@ -6,6 +6,7 @@ use super::{
     Present, Test, Unequal, boundary, composite, date, narrative, number, position, quantity, reference,
     string, token, uri,
 };
+use crate::search::expansion::{Expansion, Recipe};
 
 pub trait Portable {
     fn outgoing(&self) -> Outgoing<'_>;
@@ -63,6 +64,13 @@ portable! {
     MimeBelow(token::MimeBelow),
     Uris(uri::Uris),
     Fragments(uri::Fragments),
+    Recipe(Recipe),
+}
+
+impl Portable for Expansion {
+    fn outgoing(&self) -> Outgoing<'_> {
+        self.codes.outgoing()
+    }
 }
 
 impl Portable for Vec<Box<dyn Test>> {

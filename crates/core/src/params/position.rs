@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Test, decimal, syntax};
 use crate::index::bytes::Writer;
 use crate::index::entries::Cover;
-use crate::index::hash::Place;
+use crate::index::hash::{Place, Term, TermKind};
 use crate::index::{Tag, Value};
 use crate::path::Found;
 use crate::{Error, Result, ucum};
@@ -15,6 +15,11 @@ use crate::{Error, Result, ucum};
 const EARTH_METRES: f64 = 6_371_008.8;
 /// The specification leaves it to the server how near is near when no distance is given.
 const DEFAULT_METRES: f64 = 10_000.0;
+/// Each position has a term for its cell of a grid. The size is part of the storage format.
+const CELLS_PER_DEGREE: i64 = 2;
+const MAX_CELLS: usize = 64;
+/// The degrees that absorb rounding.
+const MARGIN: f64 = 1e-6;
 
 pub(super) fn degrees(number: &BigDecimal, limit: f64, name: &str) -> Result<f64> {
     let degrees = number.to_f64().filter(|degrees| degrees.abs() <= limit);
@@ -40,6 +45,25 @@ pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
 
 pub fn latitude_point(value: Value<'_>) -> Option<&[u8]> {
     value.body.get(..8)
+}
+
+fn coordinates(value: Value) -> Option<[f64; 2]> {
+    let mut body = value.read(Tag::POSITION)?;
+    body.raw(8);
+    Some([body.word(), body.word()].map(|bits| f64::from_bits(bits as u64)))
+}
+
+fn cell(degrees: f64) -> i64 {
+    (degrees * CELLS_PER_DEGREE as f64).floor() as i64
+}
+
+fn cell_term(place: Place, [row, column]: [i64; 2]) -> Term {
+    let around = 360 * CELLS_PER_DEGREE;
+    place.hashed_term(TermKind::Cell, row.wrapping_mul(around).wrapping_add(column.rem_euclid(around)))
+}
+
+pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+    terms.extend(coordinates(value).map(|both| cell_term(place, both.map(cell))));
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -70,11 +94,14 @@ impl Circle {
         Ok(Self { latitude, longitude: degrees(&decimal::parse(&fields[1])?, 180.0, "longitude")?, metres })
     }
 
+    /// The degrees of latitude from its centre to its edge.
+    fn reach(&self) -> f64 {
+        (self.metres / EARTH_METRES).to_degrees() + MARGIN
+    }
+
     /// The great-circle distance from the centre, by the haversine formula.
     pub fn metres_to(&self, value: Value) -> Option<f64> {
-        let mut body = value.read(Tag::POSITION)?;
-        body.raw(8);
-        let [latitude, longitude] = [body.word(), body.word()].map(|bits| f64::from_bits(bits as u64));
+        let [latitude, longitude] = coordinates(value)?;
         let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
         let narrowing = latitude.to_radians().cos() * self.latitude.to_radians().cos();
         let chord = haversine(latitude - self.latitude) + narrowing * haversine(longitude - self.longitude);
@@ -97,8 +124,18 @@ impl Test for Circle {
     }
 
     fn cover(&self, place: Place, cover: &mut Cover) {
-        // The margin absorbs rounding.
-        let reach = (self.metres / EARTH_METRES).to_degrees() + 1e-6;
-        cover.range(place, &to_point(self.latitude - reach), &to_point(self.latitude + reach));
+        cover.range(place, &to_point(self.latitude - self.reach()), &to_point(self.latitude + self.reach()));
+    }
+
+    fn finer_terms(&self, place: Place) -> Option<Vec<Term>> {
+        let reach = self.reach();
+        // Towards a pole, a circle takes in ever more meridians.
+        let across = (self.latitude.abs() + reach < 85.0).then(|| {
+            (reach.to_radians().sin() / self.latitude.to_radians().cos()).asin().to_degrees() + MARGIN
+        })?;
+        let rows = cell(self.latitude - reach)..=cell(self.latitude + reach);
+        let columns = cell(self.longitude - across)..=cell(self.longitude + across);
+        let cells = rows.flat_map(|row| columns.clone().map(move |column| cell_term(place, [row, column])));
+        Some(Vec::from_iter(cells.take(MAX_CELLS + 1))).filter(|terms| terms.len() <= MAX_CELLS)
     }
 }

@@ -206,8 +206,12 @@ pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
     Quantity::of(value).map(|quantity| quantity.canonical.points())
 }
 
+pub fn written_points(value: Value<'_>) -> Option<[&[u8]; 2]> {
+    Quantity::of(value).map(|quantity| quantity.written.points())
+}
+
 pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
-    if let Some([low, high]) = Quantity::of(value).map(|quantity| quantity.written.points()) {
+    if let Some([low, high]) = written_points(value) {
         terms.push(
             place.hashed_term(TermKind::Magnitude, if low == high { decimal::magnitude(low) } else { WIDE }),
         );
@@ -289,5 +293,9 @@ impl Test for Comparison {
         cover
             .terms
             .extend((from..=to).chain([WIDE]).map(|class| place.hashed_term(TermKind::Magnitude, class)));
+    }
+
+    fn written_limits(&self) -> Option<[&[u8]; 2]> {
+        (!matches!(self.unit, UnitTest::Dimension(_))).then(|| self.number.limits())
     }
 }

@@ -1,5 +1,7 @@
 //! Token search. A code is packed as flags, the hash of its system, then the code itself.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::fold::{without_case, without_case_or_accents};
@@ -287,6 +289,11 @@ impl Test for Codes {
         let mut cover = Cover::default();
         self.cover(place, &mut cover);
         is_exact.then_some(cover.terms)
+    }
+
+    fn listed_codes(&self) -> Option<Vec<&[u8]>> {
+        let codes = self.exact.iter().chain(&self.caseless).map(|(code, _)| &code[..]);
+        self.systems.is_empty().then(|| BTreeSet::from_iter(codes).into_iter().collect())
     }
 }
 

@@ -6,6 +6,7 @@ mod entry;
 mod selected;
 mod type_index;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, Source, TypeIndex};
 
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
-use crate::index::{Packed, hash};
+use crate::index::{Packed, coded, entries, hash};
 use crate::{Error, Result};
 
 /// The hash of the parameters that a version was indexed with; 0 for just the built-in ones.
@@ -98,6 +99,19 @@ impl Registry {
     pub fn fingerprint(&self, resource_type: TypeCode, code: &str) -> i64 {
         let entries = self.entries_of(resource_type).iter().filter(|entry| entry.code == code);
         entries.fold(0, |sum, entry| hash::combine(hash::combine(sum, entry.id), entry.state as i64))
+    }
+
+    /// The rows of a resource in the ordered table, as lane and value, sorted and distinct.
+    pub fn ordered_entries<'p>(&self, packed: Packed<'p>) -> Result<Vec<(i32, Cow<'p, [u8]>)>> {
+        let mut rows =
+            Vec::from_iter(entries::ordered(packed).into_iter().map(|(lane, value)| (lane, value.into())));
+        if let Some(measurement) = &self.type_index(packed.resource_type)?.measurement {
+            let lane = coded::lane(packed.resource_type).lane();
+            rows.extend(measurement.entries(packed).into_iter().map(|value| (lane, value.into())));
+            rows.sort_unstable();
+            rows.dedup();
+        }
+        Ok(rows)
     }
 
     /// The stamp of a version that is indexed by this generation. The resources inside it count too.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Entry, Stamp, State};
 use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode};
+use crate::index::coded::Measurement;
 use crate::index::{Slot, hash};
 use crate::jsonb::Json;
 use crate::params::token::MIME_SYSTEM;
@@ -197,6 +198,7 @@ pub struct TypeIndex {
     pub parameters: Vec<Arc<Parameter>>,
     pub slots: Vec<SlotPlan>,
     pub evaluated: Vec<EvaluatedPlan>,
+    pub measurement: Option<Measurement>,
     pub(super) stamp: Stamp,
     built_in: Vec<Arc<Parameter>>,
     /// The slots that every version has filled.
@@ -213,6 +215,7 @@ impl TypeIndex {
             parameters: Vec::new(),
             slots: Vec::new(),
             evaluated: Vec::new(),
+            measurement: None,
             stamp: 0,
             built_in: Vec::new(),
             complete: BTreeSet::new(),
@@ -224,6 +227,9 @@ impl TypeIndex {
             let parameter = index.add(definitions, Cow::Borrowed(definition), &mut next_slot);
             index.built_in.push(Arc::new(parameter.map_err(|error| error.at(&definition.url))?));
         }
+        let sources = |code| index.built_in(code).map(|parameter| parameter.sources.to_vec());
+        index.measurement =
+            sources("code").zip(sources("value-quantity")).map(|(code, value)| Measurement { code, value });
         Ok(index)
     }
 

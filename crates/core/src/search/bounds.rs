@@ -38,6 +38,11 @@ impl Reach {
     }
 }
 
+pub fn is_bounded(predicate: &Predicate, place: Place) -> bool {
+    let mut bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));
+    bounds.any(|(_, range)| range.place == place)
+}
+
 /// If the predicate bounds the place: a range that holds every point of every match without the term.
 pub fn limits_on(predicate: &Predicate, place: Place, sample: &Sample) -> Option<(Range, Term)> {
     let bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));

@@ -3,15 +3,39 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::predicate::references_of;
-use super::{Predicate, check_step_size};
+use super::{Predicate, Resources, check_step_size};
 use crate::Result;
 use crate::definitions::{SearchType, TypeCode};
 use crate::index::hash::Key;
 use crate::index::{Packed, Slot};
 use crate::params::reference::{Form, OwnBase, Reached};
 use crate::params::uri::{Mode, Uri, Uris};
+use crate::portable::shared;
 use crate::registry::{Parameter, Registry, Source};
+
+/// The references by which resources lead to others.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Outlet {
+    #[serde(with = "shared")]
+    pub(super) sources: Arc<[Source]>,
+    pub(super) holds_canonicals: bool,
+    pub(super) own_base: OwnBase,
+}
+
+impl Outlet {
+    pub fn new(parameter: &Parameter, own_base: OwnBase) -> Self {
+        Self { sources: parameter.sources.clone(), holds_canonicals: parameter.holds_canonicals(), own_base }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Target<'a> {
+    Stored(TypeCode, Key),
+    Canonical { url: &'a [u8], version: &'a [u8] },
+}
 
 /// Whatever the references of some resources name.
 #[derive(Default)]
@@ -23,15 +47,40 @@ pub struct Named {
 }
 
 impl Named {
-    pub fn note(&mut self, parameter: &Parameter, resource: Packed, own_base: OwnBase) -> Result<()> {
-        for reference in references_of(&parameter.sources, resource) {
-            if let Some((target, key)) = reference.local_target(own_base) {
+    pub fn by_scanning(
+        data: &(impl Resources + ?Sized),
+        code: TypeCode,
+        within: &Predicate,
+        outlet: &Outlet,
+    ) -> Result<Self> {
+        let mut named = Self::default();
+        data.scan(code, within, &mut |row| named.note(outlet, row.packed()))?;
+        Ok(named)
+    }
+
+    pub fn note(&mut self, outlet: &Outlet, resource: Packed) -> Result<()> {
+        for reference in references_of(&outlet.sources, resource) {
+            if let Some((target, key)) = reference.local_target(outlet.own_base) {
                 self.add(target, key);
             } else if let Form::Url { version, url } = reference.form
-                && parameter.holds_canonicals()
+                && outlet.holds_canonicals
             {
                 self.add_canonical(url, version);
             }
+        }
+        check_step_size(self.size)
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = Target<'_>> {
+        let stored =
+            self.keys.iter().flat_map(|(code, keys)| keys.iter().map(|key| Target::Stored(*code, *key)));
+        stored.chain(self.canonicals.iter().map(|(url, version)| Target::Canonical { url, version }))
+    }
+
+    pub fn add_target(&mut self, target: Target) -> Result<()> {
+        match target {
+            Target::Stored(code, key) => self.add(code, key),
+            Target::Canonical { url, version } => self.add_canonical(url, version),
         }
         check_step_size(self.size)
     }
@@ -61,9 +110,9 @@ pub fn with_url(slot: Slot, canonicals: Vec<(Vec<u8>, Vec<u8>)>) -> Predicate {
     Predicate::values(SearchType::Uri, Arc::new([Source { slot, target: None }]), test)
 }
 
-/// The slot of a type's canonical URL, if this parameter could name the type by it.
-pub fn url_slot(parameter: &Parameter, target: TypeCode, registry: &Registry) -> Result<Option<Slot>> {
-    Ok(if parameter.holds_canonicals() { registry.type_index(target)?.own_url_slot() } else { None })
+/// The slot of a type's canonical URL, for a parameter that could name the type by it.
+pub fn url_slot(holds_canonicals: bool, target: TypeCode, registry: &Registry) -> Result<Option<Slot>> {
+    Ok(if holds_canonicals { registry.type_index(target)?.own_url_slot() } else { None })
 }
 
 impl Reached {

@@ -6,11 +6,13 @@
 
 pub mod bounds;
 pub mod bundle;
+pub mod expansion;
 pub mod forecast;
 pub mod include;
 pub(crate) mod links;
 pub mod plan;
 mod predicate;
+mod rank;
 pub mod resolve;
 pub mod roster;
 pub mod sort;
@@ -20,12 +22,13 @@ pub mod terminology;
 use std::collections::HashSet;
 
 pub use forecast::Forecast;
+pub use links::{Named, Outlet};
 pub use predicate::Predicate;
 pub(crate) use predicate::embedded_in;
 
 use crate::definitions::TypeCode;
-use crate::index::Packed;
 use crate::index::hash::Key;
+use crate::index::{Packed, Slot};
 use crate::jsonb::Jsonb;
 use crate::query::words::Words;
 use crate::{Error, Result};
@@ -50,20 +53,38 @@ impl<'a> Row<'a> {
 
 pub type Visitor<'v> = &'v mut dyn FnMut(Row) -> Result<()>;
 
-/// The resources that the caller may see, at one moment.
-pub trait Data {
+pub trait Resources {
     /// Visits each resource of a type that the predicate accepts, once, in no order.
     fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()>;
 
-    /// Roughly how many that would be, and what finding them would cost.
+    /// As [`Resources::scan`], for a visitor that reads a resource's id and at most one of its slots.
+    fn skim(
+        &self,
+        resource_type: TypeCode,
+        predicate: &Predicate,
+        _slot: Option<Slot>,
+        visit: Visitor,
+    ) -> Result<()> {
+        self.scan(resource_type, predicate, visit)
+    }
+
+    fn read(&self, resource_type: TypeCode, id: &str) -> Result<Option<Jsonb>>;
+}
+
+/// The resources that the caller may see, at one moment.
+pub trait Data: Resources {
+    /// What the resources that the predicate accepts lead to.
+    fn named(&self, resource_type: TypeCode, predicate: &Predicate, outlet: &Outlet) -> Result<Named> {
+        Named::by_scanning(self, resource_type, predicate, outlet)
+    }
+
+    /// Roughly how many resources a scan would find, and what finding them would cost.
     fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<Forecast>;
 
     /// Whether [`Data::text_matches`] can do without reading every candidate.
     fn has_index_for(&self, _words: &Words) -> bool {
         false
     }
-
-    fn read(&self, resource_type: TypeCode, id: &str) -> Result<Option<Jsonb>>;
 
     /// Visits a replaced version, if it exists.
     fn past_version(&self, resource_type: TypeCode, key: Key, version: i32, visit: Visitor) -> Result<()>;

@@ -30,6 +30,8 @@ const KEY_SORT_COST: f64 = 0.25;
 const SCAN_RELUCTANCE: f64 = 500.0;
 /// What a term is taken to find when the sample does not hold it.
 const RARE_TERM_ROWS: f64 = 50.0;
+/// Many terms make GIN slower for each row, so they must rule out most of what few would find.
+const MAX_FINER_SHARE: f64 = 0.3;
 
 #[derive(Default)]
 pub struct Sample {
@@ -218,15 +220,18 @@ impl Planner<'_> {
         }
         let mut all = Vec::new();
         if cover.is_only_terms() && cover.terms.len() <= TERMS_PER_LOOKUP {
+            // A term that the sample lacks can have any number of rows up to those of one that it has.
+            let mut at_stake = rows.max(self.sample.weight() / 2.0);
             // Another clause's term is worth intersecting when its postings cost less than the rows it saves.
             for other in
                 candidates.filter(|other| other.cover.is_only_terms() && other.cover.terms.len() == 1)
             {
-                let saved = rows * (1.0 - other.rows / population.max(1.0)).max(0.0);
-                let saving = saved * BITMAP_ROW_COST - other.rows * POSTING_COST;
-                if saving > 0.0 {
+                let (kept, postings) =
+                    ((other.rows / population.max(1.0)).min(1.0), other.rows * POSTING_COST);
+                if at_stake * (1.0 - kept) * BITMAP_ROW_COST > postings {
                     all.extend(other.cover.terms);
-                    (rows, cost) = (rows - saved, cost - saving);
+                    cost -= (rows * (1.0 - kept) * BITMAP_ROW_COST - postings).max(0.0);
+                    (rows, at_stake) = (rows * kept, at_stake * kept);
                 }
             }
         }
@@ -269,7 +274,13 @@ impl Planner<'_> {
             }
             Predicate::Keys(keys) => cover.keys.extend(keys.iter()),
             Predicate::Values { sources, test, .. } => {
-                sources.iter().for_each(|s| test.cover(place(s.slot), &mut cover))
+                sources.iter().for_each(|s| test.cover(place(s.slot), &mut cover));
+                let finer: Option<Vec<_>> = sources.iter().map(|s| test.finer_terms(place(s.slot))).collect();
+                let finer =
+                    finer.and_then(|lists| self.costed(Cover { terms: lists.concat(), ..Cover::default() }));
+                let plain = self.costed(cover);
+                let most = plain.as_ref().map_or(f64::MAX, |plain| plain.rows * MAX_FINER_SHARE);
+                return plain.into_iter().chain(finer.filter(|finer| finer.rows <= most)).collect();
             }
             Predicate::Embedded { sources, .. } => {
                 cover

@@ -114,6 +114,22 @@ impl Predicate {
         lists.map(|lists| lists.concat())
     }
 
+    /// With other tests in the place of those for which `replace` gives one.
+    pub(super) fn with_tests(&self, replace: &mut dyn FnMut(&dyn Test) -> Option<Arc<dyn Test>>) -> Self {
+        match self {
+            Self::All(parts) => Self::All(parts.iter().map(|part| part.with_tests(replace)).collect()),
+            Self::Any(parts) => Self::Any(parts.iter().map(|part| part.with_tests(replace)).collect()),
+            Self::Not(inner) => Self::Not(Box::new(inner.with_tests(replace))),
+            Self::Values { search_type, sources, test } => Self::Values {
+                search_type: *search_type,
+                sources: sources.clone(),
+                test: replace(&**test).unwrap_or_else(|| test.clone()),
+            },
+            // An untyped chain shares these parts so often that copying them could take for ever.
+            Self::Keys(_) | Self::Embedded { .. } => self.clone(),
+        }
+    }
+
     pub fn slots(&self, slots: &mut Vec<Slot>) {
         match self {
             Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.slots(slots)),

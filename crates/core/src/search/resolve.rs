@@ -7,20 +7,21 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::expansion::Expansion;
 use super::forecast::Link;
-use super::links::{Named, url_slot};
+use super::links::{Named, Outlet, url_slot};
 use super::predicate::{embedded_in, references_of};
 use super::roster::Roster;
-use super::terminology::{Concepts, Terminology};
+use super::terminology::Concepts;
 use super::{Data, Predicate};
 use crate::definitions::{SearchType, TypeCode};
-use crate::index::{Packed, hash};
+use crate::index::{Packed, Slot, hash};
 use crate::jsonb::Json;
 use crate::params::Test;
 use crate::params::reference::{OwnBase, Reached};
 use crate::query::Clause;
 use crate::query::clause::{Chain, Has, Hierarchy};
-use crate::registry::Registry;
+use crate::registry::{Parameter, Registry};
 use crate::{Error, Result, interrupt};
 
 /// The resources for which a resolved predicate must be right.
@@ -145,37 +146,44 @@ impl<'a> Resolver<'a> {
         if let Some(known) = self.expansions.borrow().get(concepts) {
             return Ok(known.clone());
         }
-        let codes: Arc<dyn Test> = Arc::new(Terminology::new(self).codes(concepts)?);
+        let codes: Arc<dyn Test> =
+            Arc::new(Expansion::new(concepts, self.data, self.registry, self.base_url)?);
         self.expansions.borrow_mut().insert(concepts.clone(), codes.clone());
         Ok(codes)
     }
 
-    fn each_in(
+    /// A stored resource may come without any slot but this one.
+    fn skim_in(
         &self,
         resource_type: TypeCode,
         scope: Scope,
+        slot: Option<Slot>,
         visit: &mut dyn FnMut(Packed) -> Result<()>,
     ) -> Result<()> {
         match scope {
-            Scope::Stored(within) => self.data.scan(resource_type, within, &mut |row| visit(row.packed())),
+            Scope::Stored(within) => {
+                self.data.skim(resource_type, within, slot, &mut |row| visit(row.packed()))
+            }
             Scope::Given(resource, _) => visit(resource),
             Scope::Embedded => Ok(()),
         }
     }
 
-    /// Visits the stored resources that `within` accepts and that meet a clause.
-    fn each_match(
-        &self,
-        resource_type: TypeCode,
-        clause: &Clause,
-        within: &Predicate,
-        visit: &mut dyn FnMut(Packed) -> Result<()>,
-    ) -> Result<()> {
+    /// Accepts the stored resources that `within` accepts and that meet a clause.
+    fn narrowed(&self, resource_type: TypeCode, clause: &Clause, within: &Predicate) -> Result<Predicate> {
         if within.is_never() {
-            return Ok(());
+            return Ok(Predicate::NEVER);
         }
-        let predicate = within.and(&self.resolve(resource_type, clause, Scope::Stored(within))?);
-        self.each_in(resource_type, Scope::Stored(&predicate), visit)
+        Ok(within.and(&self.resolve(resource_type, clause, Scope::Stored(within))?))
+    }
+
+    fn named_by(&self, resource_type: TypeCode, scope: Scope, parameter: &Parameter) -> Result<Named> {
+        let (outlet, mut named) = (Outlet::new(parameter, self.own_base()), Named::default());
+        match scope {
+            Scope::Stored(within) if !within.is_never() => self.data.named(resource_type, within, &outlet),
+            Scope::Given(resource, _) => named.note(&outlet, resource).map(|()| named),
+            _ => Ok(named),
+        }
     }
 
     fn starts_near(&self, code: TypeCode, scope: Scope, link: impl FnOnce() -> Result<Link>) -> Result<bool> {
@@ -195,21 +203,19 @@ impl<'a> Resolver<'a> {
         if let Some(known) = self.reached.borrow().get(&Arc::as_ptr(chain)) {
             return Ok(known.clone());
         }
-        let own_base = self.own_base();
-        let mut named = None;
-        if self.starts_near(resource_type, scope, || self.chain_link(chain))? {
-            let named = named.insert(Named::default());
-            self.each_in(resource_type, scope, &mut |resource| {
-                named.note(&chain.parameter, resource, own_base)
-            })?;
-        }
-        let mut reached = Reached::new(own_base);
+        let starts_near = self.starts_near(resource_type, scope, || self.chain_link(chain))?;
+        let named = starts_near.then(|| self.named_by(resource_type, scope, &chain.parameter)).transpose()?;
+        let mut reached = Reached::new(self.own_base());
         for (target, clause) in &chain.targets {
             let within = named
                 .as_ref()
                 .map_or(Ok(Predicate::ALWAYS), |named| named.predicate(*target, self.registry))?;
-            let url_slot = url_slot(&chain.parameter, *target, self.registry)?;
-            self.each_match(*target, clause, &within, &mut |resource| reached.add(resource, url_slot))?;
+            let url_slot = url_slot(chain.parameter.holds_canonicals(), *target, self.registry)?;
+            let matches = self.narrowed(*target, clause, &within)?;
+            if !matches.is_never() {
+                self.data
+                    .skim(*target, &matches, url_slot, &mut |row| reached.add(row.packed(), url_slot))?;
+            }
         }
         let reached = Arc::new(reached);
         if named.is_none() {
@@ -248,16 +254,19 @@ impl<'a> Resolver<'a> {
             return Ok(predicate);
         }
         // The rest of the chain costs queries, so first see which types are embedded at all.
-        let holders = match scope {
-            Scope::Stored(within) => within.and(&for_targets(&|_| true, &|_, _| Ok(Predicate::ALWAYS))?),
-            _ => Predicate::NEVER,
-        };
         let mut present = HashSet::new();
-        let holders = if let Scope::Stored(_) = scope { Scope::Stored(&holders) } else { scope };
-        self.each_in(resource_type, holders, &mut |resource| {
+        let mut note = |resource: Packed| {
             present.extend(embedded_in(sources, resource, resource).map(|inner| inner.resource_type));
             Ok(())
-        })?;
+        };
+        match scope {
+            Scope::Stored(within) => {
+                let holders = within.and(&for_targets(&|_| true, &|_, _| Ok(Predicate::ALWAYS))?);
+                self.data.scan(resource_type, &holders, &mut |row| note(row.packed()))?;
+            }
+            Scope::Given(resource, _) => note(resource)?,
+            Scope::Embedded => {}
+        }
         for_targets(&|target| present.contains(&target), &resolve)
     }
 
@@ -265,16 +274,14 @@ impl<'a> Resolver<'a> {
         let own_base = self.own_base();
         let mut within = Predicate::ALWAYS;
         if self.starts_near(resource_type, scope, || self.has_link(resource_type, has))? {
-            let url_slot = url_slot(&has.parameter, resource_type, self.registry)?;
+            let url_slot = url_slot(has.parameter.holds_canonicals(), resource_type, self.registry)?;
             let mut candidates = Reached::new(own_base);
-            self.each_in(resource_type, scope, &mut |resource| candidates.add(resource, url_slot))?;
+            self.skim_in(resource_type, scope, url_slot, &mut |resource| candidates.add(resource, url_slot))?;
             within = Arc::new(candidates).pointed_to_by(&has.parameter.sources);
         }
-        let mut named = Named::default();
-        self.each_match(has.source_type, &has.condition, &within, &mut |source| {
-            named.note(&has.parameter, source, own_base)
-        })?;
-        named.predicate(resource_type, self.registry)
+        let sources = self.narrowed(has.source_type, &has.condition, &within)?;
+        self.named_by(has.source_type, Scope::Stored(&sources), &has.parameter)?
+            .predicate(resource_type, self.registry)
     }
 
     fn listed(&self, resource_type: TypeCode, rosters: &[Roster]) -> Result<Predicate> {
@@ -303,7 +310,8 @@ impl<'a> Resolver<'a> {
                     .pointed_to_by(&parent.sources),
                 false => Predicate::keys(known.into_iter().map(|(_, key)| key)),
             };
-            self.each_in(*target_type, Scope::Stored(&relatives), &mut |resource| {
+            self.data.scan(*target_type, &relatives, &mut |row| {
+                let resource = row.packed();
                 match goes_down {
                     true => _ = generation.insert((*target_type, resource.key())),
                     false => generation.extend(

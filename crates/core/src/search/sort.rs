@@ -4,164 +4,35 @@
 //! mark. A descending part has its value and end mark inverted.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 
-use super::links::{Named, url_slot};
-use super::predicate::{embedded_in, references_of, values_of};
+use serde::{Deserialize, Serialize};
+
+use super::rank::{Rank, Ranker};
 use super::resolve::Resolver;
-use super::{Predicate, Row, check_step_size};
+use super::{Predicate, Row};
 use crate::Result;
 use crate::definitions::{Definitions, SearchType, TypeCode};
+use crate::index::Packed;
 use crate::index::bytes::Compact;
+use crate::index::entries::ENTRY_BYTES;
 use crate::index::hash::Key;
-use crate::index::{Packed, Value, entries};
-use crate::params::reference::{Form, OwnBase, Reached, Reference};
-use crate::params::token::Token;
-use crate::params::uri::Uri;
-use crate::query::results::{SortBy, SortKey};
+use crate::query::results::SortKey;
 use crate::registry::Source;
 
 const HAS_VALUE: u8 = 0;
 pub const MISSING: u8 = 1;
 const UNIQUE_BYTES: usize = 10;
 
-/// The sort value of each resource at the far end of a chain.
-#[derive(Default)]
-struct FarValues {
-    by_key: HashMap<(TypeCode, Key), Vec<u8>>,
-    by_url: HashMap<(Key, i64), Vec<u8>>,
-}
-
-struct Part<'a> {
-    by: &'a SortBy,
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Part {
+    by: Rank,
     descending: bool,
-    /// By the address of the chain that needs them.
-    far: HashMap<*const SortBy, FarValues>,
-    definitions: &'static Definitions,
-    own_base: OwnBase,
-}
-
-impl Part<'_> {
-    fn best<'v>(&self, values: impl Iterator<Item = Cow<'v, [u8]>>) -> Option<Cow<'v, [u8]>> {
-        if self.descending { values.max() } else { values.min() }
-    }
-
-    fn value<'v>(&'v self, by: &SortBy, resource: Packed<'v>, root: Packed<'v>) -> Option<Cow<'v, [u8]>> {
-        match by {
-            SortBy::Id => Some(text_bytes(resource.id())),
-            SortBy::Values(parameter) => {
-                self.best(values_of(&parameter.sources, resource).filter_map(|v| self.point(v)))
-            }
-            SortBy::Distance(parameter, centres) => {
-                let positions = values_of(&parameter.sources, resource);
-                let metres =
-                    positions.flat_map(|position| centres.iter().filter_map(move |c| c.metres_to(position)));
-                metres.min_by(f64::total_cmp).map(|nearest| nearest.to_be_bytes().to_vec().into())
-            }
-            SortBy::Chain(parameter, ends) => {
-                let far = self.far.get(&std::ptr::from_ref(by));
-                let stored = references_of(&parameter.sources, resource).filter_map(|reference| {
-                    match reference.form {
-                        Form::Url { version, url } => far?.by_url.get(&Reached::canonical_name(url, version)),
-                        _ => far?.by_key.get(&reference.local_target(self.own_base)?),
-                    }
-                });
-                let embedded = embedded_in(&parameter.sources, resource, root).filter_map(|inner| {
-                    self.value(
-                        &ends.iter().find(|(target, _)| *target == inner.resource_type)?.1,
-                        inner,
-                        root,
-                    )
-                });
-                self.best(stored.map(|value| Cow::from(&value[..])).chain(embedded))
-            }
-        }
-    }
-
-    fn point<'v>(&self, value: Value<'v>) -> Option<Cow<'v, [u8]>> {
-        if let Some(points) = entries::points(value) {
-            return Some(points[usize::from(self.descending)].into());
-        }
-        if let Some(token) = Token::of(value) {
-            return (!token.code.is_empty()).then(|| text_bytes(Compact::expand(token.code)));
-        }
-        match Reference::of(value) {
-            Some(Reference { target: Some(target), form: Form::Literal { compact_id, .. } }) => Some(
-                format!("{}/{}", self.definitions.type_name(target), Compact::expand(compact_id))
-                    .into_bytes()
-                    .into(),
-            ),
-            Some(Reference { form: Form::Url { url, .. }, .. }) => Some(url.into()),
-            _ => Uri::of(value).map(|uri| uri.url.into()),
-        }
-    }
-
-    /// Fetches the values at the far end of `by` for the resources that `within` accepts.
-    fn fetch(
-        &mut self,
-        by: &SortBy,
-        resource_type: TypeCode,
-        within: &Predicate,
-        resolver: &Resolver,
-    ) -> Result<()> {
-        let SortBy::Chain(parameter, ends) = by else { return Ok(()) };
-        let mut named = Named::default();
-        let mut named_inside: HashMap<TypeCode, Named> = HashMap::new();
-        resolver.data.scan(resource_type, within, &mut |row| {
-            for inner in embedded_in(&parameter.sources, row.packed(), row.packed()) {
-                if let Some((_, SortBy::Chain(next, _))) =
-                    ends.iter().find(|(target, _)| *target == inner.resource_type)
-                {
-                    named_inside.entry(inner.resource_type).or_default().note(next, inner, self.own_base)?;
-                }
-            }
-            named.note(parameter, row.packed(), self.own_base)
-        })?;
-        for (target, end) in ends {
-            if let Some(inside) = named_inside.get(target) {
-                self.fetch_named(end, inside, resolver)?;
-            }
-        }
-        self.fetch_named(by, &named, resolver)
-    }
-
-    fn fetch_named(&mut self, by: &SortBy, named: &Named, resolver: &Resolver) -> Result<()> {
-        let SortBy::Chain(parameter, ends) = by else { return Ok(()) };
-        let mut far = self.far.remove(&std::ptr::from_ref(by)).unwrap_or_default();
-        for (target, end) in ends {
-            let within = named.predicate(*target, resolver.registry)?;
-            let url_slot = url_slot(parameter, *target, resolver.registry)?;
-            self.fetch(end, *target, &within, resolver)?;
-            resolver.data.scan(*target, &within, &mut |row| {
-                let resource = row.packed();
-                let Some(value) = self.value(end, resource, resource) else { return Ok(()) };
-                for uri in url_slot.into_iter().flat_map(|slot| resource.values(slot)).filter_map(Uri::of) {
-                    for version in [uri.version, &[]] {
-                        let name = Reached::canonical_name(uri.url, version);
-                        let rivals =
-                            far.by_url.remove(&name).map(Cow::from).into_iter().chain([value.clone()]);
-                        far.by_url.extend(self.best(rivals).map(|best| (name, best.into_owned())));
-                    }
-                }
-                far.by_key.insert((*target, resource.key()), value.into_owned());
-                check_step_size(far.by_key.len())
-            })?;
-        }
-        self.far.insert(std::ptr::from_ref(by), far);
-        Ok(())
-    }
-}
-
-fn text_bytes(text: Cow<'_, str>) -> Cow<'_, [u8]> {
-    match text {
-        Cow::Borrowed(text) => text.as_bytes().into(),
-        Cow::Owned(text) => text.into_bytes().into(),
-    }
 }
 
 /// The order of one type's matches.
-pub struct Order<'a> {
-    parts: Vec<Part<'a>>,
+pub struct Order {
+    pub parts: Vec<Part>,
+    pub definitions: &'static Definitions,
 }
 
 /// A first sort key whose values are in the ordered table, so that a page can be read off in order.
@@ -171,60 +42,72 @@ pub struct Leading<'a> {
     pub descending: bool,
 }
 
-impl<'a> Order<'a> {
-    pub fn new(
-        keys: &'a [SortKey],
-        resource_type: TypeCode,
-        matches: &Predicate,
-        resolver: &Resolver,
-    ) -> Result<Self> {
-        let mut parts = Vec::new();
-        for SortKey { by, descending } in keys {
-            let (definitions, own_base) = (resolver.registry.definitions, resolver.own_base());
-            let mut part = Part { by, descending: *descending, far: HashMap::new(), definitions, own_base };
-            part.fetch(by, resource_type, matches, resolver)?;
-            parts.push(part);
-        }
-        Ok(Self { parts })
-    }
-
-    /// What it sorts by, each with whether it descends.
-    pub fn keys(&self) -> impl Iterator<Item = (&'a SortBy, bool)> {
-        self.parts.iter().map(|part| (part.by, part.descending))
+impl Order {
+    pub fn new(keys: &[SortKey], code: TypeCode, matches: &Predicate, resolver: &Resolver) -> Result<Self> {
+        let definitions = resolver.registry.definitions;
+        let part = |&SortKey { ref by, descending }| {
+            let mut by = Rank::new(by, resolver);
+            Ranker { descending, definitions }.fetch(&mut by, code, matches, resolver)?;
+            Ok(Part { by, descending })
+        };
+        Ok(Self { parts: keys.iter().map(part).collect::<Result<_>>()?, definitions })
     }
 
     pub fn is_by_key_alone(&self) -> bool {
         self.parts.is_empty()
     }
 
-    pub fn leading(&self) -> Option<Leading<'a>> {
+    pub fn leading(&self) -> Option<Leading<'_>> {
         use SearchType::{Date, Number, Quantity, String};
-        match self.parts.first()? {
-            Part { by: SortBy::Id, descending, .. } => {
-                Some(Leading { sources: &[], descending: *descending })
-            }
-            Part { by: SortBy::Values(parameter), descending, .. }
-                if matches!(parameter.search_type(), Date | Number | Quantity | String) =>
-            {
-                Some(Leading { sources: &parameter.sources, descending: *descending })
+        let Part { by, descending } = self.parts.first()?;
+        match by {
+            Rank::Id => Some(Leading { sources: &[], descending: *descending }),
+            Rank::Values(Date | Number | Quantity | String, sources) => {
+                Some(Leading { sources, descending: *descending })
             }
             _ => None,
         }
     }
 
+    /// Whether the resources that sort by this value are in the order in which a walk meets their entries.
+    pub fn follows_entries_of(&self, value: &[u8]) -> bool {
+        self.parts.len() == 1 && value.len() < ENTRY_BYTES
+    }
+
     pub fn write_key(&self, resource: Packed, out: &mut Vec<u8>) {
-        for part in &self.parts {
-            match part.value(part.by, resource, resource) {
-                Some(value) => {
-                    write_start(&value, part.descending, out);
-                    out.extend(if part.descending { [0xFF; 2] } else { [0; 2] });
-                }
+        for Part { by, descending } in &self.parts {
+            let ranker = Ranker { descending: *descending, definitions: self.definitions };
+            match ranker.value(by, resource, resource) {
+                Some(value) => write_value(&value, *descending, out),
                 None => out.push(MISSING),
             }
         }
-        out.extend(resource.resource_type.0.to_be_bytes());
-        out.extend((resource.key() ^ i64::MIN).to_be_bytes());
+        self.write_end(resource, out);
     }
+
+    /// The key of a resource that sorts by this entry. [`Order::follows_entries_of`] must hold for it.
+    pub fn write_key_at(&self, entry: &[u8], resource: Packed, out: &mut Vec<u8>) {
+        write_value(entry, self.parts[0].descending, out);
+        self.write_end(resource, out);
+    }
+
+    /// A walk down the entries meets ties by their keys downwards, so that is their order.
+    fn write_end(&self, resource: Packed, out: &mut Vec<u8>) {
+        if let [Part { descending: true, .. }] = self.parts[..] {
+            out.extend((resource.key() ^ i64::MAX).to_be_bytes());
+        }
+        write_unique(resource, out);
+    }
+}
+
+fn write_unique(resource: Packed, out: &mut Vec<u8>) {
+    out.extend(resource.resource_type.0.to_be_bytes());
+    out.extend((resource.key() ^ i64::MIN).to_be_bytes());
+}
+
+fn write_value(value: &[u8], descending: bool, out: &mut Vec<u8>) {
+    write_start(value, descending, out);
+    out.extend(if descending { [0xFF; 2] } else { [0; 2] });
 }
 
 /// The start of every sort key whose first value starts with `value`.
@@ -281,7 +164,7 @@ impl<'a> Hit<'a> {
     /// The record of a row that has no place in a sort.
     pub fn unsorted(row: Row) -> Vec<u8> {
         let mut record = Vec::with_capacity(40);
-        Order { parts: Vec::new() }.write_key(row.packed(), &mut record);
+        write_unique(row.packed(), &mut record);
         Self::append(row, &mut record);
         record
     }

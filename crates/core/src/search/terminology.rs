@@ -3,20 +3,25 @@
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
-use super::Predicate;
+use serde::{Deserialize, Serialize};
+
 use super::links::with_url;
-use super::resolve::Resolver;
+use super::{Predicate, Resources};
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb};
 use crate::params::syntax;
 use crate::params::token::Codes;
 use crate::params::uri::{self, Uri};
+use crate::registry::Registry;
 use crate::resource::{Literal, known_type};
 use crate::{Error, Result, interrupt};
 
+/// The resource types that codes are expanded from.
+pub const TYPES: [&str; 2] = ["CodeSystem", "ValueSet"];
+
 const MAX_IMPORT_DEPTH: usize = 32;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Relation {
     In,
     Below,
@@ -24,7 +29,7 @@ pub enum Relation {
 }
 
 /// Value sets as URL and version, or concepts as system and code. An empty system stands for any.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Concepts {
     relation: Relation,
     names: Vec<(String, String)>,
@@ -149,15 +154,17 @@ impl Lineage {
     }
 }
 
-pub struct Terminology<'r, 'a> {
-    resolver: &'r Resolver<'a>,
+pub struct Terminology<'a> {
+    data: &'a dyn Resources,
+    registry: &'a Registry,
+    base_url: &'a str,
     lineages: HashMap<(String, String), Rc<Lineage>>,
     value_sets: HashMap<(String, String), Rc<CodeSet>>,
 }
 
-impl<'r, 'a> Terminology<'r, 'a> {
-    pub fn new(resolver: &'r Resolver<'a>) -> Self {
-        Self { resolver, lineages: HashMap::new(), value_sets: HashMap::new() }
+impl<'a> Terminology<'a> {
+    pub fn new(data: &'a dyn Resources, registry: &'a Registry, base_url: &'a str) -> Self {
+        Self { data, registry, base_url, lineages: HashMap::new(), value_sets: HashMap::new() }
     }
 
     pub fn codes(mut self, concepts: &Concepts) -> Result<Codes> {
@@ -185,11 +192,11 @@ impl<'r, 'a> Terminology<'r, 'a> {
 
     /// The relatives of a code in each stored CodeSystem that defines it.
     fn in_any_system(&mut self, code: &str, relation: Relation) -> Result<CodeSet> {
-        let Resolver { data, registry, .. } = self.resolver;
+        let Self { data, registry, .. } = *self;
         let resource_type = known_type(registry.definitions, "CodeSystem")?;
         let slot = registry.type_index(resource_type)?.own_url_slot();
         let mut systems = HashSet::new();
-        data.scan(resource_type, &Predicate::ALWAYS, &mut |row| {
+        data.skim(resource_type, &Predicate::ALWAYS, slot, &mut |row| {
             let urls = slot.into_iter().flat_map(|slot| row.packed().values(slot)).filter_map(Uri::of);
             systems.extend(urls.map(|uri| String::from_utf8_lossy(uri.url).into_owned()));
             Ok(())
@@ -210,16 +217,21 @@ impl<'r, 'a> Terminology<'r, 'a> {
 
     /// By canonical URL, taking the highest version unless one is named, or else by reference.
     fn find(&self, type_name: &str, url: &str, version: &str) -> Result<Jsonb> {
-        let Resolver { data, registry, base_url, .. } = self.resolver;
+        let Self { data, registry, base_url, .. } = *self;
         let resource_type = known_type(registry.definitions, type_name)?;
         let mut best = None;
         if let Some(slot) = registry.type_index(resource_type)?.own_url_slot() {
-            data.scan(resource_type, &with_url(slot, vec![(url.into(), version.into())]), &mut |row| {
-                let version =
-                    row.packed().values(slot).find_map(Uri::of).map(|uri| version_order(uri.version));
-                best = best.take().max(Some((version, row.packed().id().into_owned())));
-                Ok(())
-            })?;
+            data.skim(
+                resource_type,
+                &with_url(slot, vec![(url.into(), version.into())]),
+                Some(slot),
+                &mut |row| {
+                    let version =
+                        row.packed().values(slot).find_map(Uri::of).map(|uri| version_order(uri.version));
+                    best = best.take().max(Some((version, row.packed().id().into_owned())));
+                    Ok(())
+                },
+            )?;
         }
         let literal = Literal::parse(registry.definitions, url).filter(|literal| {
             literal.type_code == resource_type && literal.is_local(base_url) && version.is_empty()

@@ -53,6 +53,12 @@ fn check(parameter: &str, forms: &str, shapes: &[&str], values: &str) {
             sources
                 .iter()
                 .for_each(|source| test.cover(Place::new(selection.resource_type, source.slot), &mut cover));
+            let finer = sources
+                .iter()
+                .map(|source| test.finer_terms(Place::new(selection.resource_type, source.slot)));
+            let finer = finer
+                .collect::<Option<Vec<_>>>()
+                .map(|lists| Cover { terms: lists.concat(), ..Cover::default() });
             for (groups, (members, bytes)) in predicate
                 .exact_terms(selection.resource_type)
                 .iter()
@@ -66,6 +72,10 @@ fn check(parameter: &str, forms: &str, shapes: &[&str], values: &str) {
                 resources.iter().filter(|(_, bytes)| predicate.accepts(Packed::new(bytes)))
             {
                 assert!(is_found(&cover, Packed::new(bytes)), "{query} loses {members}");
+                assert!(
+                    finer.iter().all(|finer| is_found(finer, Packed::new(bytes))),
+                    "{query} loses {members}"
+                );
                 accepted += 1;
             }
         }
@@ -118,6 +128,19 @@ fn quantities() {
         "|http://unitsofmeasure.org|[degF]",
     ] {
         check("Observation?value-quantity", &PREFIXES.replace('%', &format!("%{unit}")), &shapes, NUMBERS);
+    }
+}
+
+#[test]
+fn quantities_under_a_code() {
+    let shapes = [
+        r#""component":[{"code":{"coding":[{"code":"c"}]},"valueQuantity":{"value":%,"system":"http://unitsofmeasure.org","code":"mg"}}]"#,
+        r#""code":{"coding":[{"code":"b"},{"code":"c"}]},"valueQuantity":{"value":%,"comparator":">","unit":"mg"}"#,
+    ];
+    let numbers = format!("{NUMBERS} 0.0009 0.001 0.0011 99.9 100 139.9 140 141 160 179 800 999999 1000000");
+    for unit in ["", "||mg"] {
+        let forms = PREFIXES.replace('=', "=c$").replace('%', &format!("%{unit}"));
+        check("Observation?combo-code-value-quantity", &forms, &shapes, &numbers);
     }
 }
 
@@ -181,5 +204,17 @@ fn positions() {
         "=%|0|0 =%|1|111.2 =%|-90|10008 =%|180|30000",
         &[shape],
         "-90 -89 -1 0 0.000001 1 45 89.5 90",
+    );
+    check(
+        "Location?near",
+        "=%|0.5|60 =60|%|30 =-0.5|%|0",
+        &[shape],
+        "-1 -0.5 -0.04 0 0.49 0.5 1.03 59.8 60 60.5",
+    );
+    check(
+        "Location?near",
+        "=70|%|20",
+        &[r#""position":{"latitude":70.05,"longitude":%}"#],
+        "-180 -179.6 -179.4 179.4 179.5 179.99 180",
     );
 }

@@ -10,21 +10,24 @@ use fhir_core::jsonb::Jsonb;
 use fhir_core::query::words::Words;
 use fhir_core::search::resolve::{Expansions, Resolver};
 use fhir_core::search::sort::{self, Hit, Order};
-use fhir_core::search::{Data, Predicate, Row, Visitor};
+use fhir_core::search::{Data, Predicate, Resources, Row, Visitor};
 
 use crate::{REGISTRY, pack, parse};
 
 /// A sort without a chain reads no other resource.
 struct Unread;
 
-impl Data for Unread {
+impl Resources for Unread {
     fn scan(&self, _: TypeCode, _: &Predicate, _: Visitor) -> Result<()> {
         unreachable!()
     }
-    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<fhir_core::search::Forecast> {
+    fn read(&self, _: TypeCode, _: &str) -> Result<Option<Jsonb>> {
         unreachable!()
     }
-    fn read(&self, _: TypeCode, _: &str) -> Result<Option<Jsonb>> {
+}
+
+impl Data for Unread {
+    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<fhir_core::search::Forecast> {
         unreachable!()
     }
     fn past_version(&self, _: TypeCode, _: Key, _: i32, _: Visitor) -> Result<()> {

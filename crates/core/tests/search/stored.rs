@@ -61,10 +61,11 @@ fn packed_values_and_their_entries() {
     let (packed, location) = (Packed::new(&bytes), Packed::new(&bytes).embedded(1).unwrap());
     let derived = [
         digest(entries::terms(packed)),
-        digest(entries::ordered(packed)),
+        digest(REGISTRY.ordered_entries(packed).unwrap()),
         digest(entries::trigrams(location)),
+        digest(entries::terms(location)),
     ];
-    assert_eq!(derived.join(" "), "475832e39e22c6d7 18b0d9db6cb6cd34 795d94b600779973");
+    assert_eq!(derived.join(" "), "c7ac9b9bb422ace5 1612b5e8952a5dda 795d94b600779973 24e3e6a0534bb131");
     assert_eq!(hex(&outline::of(packed)), "0060000000030009000c00150019001d001f0022002500020001");
 }
 

@@ -7,7 +7,7 @@ use crate::Result;
 use crate::definitions::TypeCode;
 use crate::params::reference::{OwnBase, Reached};
 use crate::registry::{Parameter, Registry};
-use crate::search::links::{Named, url_slot};
+use crate::search::links::{Named, Outlet, url_slot};
 use crate::search::{Data, Predicate, embedded_in};
 
 /// The store as a change left it, or found it.
@@ -45,11 +45,11 @@ impl Link {
         };
         if let Some(referrer) = self.name.referrer {
             let mut start = Reached::new(own_base);
-            start.add(from.values, url_slot(parameter, self.name.start, registry)?)?;
+            start.add(from.values, url_slot(parameter.holds_canonicals(), self.name.start, registry)?)?;
             return scan(referrer, Arc::new(start).pointed_to_by(&parameter.sources));
         }
         let mut named = Named::default();
-        named.note(parameter, from.values, own_base)?;
+        named.note(&Outlet::new(parameter, own_base), from.values)?;
         for code in types {
             scan(code, named.predicate(code, registry)?)?;
         }

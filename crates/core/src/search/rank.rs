@@ -1,0 +1,185 @@
+//! The value that a resource sorts by. With the far ends of its chains fetched, any node can work it out.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::links::{Named, Outlet, url_slot};
+use super::predicate::{embedded_in, references_of, values_of};
+use super::resolve::Resolver;
+use super::{Predicate, check_step_size};
+use crate::Result;
+use crate::definitions::{Definitions, SearchType, TypeCode};
+use crate::index::bytes::Compact;
+use crate::index::hash::Key;
+use crate::index::{Packed, Value, entries};
+use crate::params::position::Circle;
+use crate::params::reference::{Form, Reached, Reference};
+use crate::params::token::Token;
+use crate::params::uri::Uri;
+use crate::query::results::SortBy;
+use crate::registry::Source;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Rank {
+    Id,
+    Values(SearchType, Vec<Source>),
+    Distance(Vec<Source>, Vec<Circle>),
+    Chain(Chain),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Chain {
+    outlet: Outlet,
+    ends: Vec<(TypeCode, Rank)>,
+    /// The value of each stored resource at the far end, by its key and by its canonical names.
+    by_key: HashMap<(TypeCode, Key), Vec<u8>>,
+    by_url: HashMap<(Key, i64), Vec<u8>>,
+}
+
+/// Picks among the values of one resource.
+#[derive(Clone, Copy)]
+pub(super) struct Ranker {
+    pub descending: bool,
+    pub definitions: &'static Definitions,
+}
+
+impl Rank {
+    pub fn new(by: &SortBy, resolver: &Resolver) -> Self {
+        match by {
+            SortBy::Id => Self::Id,
+            SortBy::Values(parameter) => Self::Values(parameter.search_type(), parameter.sources.to_vec()),
+            SortBy::Distance(parameter, centres) => {
+                Self::Distance(parameter.sources.to_vec(), centres.clone())
+            }
+            SortBy::Chain(parameter, ends) => Self::Chain(Chain {
+                outlet: Outlet::new(parameter, resolver.own_base()),
+                ends: ends.iter().map(|(target, end)| (*target, Self::new(end, resolver))).collect(),
+                by_key: HashMap::new(),
+                by_url: HashMap::new(),
+            }),
+        }
+    }
+}
+
+impl Ranker {
+    fn best<'v>(self, values: impl Iterator<Item = Cow<'v, [u8]>>) -> Option<Cow<'v, [u8]>> {
+        if self.descending { values.max() } else { values.min() }
+    }
+
+    pub fn value<'v>(self, by: &'v Rank, resource: Packed<'v>, root: Packed<'v>) -> Option<Cow<'v, [u8]>> {
+        match by {
+            Rank::Id => Some(text_bytes(resource.id())),
+            Rank::Values(_, sources) => self.best(values_of(sources, resource).filter_map(|v| self.point(v))),
+            Rank::Distance(sources, centres) => {
+                let positions = values_of(sources, resource);
+                let metres =
+                    positions.flat_map(|position| centres.iter().filter_map(move |c| c.metres_to(position)));
+                metres.min_by(f64::total_cmp).map(|nearest| nearest.to_be_bytes().to_vec().into())
+            }
+            Rank::Chain(Chain { outlet, ends, by_key, by_url }) => {
+                let stored =
+                    references_of(&outlet.sources, resource).filter_map(|reference| match reference.form {
+                        Form::Url { version, url } => by_url.get(&Reached::canonical_name(url, version)),
+                        _ => by_key.get(&reference.local_target(outlet.own_base)?),
+                    });
+                let embedded = embedded_in(&outlet.sources, resource, root).filter_map(|inner| {
+                    let (_, end) = ends.iter().find(|(target, _)| *target == inner.resource_type)?;
+                    self.value(end, inner, root)
+                });
+                self.best(stored.map(|value| Cow::from(&value[..])).chain(embedded))
+            }
+        }
+    }
+
+    fn point(self, value: Value<'_>) -> Option<Cow<'_, [u8]>> {
+        if let Some(points) = entries::points(value) {
+            return Some(points[usize::from(self.descending)].into());
+        }
+        if let Some(token) = Token::of(value) {
+            return (!token.code.is_empty()).then(|| text_bytes(Compact::expand(token.code)));
+        }
+        match Reference::of(value) {
+            Some(Reference { target: Some(target), form: Form::Literal { compact_id, .. } }) => Some(
+                format!("{}/{}", self.definitions.type_name(target), Compact::expand(compact_id))
+                    .into_bytes()
+                    .into(),
+            ),
+            Some(Reference { form: Form::Url { url, .. }, .. }) => Some(url.into()),
+            _ => Uri::of(value).map(|uri| uri.url.into()),
+        }
+    }
+
+    /// Fetches the values at the far end of a chain, for the resources that `within` accepts.
+    pub fn fetch(self, by: &mut Rank, code: TypeCode, within: &Predicate, resolver: &Resolver) -> Result<()> {
+        let Rank::Chain(chain) = by else { return Ok(()) };
+        if within.is_never() {
+            return Ok(());
+        }
+        self.fetch_beyond_embedded(chain, code, within, resolver)?;
+        let named = resolver.data.named(code, within, &chain.outlet)?;
+        self.fetch_named(chain, &named, resolver)
+    }
+
+    /// For a chain whose first link leads inside the resource, and whose second leads out of it.
+    fn fetch_beyond_embedded(
+        self,
+        Chain { outlet, ends, .. }: &mut Chain,
+        code: TypeCode,
+        within: &Predicate,
+        resolver: &Resolver,
+    ) -> Result<()> {
+        let mut onward: HashMap<_, _> = ends
+            .iter_mut()
+            .filter_map(|(target, end)| match end {
+                Rank::Chain(next) => Some((*target, (next, Named::default()))),
+                _ => None,
+            })
+            .collect();
+        if onward.is_empty() {
+            return Ok(());
+        }
+        let targets = onward.keys().map(|target| (*target, Predicate::ALWAYS)).collect();
+        let holders = within.and(&Predicate::Embedded { sources: Arc::clone(&outlet.sources), targets });
+        resolver.data.scan(code, &holders, &mut |row| {
+            embedded_in(&outlet.sources, row.packed(), row.packed()).try_for_each(|inner| {
+                onward
+                    .get_mut(&inner.resource_type)
+                    .map_or(Ok(()), |(next, named)| named.note(&next.outlet, inner))
+            })
+        })?;
+        onward.into_values().try_for_each(|(next, named)| self.fetch_named(next, &named, resolver))
+    }
+
+    fn fetch_named(self, chain: &mut Chain, named: &Named, resolver: &Resolver) -> Result<()> {
+        let Chain { outlet, ends, by_key, by_url } = chain;
+        for (target, end) in ends {
+            let within = named.predicate(*target, resolver.registry)?;
+            let url_slot = url_slot(outlet.holds_canonicals, *target, resolver.registry)?;
+            self.fetch(end, *target, &within, resolver)?;
+            resolver.data.scan(*target, &within, &mut |row| {
+                let resource = row.packed();
+                let Some(value) = self.value(end, resource, resource) else { return Ok(()) };
+                for uri in url_slot.into_iter().flat_map(|slot| resource.values(slot)).filter_map(Uri::of) {
+                    for version in [uri.version, &[]] {
+                        let name = Reached::canonical_name(uri.url, version);
+                        let rivals = by_url.remove(&name).map(Cow::from).into_iter().chain([value.clone()]);
+                        by_url.extend(self.best(rivals).map(|best| (name, best.into_owned())));
+                    }
+                }
+                by_key.insert((*target, resource.key()), value.into_owned());
+                check_step_size(by_key.len())
+            })?;
+        }
+        Ok(())
+    }
+}
+
+fn text_bytes(text: Cow<'_, str>) -> Cow<'_, [u8]> {
+    match text {
+        Cow::Borrowed(text) => text.as_bytes().into(),
+        Cow::Owned(text) => text.into_bytes().into(),
+    }
+}

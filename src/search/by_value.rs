@@ -1,0 +1,208 @@
+//! A page that is read off the ordered entries of what it is sorted by.
+
+use fhir_core::Result;
+use fhir_core::definitions::TypeCode;
+use fhir_core::index::entries::{self, Range};
+use fhir_core::index::hash::Place;
+use fhir_core::index::{Packed, Slot, coded};
+use fhir_core::registry::Registry;
+use fhir_core::search::Predicate;
+use fhir_core::search::bounds::{is_bounded, limits_on};
+use fhir_core::search::plan::{Lookup, Sample};
+use fhir_core::search::sort::{self, Leading, Order};
+
+use super::best::Best;
+use super::lookup::{EXTRA, PACKED, Walk};
+use super::view::View;
+use crate::pg::datum;
+use crate::pg::sql::Flow;
+
+/// With more spread resources than this, reading them all costs more than a bound saves.
+const MAX_SPREAD_SHARE: f64 = 0.1;
+/// Matches are taken to lie far from a walk's start when chance would put them there more rarely than this.
+const UNLIKELY: f64 = 0.02;
+/// Each code is a walk of its own.
+const MAX_WALKED_CODES: usize = 64;
+
+/// A clause that names the codes of the matches, in a search that is sorted by what those codes measure.
+pub struct Measured<'a> {
+    pub clause: &'a Predicate,
+    pub codes: Vec<&'a [u8]>,
+}
+
+impl<'a> Measured<'a> {
+    pub fn of(
+        registry: &Registry,
+        code: TypeCode,
+        predicate: &'a Predicate,
+        order: &Order,
+    ) -> Result<Option<Self>> {
+        let Some(leading) = order.leading() else { return Ok(None) };
+        let index = registry.type_index(code)?;
+        let Some(measurement) = index.measurement.as_ref().filter(|known| known.value == leading.sources)
+        else {
+            return Ok(None);
+        };
+        let naming = predicate.parts().iter().filter_map(|clause| match clause {
+            Predicate::Values { sources, test, .. } if **sources == measurement.code => {
+                Some(Self { clause, codes: test.listed_codes()? })
+            }
+            _ => None,
+        });
+        Ok(naming.min_by_key(|found| found.codes.len()).filter(|found| found.codes.len() <= MAX_WALKED_CODES))
+    }
+}
+
+/// A walk under way.
+pub struct Walker<'a> {
+    pub view: &'a View<'a>,
+    pub code: TypeCode,
+    pub predicate: &'a Predicate,
+    pub order: &'a Order,
+    /// How many more rows it may read.
+    pub budget: usize,
+}
+
+impl Walker<'_> {
+    /// Returns whether that has settled the page.
+    ///
+    /// A resource turns up at each of its entries, first at the one that it sorts by. So once the page is
+    /// closed to an entry, it is closed to every resource that has not turned up yet.
+    pub fn fill(mut self, best: &mut Best, leading: &Leading, measured: Option<&Measured>) -> Result<bool> {
+        let (view, descending) = (self.view, leading.descending);
+        let resumed = sort::leading_value(best.after, descending);
+        if resumed.is_none() && !best.after.is_empty() {
+            return Ok(false);
+        }
+        if leading.sources.is_empty() {
+            let from = resumed.as_deref().map(String::from_utf8_lossy);
+            view.walk_ids(self.code, from.as_deref(), descending, &mut |found| {
+                self.step(best, (found.get::<&str>(EXTRA)?.as_bytes(), descending), false, found)
+            })?;
+            return Ok(self.budget > 0);
+        }
+        // The entries of all sources lie together under a code, and a bound on several is never one range.
+        let sources = if measured.is_some() { &leading.sources[..1] } else { leading.sources };
+        let mut every_match_has_a_value = false;
+        for source in sources {
+            let place = Place::new(self.code, source.slot);
+            let limits =
+                if sources.len() == leading.sources.len() { self.limits(best, place)? } else { None };
+            every_match_has_a_value |= limits.is_some();
+            let range = limits.unwrap_or(Range { place, from: Vec::new(), to: Range::END.to_vec() });
+            let walk = self.resume(Walk::new(range, descending), best, resumed.as_deref());
+            let Some(Measured { codes, .. }) = measured else {
+                self.walk(best, &walk, 0)?;
+                continue;
+            };
+            for code in codes {
+                self.walk(
+                    best,
+                    &Walk { range: coded::range_under(code, &walk.range), ..walk },
+                    coded::PREFIX_BYTES,
+                )?;
+            }
+        }
+        // Resources without a value have no entry, and come last.
+        Ok(self.budget > 0 && (every_match_has_a_value || best.is_closed_to(&[sort::MISSING])))
+    }
+
+    /// Leaves out the entries before the value that the page starts after.
+    fn resume(&self, mut walk: Walk, best: &Best, value: Option<&[u8]>) -> Walk {
+        let Some(value) = value else { return walk };
+        let (entry, Range { from, to, .. }) = (entries::bounded(value), &mut walk.range);
+        let start = if walk.descending { to } else { from };
+        let is_past_start =
+            if walk.descending { entry <= start.as_slice() } else { entry >= start.as_slice() };
+        if is_past_start {
+            *start = entry.to_vec();
+            let tie = sort::unique_part(best.after).filter(|(code, _)| *code == self.code);
+            walk.first_key = tie.filter(|_| self.order.follows_entries_of(value)).map(|(_, key)| key);
+        }
+        walk
+    }
+
+    /// `skipped` bytes of each entry come before its value.
+    fn walk(&mut self, best: &mut Best, walk: &Walk, skipped: usize) -> Result<()> {
+        let (view, slot) = (self.view, walk.range.place.slot);
+        view.walk_range(walk, &mut |found| match slot {
+            Slot::LAST_UPDATED => {
+                let instant = Packed::new(found.get(PACKED)?).values(slot).find_map(entries::points);
+                self.step(best, (instant.unwrap_or_default()[0], walk.descending), false, found)
+            }
+            _ => self.step(best, (&found.get::<&[u8]>(EXTRA)?[skipped..], walk.descending), true, found),
+        })
+    }
+
+    fn step(
+        &mut self,
+        best: &mut Best,
+        (value, descending): (&[u8], bool),
+        has_keys_in_order: bool,
+        found: datum::Row,
+    ) -> Result<Flow> {
+        let mut reached = Vec::with_capacity(64);
+        if has_keys_in_order && self.order.follows_entries_of(value) {
+            self.order.write_key_at(value, Packed::new(found.get(PACKED)?), &mut reached);
+        } else {
+            sort::write_start(value, descending, &mut reached);
+        }
+        if best.is_closed_to(&reached) || self.budget == 0 {
+            return Ok(Flow::Stop);
+        }
+        self.budget -= 1;
+        self.offer(best, found)
+    }
+
+    fn offer(&self, best: &mut Best, found: datum::Row) -> Result<Flow> {
+        if let Some(row) = self.view.matching(found, false, self.code, self.predicate)? {
+            best.offer(row, self.order);
+        }
+        Ok(Flow::Continue)
+    }
+
+    /// The range that a walk can keep to, when the search bounds what it sorts by. The few matches that
+    /// can sort outside it, since their points are spread, are offered here.
+    fn limits(&self, best: &mut Best, place: Place) -> Result<Option<Range>> {
+        if !is_bounded(self.predicate, place) {
+            return Ok(None);
+        }
+        let sample = self.view.sample(self.code)?;
+        let Some((range, beyond)) = limits_on(self.predicate, place, &sample) else { return Ok(None) };
+        let spread = vec![beyond];
+        if sample.term_rows(&spread) > sample.population() * MAX_SPREAD_SHARE {
+            return Ok(None);
+        }
+        let lookup = Lookup::Terms { any: spread, all: Vec::new() };
+        self.view.look_up(self.code, &lookup, &mut |found| self.offer(best, found))?;
+        Ok(Some(range))
+    }
+}
+
+/// How many rows a walk by value must pass before its first match, where the sample shows that clearly. The
+/// values of one code, say, may all lie far down the order.
+pub(super) fn lead_in(sample: &Sample, code: TypeCode, predicate: &Predicate, order: &Order) -> f64 {
+    let Some(leading) = order.leading() else { return 0.0 };
+    if leading.sources.iter().any(|source| is_bounded(predicate, Place::new(code, source.slot))) {
+        return 0.0;
+    }
+    let write_key = |row: Packed, key: &mut Vec<u8>| {
+        key.clear();
+        order.write_key(row, key);
+    };
+    let (mut key, mut first, mut matches) = (Vec::new(), Vec::new(), 0);
+    for row in sample.rows().filter(|row| predicate.accepts(*row)) {
+        write_key(row, &mut key);
+        if matches == 0 || key < first {
+            std::mem::swap(&mut key, &mut first);
+        }
+        matches += 1;
+    }
+    let is_before = |row: &Packed| {
+        write_key(*row, &mut key);
+        key < first
+    };
+    let before = sample.rows().filter(is_before).count() as f64;
+    let chance = (1.0 - before / sample.rows().len() as f64).powi(matches);
+    if chance < UNLIKELY { before * sample.weight() } else { 0.0 }
+}
