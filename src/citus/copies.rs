@@ -1,7 +1,7 @@
 //! The registry and the terminology, of which every node has a copy in a reference table.
 //!
-//! A transaction renews the copies as it commits, when it holds all its other locks, so that their one lock adds
-//! no deadlock. No snapshot spans the nodes, so a reader uses a copy only where it proves to be what is wanted.
+//! A transaction renews the copies as it commits, after it has locked its resources, so that waiting for a
+//! copy adds no deadlock. No snapshot spans the nodes, so a reader uses a copy only where it proves to be what is wanted.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +14,7 @@ use pgrx::pg_sys::Oid;
 use super::{layout, terminology};
 use crate::pg::datum::{Row, Value};
 use crate::pg::sql::{self, Access, Flow, OnRow};
-use crate::pg::{catalog, rehearsal, scope};
+use crate::pg::{catalog, lock, scope};
 use crate::store::Store;
 
 pub const TABLES: [&str; 2] = ["node_registry", "node_terminology"];
@@ -100,7 +100,7 @@ pub(super) fn read(
     on_row: OnRow,
 ) -> Result<()> {
     // Citus does not know of this read, so a lock that outlasted it could hold up the transaction's own DDL.
-    rehearsal::rolled_back(|| {
+    lock::briefly(|| {
         let Some(copy) =
             layout::local_copy(schema, table)?.filter(|copy| catalog::table_owner(*copy) == Some(owner))
         else {

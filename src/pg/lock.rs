@@ -102,3 +102,22 @@ impl Holder {
         unsafe { pg_sys::VirtualXactLock(self.0, false) }
     }
 }
+
+/// Lets go of the locks that a read takes, as soon as it has ended. Unlike a savepoint, Citus does not notice.
+pub fn briefly<T>(read: impl FnOnce() -> T) -> T {
+    use pg_sys::ResourceReleasePhase::*;
+    // SAFETY: the new owner is a child of the current one, so the abort that follows an error releases it too.
+    // Whatever the read has opened, it has closed by the time that it returns.
+    unsafe {
+        let outer = pg_sys::CurrentResourceOwner;
+        let own = pg_sys::ResourceOwnerCreate(outer, c"fhir_ext brief read".as_ptr());
+        pg_sys::CurrentResourceOwner = own;
+        let result = read();
+        for phase in [RESOURCE_RELEASE_BEFORE_LOCKS, RESOURCE_RELEASE_LOCKS, RESOURCE_RELEASE_AFTER_LOCKS] {
+            pg_sys::ResourceOwnerRelease(own, phase, false, false);
+        }
+        pg_sys::CurrentResourceOwner = outer;
+        pg_sys::ResourceOwnerDelete(own);
+        result
+    }
+}

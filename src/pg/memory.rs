@@ -76,3 +76,9 @@ impl Drop for Scratch {
         }
     }
 }
+
+/// `maintenance_work_mem`.
+pub fn allowed_bytes() -> usize {
+    // SAFETY: it only reads a setting.
+    unsafe { pg_sys::maintenance_work_mem as usize * 1024 }
+}

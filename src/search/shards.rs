@@ -20,6 +20,7 @@ use crate::citus::call::{Cluster, OnItem};
 use crate::citus::message::Reading;
 use crate::citus::serve::Answer;
 use crate::citus::terminology;
+use crate::pg::memory;
 use crate::registry;
 use crate::store::Store;
 use crate::time::frontier::Frontier;
@@ -79,6 +80,10 @@ impl View<'_> {
             .find_map(|part| if let Predicate::Keys(keys) = part { Some(keys) } else { None });
         let positions =
             keys.map_or_else(|| cluster.shards.all(), |keys| cluster.shards.holding(keys.iter().copied()));
+        // Each shard holds a copy of what the chains of a sort lead to.
+        let far_bytes =
+            if let Wanted::Page { sort, .. } = &wanted { sort.iter().map(Part::far_bytes).sum() } else { 0 };
+        let at_once = (memory::allowed_bytes() / far_bytes.max(1)).max(1);
         let purpose = match wanted {
             Wanted::Matches(_) => "matches",
             Wanted::Named(_) => "references",
@@ -98,11 +103,13 @@ impl View<'_> {
             }))
         };
         let in_full = || question(predicate.clone());
-        let traffic =
-            cluster.ask_briefly(positions, &question(predicate.with_recipes()), Some(&in_full), on_item)?;
-        if let Some(trace) = &self.trace {
-            let step = format!("{purpose} of {} from the shards", self.store.type_name(code));
-            trace.borrow_mut().note_traffic(step, traffic, self.has_policies);
+        let brief = question(predicate.with_recipes());
+        for group in positions.chunks(at_once) {
+            let traffic = cluster.ask_briefly(group.to_vec(), &brief, Some(&in_full), on_item)?;
+            if let Some(trace) = &self.trace {
+                let step = format!("{purpose} of {} from the shards", self.store.type_name(code));
+                trace.borrow_mut().note_traffic(step, traffic, self.has_policies);
+            }
         }
         // No snapshot keeps what has been erased, or the values of a parameter that has been dropped.
         cluster.check_no_erasure()?;

@@ -122,3 +122,15 @@ fn a_transaction_that_has_read_the_copies_can_drop_the_store() {
         put(&value_set(1))
     ));
 }
+
+#[test]
+fn a_plain_write_can_hold_a_search_by_terminology() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    add_observations(&db);
+    db.execute(&put(&value_set(0)));
+    db.check_sql(&format!(
+        "DELETE FROM fhir.resource WHERE id IN (SELECT id FROM fhir_search('Observation?code:in=urn:many'));
+         SELECT id FROM fhir_search('Observation'); --> o{CODES}"
+    ));
+}

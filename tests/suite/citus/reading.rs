@@ -169,6 +169,26 @@ fn a_read_goes_to_one_shard_and_only_answers_come_back() {
 }
 
 #[test]
+fn a_sort_through_a_long_chain_asks_few_shards_at_a_time() {
+    const SORTED: &str = "Flag?_sort=-patient._id&_count=3";
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.execute(&people(1, 5000, "Any"));
+    db.execute(
+        "INSERT INTO fhir.resource (resource, key)
+         SELECT jsonb_build_object('resourceType', 'Flag', 'id', 'f' || n, 'subject', jsonb_build_object('reference', 'Patient/p' || n)),
+             fhir_key('f' || n)
+         FROM generate_series(1, 5000) n",
+    );
+    for (memory, rounds) in [("64MB", 1), ("1MB", 2)] {
+        db.execute(&format!("SET maintenance_work_mem = '{memory}'"));
+        let plan: String = db.value_with("SELECT fhir_explain($1)", &[&SORTED]);
+        assert_eq!(plan.matches("first matches of Flag").count(), rounds, "{plan}");
+        assert_eq!(ids(&db, "SELECT id FROM fhir_search($1)", SORTED), ["f999", "f998", "f997"]);
+    }
+}
+
+#[test]
 fn rights_and_policies_are_those_of_the_caller() {
     let Some(citus) = shared() else { return };
     let db = citus.empty_database();

@@ -115,7 +115,7 @@ impl Predicate {
     }
 
     /// With other tests in the place of those for which `replace` gives one.
-    pub(super) fn with_tests(&self, replace: &mut dyn FnMut(&dyn Test) -> Option<Arc<dyn Test>>) -> Self {
+    pub(super) fn with_tests(&self, replace: &mut impl FnMut(&dyn Test) -> Option<Arc<dyn Test>>) -> Self {
         match self {
             Self::All(parts) => Self::All(parts.iter().map(|part| part.with_tests(replace)).collect()),
             Self::Any(parts) => Self::Any(parts.iter().map(|part| part.with_tests(replace)).collect()),

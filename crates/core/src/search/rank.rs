@@ -62,6 +62,13 @@ impl Rank {
             }),
         }
     }
+
+    pub fn far_bytes(&self) -> usize {
+        const ENTRY_OVERHEAD: usize = 80;
+        let Self::Chain(Chain { ends, by_key, by_url, .. }) = self else { return 0 };
+        let own = by_key.values().chain(by_url.values()).map(|value| ENTRY_OVERHEAD + value.len());
+        own.chain(ends.iter().map(|(_, end)| end.far_bytes())).sum()
+    }
 }
 
 impl Ranker {

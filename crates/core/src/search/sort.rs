@@ -29,6 +29,13 @@ pub struct Part {
     descending: bool,
 }
 
+impl Part {
+    /// Roughly the memory that the far ends of its chains take.
+    pub fn far_bytes(&self) -> usize {
+        self.by.far_bytes()
+    }
+}
+
 /// The order of one type's matches.
 pub struct Order {
     pub parts: Vec<Part>,
