@@ -1,8 +1,19 @@
 //! Errors and warnings, with their SQLSTATE.
 
 use fhir_core::Error;
-use pgrx::pg_sys::panic::ErrorReport;
+use pgrx::pg_sys::panic::{CaughtError, ErrorReport, ErrorReportWithLevel};
 use pgrx::{PgLogLevel, PgSqlErrorCode};
+
+/// pgrx carries every error as a panic, and under `RUST_BACKTRACE` would put a backtrace in its DETAIL.
+/// Only a real panic should have one.
+pub fn keep_backtraces_for_panics() {
+    let pgrx_hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !(panic.payload().is::<CaughtError>() || panic.payload().is::<ErrorReportWithLevel>()) {
+            pgrx_hook(panic);
+        }
+    }));
+}
 
 /// The server packs the five characters into six bits each.
 fn packed_state(state: &str) -> i32 {

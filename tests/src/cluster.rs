@@ -197,7 +197,8 @@ impl Cluster {
 
 fn script(action: &str) -> Command {
     let mut command = Command::new(project_root().join("scripts/cluster"));
-    command.arg(action).env("FHIR_BUILD_DIR", build_folder());
+    // A panic in the server then says where it came from.
+    command.arg(action).env("FHIR_BUILD_DIR", build_folder()).env("RUST_BACKTRACE", "1");
     command
 }
 

@@ -319,3 +319,12 @@ fn overlapping_imports_do_not_deadlock() {
     });
     assert_eq!((created, stored(&db)), (3000, 3000));
 }
+
+#[test]
+fn a_refusal_carries_no_backtrace() {
+    let line = r#"{"resourceType":"Patient","id":"a","birthDate":"17.05.1986"}"#;
+    let db = Database::new();
+    let error = db.connect().query_one(IMPORT, &[&line.as_bytes()]).unwrap_err();
+    let error = error.as_db_error().unwrap();
+    assert_eq!((error.code().code(), error.detail()), ("22023", None));
+}
