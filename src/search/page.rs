@@ -19,6 +19,8 @@ use crate::pg::sql::Flow;
 
 /// The microseconds for a row of a walk by key, which needs no descent of the index.
 const KEY_WALK_COST: f64 = 0.8;
+/// A walk for matches that may not exist adds at most a quarter to the plan's cost.
+const UNSEEN_BUDGET_DIVISOR: usize = 8;
 
 impl View<'_> {
     /// Offers enough of one type's matches to `best`, without regard to policies.
@@ -125,7 +127,15 @@ impl View<'_> {
         if hoped.0.is_none() && (!order.is_by_key_alone() || plan.rows < sample.weight()) {
             return Ok(hoped);
         }
-        let (walk, expected) = budget(sample.share(predicate) * population);
+        let seen = sample.share(predicate) * population;
+        if seen == 0.0 && order.is_by_key_alone() {
+            // Matches too scarce for the sample may still fill a page long before a dear plan ends.
+            let unseen = sample.weight() / 2.0;
+            let (walk, expected) = budget(unseen);
+            let short = walk.map(|rows| rows / UNSEEN_BUDGET_DIVISOR);
+            return Ok((short.filter(|rows| *rows as f64 > limit * population / unseen), expected));
+        }
+        let (walk, expected) = budget(seen);
         let is_far = |rows: &usize| {
             best.after.is_empty() && lead_in(&sample, code, predicate, order) > *rows as f64 / 2.0
         };

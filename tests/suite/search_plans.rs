@@ -122,3 +122,23 @@ fn a_period_that_the_sample_lacks_is_found_beside_instants() {
          SELECT fhir_count('Observation?date=ge2020-06-04&date=le2020-06-05'); --> 21"#,
     );
 }
+
+#[test]
+fn a_page_of_matches_that_the_sample_lacks_does_not_cost_the_whole_type() {
+    let db = Database::new();
+    db.execute(
+        "INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Patient', 'id', 'p' || n, 'gender', 'female')
+         FROM generate_series(1, 20000) n",
+    );
+    let [early, _, late] = [(500, "male"), (600, "male"), (19000, "other")].map(|(rank, gender)| {
+        db.value::<String>(&format!(
+            "UPDATE fhir.resource SET resource = resource || '{{\"gender\":\"{gender}\"}}'
+             WHERE id = (SELECT id FROM fhir.resource ORDER BY key OFFSET {rank} LIMIT 1) RETURNING id"
+        ))
+    });
+    let (soon, far) = ("Patient?gender:not=female&_count=1", "Patient?gender:not=female,male&_count=1");
+    assert!(rows_read(&db, soon) <= 601);
+    assert!((20_001..25_000).contains(&rows_read(&db, far)));
+    db.check_searches(&format!("{soon} → {early}\n{far} → {late}"));
+}
