@@ -99,7 +99,7 @@ fn lenient_handling_leaves_out_unknown_names_and_says_so() {
         r#"
         SET fhir.handling = lenient;
         SELECT page#>>'{link,0,url}', page->'total', json_array_length(page#>'{entry,1,resource,issue}')
-          FROM fhir_search_bundle('Patient?shoe=9&name:exakt=x&_sort=height,name&active=true') page; --> Patient?active=true&_sort=name | 1 | 3
+          FROM fhir_search_bundle('Patient?shoe=9&hat:exact=x&_sort=height,name&active=true') page; --> Patient?active=true&_sort=name | 1 | 3
         SELECT fhir_count('Patient?birthdate=soon'); --> ERROR 22023
         SELECT fhir_create('{"resourceType":"Patient"}', 'shoe=9'); --> ERROR 22023
         "#,

@@ -105,3 +105,50 @@ fn a_header_allows_a_partly_indexed_parameter() {
     db.execute("SET fhir.partial_index = evaluate");
     assert_eq!(allowing("GET Patient?marital=M").ids(), ["a", "b", "c"]);
 }
+
+#[test]
+fn lenient_handling_never_ignores_a_modifier() {
+    let db = clinic();
+    let refused = [
+        "Patient?family:rhymes=x",
+        "Patient?family:=x",
+        "Patient?birthdate:exact=2000",
+        "Patient?_id:text=a",
+        "Patient?_text:exact=a",
+        "Patient?_list:not=a",
+        "?_tag:rhymes=x",
+        "Observation?code-value-quantity:missing=true",
+        "Observation?subject:Patiant=a",
+        "Observation?subject:Patiant.family=x",
+        "Observation?subject:missing.family=x",
+        "Observation?subject.name:rhymes=x",
+        "Observation?_filter=subject:Patiant.family eq x",
+        "Patient?_has:Observation:subject:code:rhymes=x",
+        "Patient?_include:twice=Patient:organization",
+        "Patient?_revinclude:twice=Observation:subject",
+        "Observation?_sort=subject:Patiant.family",
+        "Patient?_sort:desc=family",
+        "Patient?_count:exact=1",
+        "Patient?_filter:not=gender eq male",
+        "?_type:not=Patient",
+        "Patient?_elements:exclude=name",
+        "Patient/a?_elements:exclude=name",
+        "Patient/a/$everything?_type:not=Observation",
+        "Patient/a/$everything?start:missing=true",
+        "_history?_since:not=2020",
+    ];
+    let ignored = [
+        "Patient?shoe:exact=9",
+        "Observation?subject:Patient.shoe=9",
+        "Patient?_has:Shoe:wearer:size=9",
+        "Observation?_include=Observation:subject:Patiant",
+    ];
+    for (urls, status) in [(&refused[..], 400), (&ignored[..], 200)] {
+        let heads = Vec::from_iter(urls.iter().map(|url| format!("GET {url}\nPrefer: handling=lenient")));
+        check_statuses(&db, &Vec::from_iter(heads.iter().map(|head| (head.as_str(), status))));
+    }
+    db.check_sql(
+        r#"SET fhir.handling = lenient;
+        SELECT fhir_count('Patient?family:exakt=x'); --> ERROR 22023: …Did you mean "exact"?"#,
+    );
+}

@@ -162,7 +162,7 @@ pub(super) fn targets_of(
 ) -> Parsed<Vec<TypeCode>> {
     let targets = parameter.targets();
     let Some(name) = named else { return Ok(targets) };
-    let target = lookup_type(name, environment)?;
+    let target = known_type(environment.registry.definitions, name)?;
     if !targets.contains(&target) {
         return Err(Error::invalid(format!("{} cannot refer to {name}", quoted(parameter.code()))).into());
     }

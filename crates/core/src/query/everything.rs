@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::criterion::Criterion;
 use super::results::Include;
 use super::text::{MAX_QUERY_BYTES, parse_parameters};
-use super::{Environment, Fault, Handling, Parsed, Search, Shown, leaf};
+use super::{Environment, Fault, Handling, Parsed, Search, Shown, leaf, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::params::date::Interval;
 use crate::resource::{Literal, check_id, known_type};
@@ -68,6 +68,7 @@ fn apply(
         leaf::build(&*Criterion::parse(name, value)?, resource_type, environment)
     };
     let interval = || Interval::parse(&value.replace(' ', "+"), &environment.registry.time_zone);
+    modifier::check_none_on(name, &OPTIONS)?;
     match name {
         "start" | "end" => {
             interval()?;

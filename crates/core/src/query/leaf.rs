@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::clause::{Chain, Hierarchy, lookup, targets_of};
 use super::criterion::Criterion;
+use super::modifier;
 use super::words::Words;
 use super::{Clause, Environment, Fault, Parsed};
 use crate::definitions::{SearchType, TypeCode};
@@ -45,7 +46,7 @@ pub(super) fn build(
         if let Some(other) =
             modifier.as_deref().or(operator.as_deref().filter(|name| !matches!(*name, "eq" | "co")))
         {
-            return Err(unknown_word("modifier", other, code, &[]));
+            return Err(modifier::unsupported(other, code, &[]).into());
         }
         return match code.as_str() {
             "_list" => lists(&values, resource_type, environment),
@@ -58,7 +59,7 @@ pub(super) fn build(
             None => Ok(members),
             Some("eq" | "re") if modifier.is_none() => Ok(members),
             Some("not") => Ok(members.negated()),
-            Some(other) => Err(unknown_word("modifier", other, code, &["not"])),
+            Some(other) => Err(modifier::unsupported(other, code, &["not"]).into()),
         };
     }
     let leaf = Leaf { parameter: lookup(code, resource_type, environment)?, resource_type, environment };
@@ -67,11 +68,6 @@ pub(super) fn build(
         (Some(_), Some(_)) => Err(Error::invalid("a filter takes operators, not modifiers").into()),
         (None, modifier) => leaf.modified(modifier.as_deref(), &values),
     }
-}
-
-fn unknown_word(kind: &str, word: &str, subject: &str, known: &[&str]) -> Fault {
-    let error = Error::invalid(format!("{subject} has no {kind} {}", quoted(word)));
-    Fault::Unknown(error.suggesting(word, known.iter().copied()))
 }
 
 fn lists(values: &[&str], resource_type: TypeCode, environment: Environment) -> Parsed<Clause> {
@@ -208,12 +204,12 @@ impl Leaf<'_> {
             return Ok(self.modified_as_added(modifier, values)?);
         }
         Ok(match (search_type, modifier) {
-            (Composite, _) => return Err(unknown_word("modifier", modifier, "a composite", &[])),
+            (Composite, _) => return Err(modifier::unsupported(modifier, "a composite", &[]).into()),
             (_, "missing") => {
                 Clause::any(values.iter().map(|v| Ok(self.present(v)?.negated())).collect::<Result<_>>()?)
             }
             (Token, "not") => self.plain(values)?.negated(),
-            _ if is_id => return Err(unknown_word("modifier", modifier, "_id", &["not", "missing"])),
+            _ if is_id => return Err(modifier::unsupported(modifier, "_id", &["not", "missing"]).into()),
             (String, "exact") => self.strings(Mode::Exact, values)?,
             (String, "contains") => self.strings(Mode::Contains, values)?,
             (Token, "text") => self.holds(Box::new(Texts::parse(values)?)),
@@ -253,12 +249,9 @@ impl Leaf<'_> {
                     Reference => &["missing", "identifier", "below", "above"],
                     _ => &["missing"],
                 };
-                return Err(unknown_word(
-                    "modifier",
-                    modifier,
-                    &format!("this {}", search_type.name()),
-                    known,
-                ));
+                return Err(
+                    modifier::unsupported(modifier, &format!("this {}", search_type.name()), known).into()
+                );
             }
         })
     }

@@ -7,6 +7,7 @@ mod everything;
 mod filter;
 mod leaf;
 mod lookups;
+pub mod modifier;
 pub mod page;
 pub mod results;
 mod scope;
@@ -37,7 +38,7 @@ pub const MAX_CHAIN_DEPTH: usize = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Handling {
     Strict,
-    /// Unknown names are left out, with a warning.
+    /// Unknown parameters, types and sort keys are left out, with a warning. An unknown modifier is an error.
     Lenient,
     /// As strict, and an empty parameter is an error: for a query that picks what to write or delete.
     Conditional,
@@ -184,6 +185,7 @@ impl Search {
         is_open: bool,
         environment: Environment,
     ) -> Parsed<Option<String>> {
+        modifier::check_general(name)?;
         match name.split_once(':').map_or(name, |(code, _)| code) {
             "_include" | "_revinclude" => self.includes.extend(Include::parse(name, value, environment)?),
             _ if name == "_sort" => return self.sort_by(value, environment),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::clause::{lookup, lookup_reference, lookup_type, on_any_target, targets_of};
 use super::criterion::{Criterion, Link};
-use super::{Environment, Fault, Parsed, Search};
+use super::{Environment, Fault, Parsed, Search, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
 use crate::params::position::Circle;
@@ -73,10 +73,7 @@ impl Include {
             None => false,
             // Clients written for STU3 still send the older name.
             Some((_, "iterate" | "recurse")) => true,
-            Some((_, other)) => {
-                let error = Error::invalid(format!("an include has no modifier {}", quoted(other)));
-                return Err(Fault::Unknown(error.suggesting(other, ["iterate"])));
-            }
+            Some((_, other)) => return Err(modifier::unsupported(other, "an include", &["iterate"]).into()),
         };
         let every = Self {
             is_reverse: name.starts_with("_rev"),
@@ -98,11 +95,11 @@ impl Include {
             let source_type = lookup_type(source, environment)?;
             let parameter =
                 (code != "*").then(|| lookup_reference(code, source_type, environment)).transpose()?;
+            let target_type = target.map(|name| lookup_type(name, environment)).transpose()?;
             if let Some(parameter) = &parameter {
                 targets_of(parameter, target, environment)?;
             }
-            let target = target.map(|name| lookup_type(name, environment)).transpose()?;
-            Ok(Self { source_type: Some(source_type), parameter, target, ..every })
+            Ok(Self { source_type: Some(source_type), parameter, target: target_type, ..every })
         };
         value.split(',').map(one).collect()
     }

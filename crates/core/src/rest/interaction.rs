@@ -1,12 +1,12 @@
 //! The interaction that a method and a URL name.
 
-use super::operation::Operation;
+use super::operation::{Operation, located};
 use super::subsetting::SUBSET_PARAMETERS;
 use super::{FORMAT_PARAMETERS, Failure, Method, Name};
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
-use crate::query::Handling;
 use crate::query::text::QueryText;
+use crate::query::{Handling, modifier};
 use crate::resource::{check_id, known_type};
 use crate::{Error, Result};
 
@@ -60,6 +60,11 @@ impl Interaction {
                 },
             });
         };
+        if matches!(interaction, Self::Read { .. } | Self::Capabilities | Self::History(_)) {
+            for (name, _) in query.parameters.iter().filter(|(_, value)| !value.is_empty()) {
+                modifier::check_general(name).map_err(|error| located(error, name))?;
+            }
+        }
         let taken: &[&str] = match &interaction {
             Self::Read { .. } | Self::Capabilities if handling == Handling::Lenient => {
                 return Ok(interaction);
