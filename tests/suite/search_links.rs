@@ -65,6 +65,51 @@ fn versions_of_references_and_canonicals() {
 }
 
 #[test]
+fn no_later_version_is_included_in_the_place_of_one_that_is_gone() {
+    let db = with(
+        r#"{"resourceType":"Organization","id":"o","name":"one"}
+        {"resourceType":"Organization","id":"o","name":"two"}
+        {"resourceType":"Patient","id":"p","managingOrganization":{"reference":"Organization/o/_history/3"}}
+        {"resourceType":"Flag","id":"first","subject":{"reference":"Organization/o/_history/1"}}
+        {"resourceType":"Flag","id":"second","subject":{"reference":"Organization/o/_history/2"}}
+        {"resourceType":"Flag","id":"deletion","subject":{"reference":"Organization/o/_history/3"}}
+        {"resourceType":"Flag","id":"current","subject":{"reference":"Organization/o/_history/4"}}
+        {"resourceType":"Flag","id":"onward","subject":{"reference":"Patient/p"}}"#,
+    );
+    let reader = db.role("reader");
+    db.check_sql(&format!(
+        r#"
+        CREATE FUNCTION included(flags text, t bigint DEFAULT NULL) RETURNS text LANGUAGE sql AS $$
+          SELECT string_agg(id || version_id, ' ' ORDER BY id, version_id)
+          FROM fhir_search('Flag?_include:iterate=*&_id=' || flags, t) WHERE mode = 'include' $$;
+        SELECT fhir_delete('Organization/o');
+        SELECT fhir_put('{{"resourceType":"Organization","id":"o","name":"four"}}');
+        SELECT included('first,second'), included('deletion'), included('current'); --> o1 o2 | NULL | o4
+        SELECT included('deletion,current'), included('onward'); --> o4 | p1
+        SELECT id FROM fhir_everything('p') WHERE mode = 'include'; --> (no rows)
+
+        -- A reference to any version is still a reference to the resource.
+        SELECT fhir_count('Flag?subject:Organization.name=four'); --> 4
+        SELECT count(*) FROM fhir_search('Organization?_revinclude=Flag:subject') WHERE mode = 'include'; --> 4
+
+        CREATE TABLE earlier AS SELECT max(t) AS t FROM fhir_history();
+        SELECT fhir_put('{{"resourceType":"Organization","id":"o","name":"five"}}');
+        SELECT included('deletion', t), included('current', t) FROM earlier; --> NULL | o4
+
+        SELECT fhir_grant('{reader}', 'read');
+        ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY shown ON fhir.resource USING (resource->>'name' IS DISTINCT FROM 'two');
+        SET ROLE {reader};
+        SELECT included('first,second'); --> o1
+        RESET ROLE;
+
+        SELECT status FROM fhir_request('DELETE', 'Organization/o/_history/1'); --> 204
+        SELECT included('first'), included('second'); --> NULL | o2
+        "#
+    ));
+}
+
+#[test]
 fn chains_reach_inside_a_resource() {
     let db = with(
         r##"{"resourceType":"Organization","id":"org","name":"Stored"}

@@ -147,26 +147,44 @@ impl<'r, 'a> Round<'r, 'a> {
             && let Form::Literal { version, .. } = reference.form
             && only.is_none_or(|only| only == target)
         {
+            // This store's versions count from 1. Any other text is a version of another server.
             match std::str::from_utf8(version).ok().and_then(|text| text.parse().ok()) {
-                Some(version) => _ = self.versioned.insert((target, key, version)),
-                None => self.forward.entry(target).or_default().add(target, key),
+                Some(version @ 1..) => _ = self.versioned.insert((target, key, version)),
+                _ => self.forward.entry(target).or_default().add(target, key),
             }
         }
     }
 
-    fn fetch(mut self, found: &mut Found) -> Result<()> {
-        let Resolver { data, registry, .. } = self.resolver;
-        for (target, key, version) in &self.versioned {
+    /// Includes the versions that references name.
+    ///
+    /// Versions count without gaps. So one that is older than the current version and is not found is a
+    /// deletion, or was erased, or is hidden by a policy, and nothing takes its place. A higher number was never
+    /// given here, as in data from another server, and stands for the current version.
+    fn fetch_versions(&self, found: &mut Found) -> Result<()> {
+        let data = self.resolver.data;
+        let mut highest_unfound: BTreeMap<TypeCode, HashMap<Key, i32>> = BTreeMap::new();
+        for &(target, key, version) in &self.versioned {
             let mut is_past = false;
-            data.past_version(*target, *key, *version, &mut |row| {
+            data.past_version(target, key, version, &mut |row| {
                 is_past = true;
                 found.add(row)
             })?;
-            // Also for a version that this store never had, as in data from another server.
             if !is_past {
-                self.forward.entry(*target).or_default().add(*target, *key);
+                highest_unfound.entry(target).or_default().insert(key, version);
             }
         }
+        for (target, versions) in highest_unfound {
+            data.scan(target, &Predicate::keys(versions.keys().copied()), &mut |row| {
+                let is_meant = versions.get(&row.packed().key()).is_some_and(|named| row.version <= *named);
+                if is_meant { found.add(row) } else { Ok(()) }
+            })?;
+        }
+        Ok(())
+    }
+
+    fn fetch(mut self, found: &mut Found) -> Result<()> {
+        let Resolver { data, registry, .. } = self.resolver;
+        self.fetch_versions(found)?;
         for (target, named) in &self.forward {
             data.scan(*target, &named.predicate(*target, registry)?, &mut |row| found.add(row))?;
         }
