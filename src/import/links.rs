@@ -3,6 +3,7 @@
 use fhir_core::Result;
 use fhir_core::import::{Answer, Destination, Link, is_skippable};
 use fhir_core::resource::Resource;
+use fhir_core::rest::plus;
 
 use crate::pg::rehearsal;
 use crate::search;
@@ -20,7 +21,7 @@ impl Resolver<'_> {
             Link::Id(id) => {
                 search::types_with_id(self.0, id)?.into_iter().map(|code| (code, id.into())).collect()
             }
-            Link::Search { .. } => match search::find(self.0, text, 2) {
+            Link::Search { .. } => match search::find(self.0, &plus::as_either(text), 2) {
                 Err(error) if is_skippable(error.state.0) => return Ok(Answer::Refused(error.message)),
                 outcome => outcome?,
             },

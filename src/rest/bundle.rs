@@ -72,10 +72,10 @@ fn transaction(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Re
     let mut respond = |task: &Task| match task {
         Task::Write(_) => Ok(written.next().unwrap_or_default()),
         Task::Read(request) | Task::Administration(request) => {
-            let linked = replace_values(request.url, &base_url, |value| links.for_query(value))?;
+            let linked = replace_values(&request.url, &base_url, |value| links.for_query(value))?;
             perform(
                 store,
-                &Request { url: linked.as_deref().unwrap_or(request.url), ..request.clone() },
+                &Request { url: linked.as_deref().unwrap_or(&request.url).into(), ..request.clone() },
                 wanted,
             )
         }

@@ -57,7 +57,7 @@ impl<'a> Command<'a> {
         };
         let subject = |code, target| match target {
             Target::Id(id) => Ok(Subject::Named((code, id))),
-            Target::Matching => Criteria::of_type(store, code, request.url).map(Subject::Matching),
+            Target::Matching => Criteria::of_type(store, code, &request.url).map(Subject::Matching),
         };
         // A guard that is silently ignored would let through the very write that it was meant to stop.
         if request.if_none_exist.is_some() && !matches!(interaction, Interaction::Create(_)) {
@@ -68,7 +68,7 @@ impl<'a> Command<'a> {
                 return Err(Error::invalid("ifMatch does not apply to a create"));
             }
             (Interaction::Create(code), _) => {
-                return Self::create(store, document(code)?, request.if_none_exist);
+                return Self::create(store, document(code)?, request.if_none_exist.as_deref());
             }
             (Interaction::Update(code, target), _) => {
                 let document = document(code)?;

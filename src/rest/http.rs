@@ -7,12 +7,12 @@ use fhir_core::jsonb::{Json, Jsonb, Kind};
 use fhir_core::limits::MAX_TEXT_BYTES;
 use fhir_core::query::text::{MAX_QUERY_BYTES, QueryText};
 use fhir_core::query::{Handling, PartialIndex};
-use fhir_core::rest::headers::{Headers, without_plus};
+use fhir_core::rest::headers::Headers;
 use fhir_core::rest::media::{self, FHIR_JSON, FORM, Format, JSON_PATCH, MERGE_PATCH};
 use fhir_core::rest::reply::Reply;
 use fhir_core::rest::subsetting::{SUBSET_PARAMETERS, Subsetting};
 use fhir_core::rest::{
-    Body, FORMAT_PARAMETERS, Failure, Interaction, Method, Payload, Request, Response, Return,
+    Body, FORMAT_PARAMETERS, Failure, Interaction, Method, Payload, Request, Response, Return, plus,
 };
 use fhir_core::{Error, Result};
 
@@ -74,7 +74,7 @@ impl Exchange {
         let Some(method) = self.method(&store, incoming.method, &query.path)? else {
             return Ok(Response::new(204));
         };
-        let mut if_none_exist = headers.get("if-none-exist").map(without_plus);
+        let mut if_none_exist = headers.get("if-none-exist").map(plus::as_space);
         let given = query.parameters.len();
         let subsetting = take_subsetting(&store, method, &mut query, handling)?;
         adopt_habits(&store, method, &mut query, &mut if_none_exist);
@@ -90,7 +90,8 @@ impl Exchange {
         if let (Interaction::Search(_), Method::Post, Some(form)) = (&interaction, method, body) {
             media::body_type(&headers, form, &[FORM], release)?;
             check_size(413, "form", form, MAX_QUERY_BYTES)?;
-            url = format!("{url}{}{}", if url.contains('?') { '&' } else { '?' }, without_plus(form)).into();
+            url =
+                format!("{url}{}{}", if url.contains('?') { '&' } else { '?' }, plus::as_space(form)).into();
             query = QueryText::parse(&url, base_url)?;
         }
         self.format.set(Format::negotiate(&query.parameters, &headers, release)?);
@@ -105,10 +106,10 @@ impl Exchange {
         let request = Request {
             // The headers of a HEAD are those of a GET.
             method: if method == Method::Head { Method::Get } else { method },
-            url: &url,
+            url,
             payload,
             preconditions: headers.preconditions()?,
-            if_none_exist: if_none_exist.as_deref(),
+            if_none_exist,
             if_modified_since: headers.if_modified_since(),
             is_synchronous: preferences.is_synchronous,
         };
@@ -162,13 +163,13 @@ fn check_size(status: u16, part: &str, text: &str, most: usize) -> Result<(), Fa
 
 /// The URL as a query is written in SQL, where a plus is a plus and the path is decoded as a whole.
 fn plain_url<'a>(url: &'a str, base_url: &str) -> Result<Cow<'a, str>> {
-    let (path, query) = url.split_once('?').unwrap_or((url, ""));
+    let path = url.split_once('?').map_or(url, |(path, _)| path);
     let own_path = path.strip_prefix(base_url).unwrap_or(path);
     // Otherwise the delete of an id such as `1/_history`, which a client has duly escaped, would erase versions.
     if own_path.contains("%2F") || own_path.contains("%2f") {
         return Err(Error::invalid("a path cannot hold an escaped slash"));
     }
-    Ok(if query.contains('+') { format!("{path}?{}", without_plus(query)).into() } else { url.into() })
+    Ok(plus::as_space_in_url(url))
 }
 
 /// On a create, an update or a patch, `_summary` and `_elements` shape the answer and are no condition.

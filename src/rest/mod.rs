@@ -31,9 +31,9 @@ use plan::Plan;
 const MAX_RETRIES: usize = 100;
 
 fn interaction_of(store: &Store, request: &Request) -> Result<Interaction, Failure> {
-    let query = QueryText::parse(request.url, &settings::base_url())?;
+    let query = QueryText::parse(&request.url, &settings::base_url())?;
     let interaction = Interaction::of(request.method, &query, store.definitions(), settings::handling())?;
-    request.method.check_url(request.url)?;
+    request.method.check_url(&request.url)?;
     Ok(interaction)
 }
 

@@ -7,7 +7,7 @@ use fhir_core::error::quoted;
 use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::resource::{Resource, each_reference};
 use fhir_core::rest::links::{Links, conditional_type, replace_values};
-use fhir_core::rest::{Failure, Name};
+use fhir_core::rest::{Failure, Name, plus};
 use fhir_core::{Error, Result, SqlState};
 
 use super::command::Command;
@@ -146,9 +146,9 @@ impl<'c, 'a> Plan<'c, 'a> {
 
     fn answer(&self, store: &Store, draft: &Draft, reference: &str) -> Result<String> {
         pg::check_for_interrupts();
-        let linked = replace_values(reference, "", |value| self.links.for_query(value));
-        let criteria =
-            linked.and_then(|linked| Criteria::parse(store, linked.as_deref().unwrap_or(reference)));
+        let query = plus::as_either(reference);
+        let linked = replace_values(&query, "", |value| self.links.for_query(value));
+        let criteria = linked.and_then(|linked| Criteria::parse(store, linked.as_deref().unwrap_or(&query)));
         let criteria = criteria.map_err(|error| error.at(format_args!("reference {}", quoted(reference))))?;
         let found = draft.matches(store, &criteria, false)?.pop().ok_or_else(|| {
             Error::new(

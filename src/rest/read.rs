@@ -29,14 +29,14 @@ pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> R
         }
         Interaction::History(resource) => {
             resource.iter().try_for_each(|name| require_history(store, name))?;
-            Ok(text(history_bundle(store, request.url, &base_url, None)?))
+            Ok(text(history_bundle(store, &request.url, &base_url, None)?))
         }
         // Its links are for GET.
         Interaction::Search(Some(path)) => {
-            let query = QueryText { path: path.clone(), ..QueryText::parse(request.url, &base_url)? };
+            let query = QueryText { path: path.clone(), ..QueryText::parse(&request.url, &base_url)? };
             Ok(text(search(store, &query.to_url(""), &base_url)?))
         }
-        _ => Ok(text(search(store, request.url, &base_url)?)),
+        _ => Ok(text(search(store, &request.url, &base_url)?)),
     })
 }
 
@@ -81,7 +81,7 @@ fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> 
 }
 
 fn subsetting(store: &Store, request: &Request, type_name: &str) -> Result<Subsetting> {
-    let parameters = QueryText::parse(request.url, "")?.parameters;
+    let parameters = QueryText::parse(&request.url, "")?.parameters;
     Subsetting::of_one(&parameters, type_name, store.environment("", settings::handling()))
 }
 

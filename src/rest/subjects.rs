@@ -135,7 +135,9 @@ impl<'a> Planning<'_, '_, 'a> {
         }
         if matches.is_empty() {
             matches.extend(
-                self.created_for.get(&criteria.claim).map(|name| Match { name: name.clone(), version: None }),
+                self.created_for
+                    .get(&criteria.identity)
+                    .map(|name| Match { name: name.clone(), version: None }),
             );
         }
         let (name, basis) = match (&command.action, matches.first()) {
@@ -174,7 +176,7 @@ impl<'a> Planning<'_, '_, 'a> {
             }
         };
         self.link(command, &name, matches!(basis, Basis::NewId).then_some(1))?;
-        self.created_for.insert(criteria.claim, name.clone());
+        self.created_for.insert(criteria.identity, name.clone());
         Ok(vec![(name, basis)])
     }
 

@@ -22,7 +22,10 @@ pub struct Criteria {
     pub query: String,
     pub search: Arc<Search>,
     /// The same for the same parameters and values, in whatever order and encoding.
-    pub claim: i64,
+    pub identity: i64,
+    /// As `identity`, with every plus read as a space. A Bundle's `name=a+b` matches both spellings, and so must
+    /// wait for a condition with either.
+    claim: i64,
 }
 
 impl Criteria {
@@ -64,15 +67,9 @@ impl Criteria {
         if !search.has_criteria {
             return Err(Error::invalid("a condition needs at least one search parameter"));
         }
-        for (_, value) in &mut query.parameters {
-            let mut alternatives = syntax::split(value, ',');
-            alternatives.sort_unstable();
-            alternatives.dedup();
-            *value = alternatives.join(",");
-        }
-        query.parameters.sort();
-        query.parameters.dedup();
-        Ok(Self { query: text, search, claim: hash::of(query.to_url("").as_bytes()) })
+        let identity = unordered_hash(&mut query);
+        query.parameters.iter_mut().for_each(|(_, value)| *value = value.replace('+', " "));
+        Ok(Self { query: text, search, identity, claim: unordered_hash(&mut query) })
     }
 
     /// The query for a message.
@@ -84,6 +81,19 @@ impl Criteria {
         Error::new(SqlState::PRECONDITION_FAILED, format!("more than one resource matches {}", self.shown()))
             .with_hint("Make the condition more selective.")
     }
+}
+
+/// Sorts a query's parameters and values, drops repeats, and hashes the result.
+fn unordered_hash(query: &mut QueryText) -> i64 {
+    for (_, value) in &mut query.parameters {
+        let mut alternatives = syntax::split(value, ',');
+        alternatives.sort_unstable();
+        alternatives.dedup();
+        *value = alternatives.join(",");
+    }
+    query.parameters.sort();
+    query.parameters.dedup();
+    hash::of(query.to_url("").as_bytes())
 }
 
 /// Waits until no other open transaction has claimed the same criteria, and makes later ones wait for this.

@@ -3,6 +3,7 @@
 mod batches;
 mod commands;
 mod concurrency;
+mod plus;
 mod references;
 mod transactions;
 

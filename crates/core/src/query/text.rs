@@ -1,6 +1,6 @@
 //! A query's path and parameters, decoded.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode_str, utf8_percent_encode};
 
 use super::page::Page;
 use crate::error::quoted;
@@ -56,9 +56,7 @@ impl QueryText {
         url.extend(utf8_percent_encode(&self.path, ENCODED_IN_PATH));
         for (position, (name, value)) in self.parameters.iter().enumerate() {
             url.push(if position == 0 { '?' } else { '&' });
-            url.extend(
-                utf8_percent_encode(name, ENCODED).chain(["="]).chain(utf8_percent_encode(value, ENCODED)),
-            );
+            url.extend(encode(name).chain(["="]).chain(encode(value)));
         }
         url
     }
@@ -82,6 +80,11 @@ pub fn parse_parameters(text: &str) -> Result<Vec<(String, String)>> {
 
 fn is_name(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte))
+}
+
+/// A parameter's name or value as it stands in a URL.
+pub fn encode(text: &str) -> PercentEncode<'_> {
+    utf8_percent_encode(text, ENCODED)
 }
 
 /// A plus is a plus, and a percent sign that starts no escape is itself, so that a query can be typed plainly.

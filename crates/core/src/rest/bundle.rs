@@ -6,7 +6,7 @@ use base64::Engine;
 
 use super::media::JSON_PATCH;
 use super::precondition::Preconditions;
-use super::{Body, Method, Payload, Request, Response};
+use super::{Body, Method, Payload, Request, Response, plus};
 use crate::error::quoted;
 use crate::index::extract::{object_member, text_member};
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
@@ -71,9 +71,10 @@ fn parse_entry(entry: Json<'_>) -> Result<Entry<'_>> {
     };
     let url = text("url")?.ok_or_else(|| missing("request.url"))?;
     let is_operation = url.split('?').next().is_some_and(|path| path.contains('$'));
+    let is_condition = matches!(method, Method::Put | Method::Patch | Method::Delete) && !is_operation;
     let request = Request {
         method,
-        url,
+        url: if is_condition { plus::as_either(url) } else { plus::as_space_in_url(url) },
         payload: match object_member(entry, "resource")? {
             None => Payload::None,
             // An operation's PATCH takes Parameters.
@@ -83,7 +84,7 @@ fn parse_entry(entry: Json<'_>) -> Result<Entry<'_>> {
             Some(resource) => Payload::Resource(resource),
         },
         preconditions: Preconditions::parse(text("ifMatch")?, text("ifNoneMatch")?)?,
-        if_none_exist: text("ifNoneExist")?,
+        if_none_exist: text("ifNoneExist")?.map(plus::as_either),
         if_modified_since: text("ifModifiedSince")?.map(instant).transpose()?,
         is_synchronous: false,
     };

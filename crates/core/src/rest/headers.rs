@@ -1,6 +1,5 @@
 //! The headers of an HTTP request.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 
 use jiff::Timestamp;
@@ -94,9 +93,4 @@ impl Headers {
             Err(_) => text.parse().ok().map(Timestamp::as_microsecond),
         }
     }
-}
-
-/// HTTP clients write a space in a query as a plus, which the search syntax would keep.
-pub fn without_plus(query: &str) -> Cow<'_, str> {
-    if query.contains('+') { query.replace('+', "%20").into() } else { query.into() }
 }

@@ -8,6 +8,7 @@ pub mod links;
 pub mod media;
 pub mod operation;
 pub mod patch;
+pub mod plus;
 pub mod precondition;
 pub mod reply;
 mod request;

@@ -100,7 +100,7 @@ pub struct Arguments(pub Vec<(String, String)>);
 
 impl Arguments {
     pub fn of(request: &Request, base_url: &str) -> Result<Self> {
-        let mut arguments = QueryText::parse(request.url, base_url)?.parameters;
+        let mut arguments = QueryText::parse(&request.url, base_url)?.parameters;
         if let Payload::Resource(body) = request.payload {
             let is_list = body.get("parameter").is_none_or(|list| list.kind() == Kind::Array);
             if body.text("resourceType") != Some("Parameters") || !is_list {

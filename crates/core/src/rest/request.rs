@@ -1,5 +1,7 @@
 //! A request, whether it came over HTTP or in a Bundle.
 
+use std::borrow::Cow;
+
 use super::precondition::Preconditions;
 use crate::error::quoted;
 use crate::jsonb::Json;
@@ -70,11 +72,11 @@ pub enum Return {
 #[derive(Clone, Debug)]
 pub struct Request<'a> {
     pub method: Method,
-    /// Relative to the base URL, or starting with it. A plus in it is a plus.
-    pub url: &'a str,
+    /// Relative to the base URL, or starting with it. In it and in `if_none_exist`, a plus is a plus.
+    pub url: Cow<'a, str>,
     pub payload: Payload<'a>,
     pub preconditions: Preconditions,
-    pub if_none_exist: Option<&'a str>,
+    pub if_none_exist: Option<Cow<'a, str>>,
     /// Unix microseconds.
     pub if_modified_since: Option<i64>,
     /// `Prefer: respond-sync`.
