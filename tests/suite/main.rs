@@ -19,6 +19,7 @@ mod parameters;
 mod parameters_in_use;
 mod reindex;
 mod rest;
+mod search_bundles;
 mod search_fast_path;
 mod search_links;
 mod search_plans;

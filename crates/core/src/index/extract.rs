@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::bundle_references::{Bundles, Origin, is_bundle};
 use super::bytes::Writer;
 use super::{Slot, Tag};
 use crate::definitions::{Definitions, SearchType, TypeCode};
@@ -41,14 +42,15 @@ fn pack(
     only: Option<&[Slot]>,
     is_lenient: bool,
 ) -> Result<Vec<u8>> {
-    let root = Subject { resource_type, resource, container: 0 };
+    let bundle = (registry.definitions.type_name(resource_type) == "Bundle").then_some(resource);
+    let root = Subject { resource_type, resource, container: 0, bundle };
     let mut extraction = Extraction {
         registry,
         out: Writer::with_capacity(512),
         subjects: vec![root],
         current: 0,
         ordinals: HashMap::new(),
-        entries: None,
+        bundles: Bundles::new(registry.definitions),
         is_lenient,
     };
     extraction.pack_current(only)?;
@@ -77,6 +79,8 @@ struct Subject<'a> {
     resource: Json<'a>,
     /// The ordinal of the resource whose `contained` list holds this one's `#` targets.
     container: usize,
+    /// The Bundle that it is, or lies in.
+    bundle: Option<Json<'a>>,
 }
 
 pub struct Extraction<'r, 'a> {
@@ -85,8 +89,7 @@ pub struct Extraction<'r, 'a> {
     subjects: Vec<Subject<'a>>,
     current: usize,
     ordinals: HashMap<usize, usize>,
-    /// A Bundle's entries by `fullUrl` and by `Type/id`, listed when first needed.
-    entries: Option<HashMap<String, Json<'a>>>,
+    pub bundles: Bundles<'a>,
     is_lenient: bool,
 }
 
@@ -193,9 +196,18 @@ impl<'a> Extraction<'_, 'a> {
         }
     }
 
+    /// The entry of a Bundle that holds this text of a reference, if there is one.
+    pub fn origin(&mut self, text: &str) -> Option<Origin<'a>> {
+        self.bundles.origin(self.subjects[self.current].bundle?, text)
+    }
+
     /// The type and ordinal of the contained resource that `#id` names; `#` alone is the container.
-    pub fn contained(&mut self, id: &str) -> Option<(TypeCode, usize)> {
-        let container = self.subjects[self.current].container;
+    pub fn contained(&mut self, id: &str, origin: Option<Origin<'a>>) -> Option<(TypeCode, usize)> {
+        let container = match origin {
+            // A custom parameter of the Bundle itself has reached into an entry.
+            Some(origin) if is_bundle(self.resource()) => self.embed(origin.resource?, None)?.1,
+            _ => self.subjects[self.current].container,
+        };
         if id.is_empty() {
             return Some((self.subjects[container].resource_type, container));
         }
@@ -205,16 +217,6 @@ impl<'a> Extraction<'_, 'a> {
         self.embed(resource, Some(container))
     }
 
-    /// The entry of the stored Bundle that a reference inside another entry names.
-    pub fn bundle_entry(&mut self, reference: &str) -> Option<(TypeCode, usize)> {
-        let bundle = self.subjects[0].resource;
-        if self.current == 0 || bundle.text("resourceType") != Some("Bundle") {
-            return None;
-        }
-        let resource = *self.entries.get_or_insert_with(|| entries_by_name(bundle)).get(reference)?;
-        self.embed(resource, None)
-    }
-
     pub fn embed(&mut self, resource: Json<'a>, container: Option<usize>) -> Option<(TypeCode, usize)> {
         let type_name = resource.text("resourceType")?;
         let resource_type = self.definitions().resource_type(type_name)?;
@@ -222,23 +224,12 @@ impl<'a> Extraction<'_, 'a> {
         // The address of its type's name tells one resource of the document from every other.
         let ordinal = *self.ordinals.entry(type_name.as_ptr().addr()).or_insert(next);
         if ordinal == next {
-            self.subjects.push(Subject { resource_type, resource, container: container.unwrap_or(next) });
+            let bundle = is_bundle(resource).then_some(resource).or(self.subjects[self.current].bundle);
+            let container = container.unwrap_or(next);
+            self.subjects.push(Subject { resource_type, resource, container, bundle });
         }
         Some((resource_type, ordinal))
     }
-}
-
-fn entries_by_name(bundle: Json<'_>) -> HashMap<String, Json<'_>> {
-    let mut named = HashMap::new();
-    for entry in bundle.list("entry") {
-        let Some(resource) = entry.get("resource") else { continue };
-        let relative =
-            resource.text("resourceType").zip(resource.text("id")).map(|(t, id)| format!("{t}/{id}"));
-        for name in entry.text("fullUrl").map(str::to_owned).into_iter().chain(relative) {
-            named.entry(name).or_insert(resource);
-        }
-    }
-    named
 }
 
 fn expected(what: &str) -> Error {

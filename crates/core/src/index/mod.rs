@@ -4,6 +4,7 @@
 //! alone: the GIN terms and ordered entries that find candidates, and the exact test of each candidate.
 //! The bytes, the hashes and the slot numbers are all on disk, and tests pin them.
 
+pub mod bundle_references;
 pub mod bytes;
 pub mod coded;
 pub mod entries;

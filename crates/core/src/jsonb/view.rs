@@ -154,6 +154,12 @@ impl<'a> Json<'a> {
         self.bytes.len()
     }
 
+    /// Where it lies in memory. Of two values of one document, one is inside the other if its range is.
+    pub fn addresses(self) -> std::ops::Range<usize> {
+        let start = self.bytes.as_ptr().addr();
+        start..start + self.bytes.len()
+    }
+
     /// Refuses nesting, numbers and counts of values past their limits. Call it on jsonb from a user
     /// before anything recursive: the server accepts far deeper values.
     pub fn check_limits(self) -> Result<()> {

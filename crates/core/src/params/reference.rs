@@ -8,6 +8,7 @@ use super::token::{Codes, Token};
 use super::uri::{self, version_starts_with};
 use super::{Context, Test, syntax};
 use crate::definitions::{Definitions, TypeCode};
+use crate::index::bundle_references::{Origin, Resolution};
 use crate::index::bytes::{Compact, Writer};
 use crate::index::entries::Cover;
 use crate::index::extract::{Extraction, has_content, object_member, text, text_member};
@@ -25,11 +26,20 @@ const ABSOLUTE: u8 = 2;
 const URL: u8 = 3;
 const IDENTIFIER: u8 = 4;
 const EMBEDDED: u8 = 5;
+const RELATIVE_ENTRY: u8 = 6;
+const ABSOLUTE_ENTRY: u8 = 7;
 
 #[derive(Clone, Copy)]
 pub enum Form<'a> {
     /// The base is kept as a hash and compared when searching, since `fhir.base_url` can change.
     Literal {
+        base: Option<i64>,
+        version: &'a [u8],
+        compact_id: &'a [u8],
+    },
+    /// A literal reference inside a stored Bundle that names one of its entries, or whose base is unknown.
+    /// It matches as a value, and does not lead to the stored resource of that name.
+    Entry {
         base: Option<i64>,
         version: &'a [u8],
         compact_id: &'a [u8],
@@ -60,6 +70,10 @@ impl<'a> Reference<'a> {
         let form = match body.byte() {
             RELATIVE => Form::Literal { base: None, version: body.sized(), compact_id: body.0 },
             ABSOLUTE => Form::Literal { base: Some(body.word()), version: body.sized(), compact_id: body.0 },
+            RELATIVE_ENTRY => Form::Entry { base: None, version: body.sized(), compact_id: body.0 },
+            ABSOLUTE_ENTRY => {
+                Form::Entry { base: Some(body.word()), version: body.sized(), compact_id: body.0 }
+            }
             URL => Form::Url { version: body.sized(), url: body.0 },
             IDENTIFIER => Form::Identifier(Token::read(body)),
             EMBEDDED => Form::Embedded { ordinal: body.number() },
@@ -98,7 +112,11 @@ fn pack(target: Option<TypeCode>, form: u8, out: &mut Writer, write: impl FnOnce
 }
 
 fn pack_literal(literal: Literal, out: &mut Writer) {
-    pack(Some(literal.type_code), if literal.base.is_empty() { RELATIVE } else { ABSOLUTE }, out, |out| {
+    pack_literal_as(literal, if literal.base.is_empty() { RELATIVE } else { ABSOLUTE }, out);
+}
+
+fn pack_literal_as(literal: Literal, form: u8, out: &mut Writer) {
+    pack(Some(literal.type_code), form, out, |out| {
         if !literal.base.is_empty() {
             out.word(hash::of(literal.base.as_bytes()));
         }
@@ -128,11 +146,14 @@ pub fn extract(found: Found, extraction: &mut Extraction) -> Result<()> {
             let Some(text) = text(found.value)? else { return Ok(()) };
             let (url, version) = text.split_once('|').unwrap_or((text, ""));
             let literal = Literal::parse(extraction.definitions(), url);
-            let embedded = url.strip_prefix('#').and_then(|id| extraction.contained(id));
+            let origin = extraction.origin(url);
+            let embedded = url.strip_prefix('#').and_then(|id| extraction.contained(id, origin));
             pack_url(literal.map(|literal| literal.type_code), url, version, &mut extraction.out);
             pack_embedded(embedded, &mut extraction.out);
-            if let Some(literal) = literal.filter(|_| version.is_empty()) {
-                pack_literal(literal, &mut extraction.out);
+            match (literal.filter(|_| version.is_empty()), origin) {
+                (Some(_), Some(origin)) => _ = extract_in_entry(url, origin, None, extraction),
+                (Some(literal), None) => pack_literal(literal, &mut extraction.out),
+                (None, _) => {}
             }
         }
         _ => {}
@@ -160,18 +181,18 @@ fn extract_reference(element: Json, extraction: &mut Extraction) -> Result<()> {
         text_member(element, "type")?.and_then(|name| definitions.resource_type(name.rsplit('/').next()?));
     if let Some(text) = text_member(element, "reference")? {
         let literal = Literal::parse(definitions, text);
-        let embedded = match text.strip_prefix('#') {
-            Some(id) => extraction.contained(id),
-            None => extraction.bundle_entry(text),
-        };
         let named =
             literal.map(|literal| literal.type_code).or_else(|| conditional_target(definitions, text));
-        target = named.or(embedded.map(|(code, _)| code)).or(target);
-        pack_embedded(embedded, &mut extraction.out);
-        match literal {
-            Some(literal) => pack_literal(literal, &mut extraction.out),
-            None if text.starts_with('#') => {}
-            None => pack_url(target, text, "", &mut extraction.out),
+        target = named.or(target);
+        match (text.strip_prefix('#'), extraction.origin(text), literal) {
+            (Some(id), origin, _) => {
+                let embedded = extraction.contained(id, origin);
+                target = embedded.map(|(code, _)| code).or(target);
+                pack_embedded(embedded, &mut extraction.out);
+            }
+            (None, Some(origin), _) => target = extract_in_entry(text, origin, target, extraction),
+            (None, None, Some(literal)) => pack_literal(literal, &mut extraction.out),
+            (None, None, None) => pack_url(target, text, "", &mut extraction.out),
         }
     }
     if let Some(identifier) = object_member(element, "identifier")? {
@@ -182,6 +203,31 @@ fn extract_reference(element: Json, extraction: &mut Extraction) -> Result<()> {
         pack(target, OTHER, &mut extraction.out, |_| {});
     }
     Ok(())
+}
+
+/// Packs a reference that stands in an entry of a Bundle. Returns the type of its target, or else `declared`.
+fn extract_in_entry<'a>(
+    text: &str,
+    origin: Origin<'a>,
+    declared: Option<TypeCode>,
+    extraction: &mut Extraction<'_, 'a>,
+) -> Option<TypeCode> {
+    let Resolution { entry, literal } = extraction.bundles.resolve(origin, text);
+    let embedded = entry.and_then(|resource| extraction.embed(resource, None));
+    let target = embedded.map(|(code, _)| code).or(declared);
+    let (definitions, out) = (extraction.definitions(), &mut extraction.out);
+    pack_embedded(embedded, out);
+    match literal {
+        Some(literal) if embedded.is_none() => pack_literal(literal, out),
+        Some(literal) if literal.base.is_empty() => pack_literal_as(literal, RELATIVE_ENTRY, out),
+        Some(literal) => pack_literal_as(literal, ABSOLUTE_ENTRY, out),
+        None => match Literal::parse(definitions, text) {
+            // Its base is unknown, so it matches as it is written and leads to no stored resource.
+            Some(written) => pack_literal_as(written, RELATIVE_ENTRY, out),
+            None => pack_url(target, text, "", out),
+        },
+    }
+    target
 }
 
 /// Packs the literal references that `out` does not hold yet. Those in a Bundle are its own affair.
@@ -213,7 +259,9 @@ fn conditional_target(definitions: &Definitions, text: &str) -> Option<TypeCode>
 
 pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
     match Reference::of(value).map(|reference| reference.form) {
-        Some(Form::Literal { compact_id, .. }) => terms.push(target_term(place, hash::of(compact_id))),
+        Some(Form::Literal { compact_id, .. } | Form::Entry { compact_id, .. }) => {
+            terms.push(target_term(place, hash::of(compact_id)))
+        }
         // Hashed as an id would be, so that a bare id needs one lookup for both forms.
         Some(Form::Url { url, .. }) => terms.push(target_term(place, url_key(url))),
         Some(Form::Identifier(token)) => token.terms(place, terms),
@@ -311,7 +359,7 @@ impl Test for Targets {
             return false;
         }
         match form {
-            Form::Literal { base, version, compact_id } => {
+            Form::Literal { base, version, compact_id } | Form::Entry { base, version, compact_id } => {
                 let first = self.literals.partition_point(|wanted| &wanted.compact_id[..] < compact_id);
                 self.literals[first..].iter().take_while(|wanted| wanted.compact_id == compact_id).any(
                     |wanted| {

@@ -109,7 +109,10 @@ impl Ranker {
             return (!token.code.is_empty()).then(|| text_bytes(Compact::expand(token.code)));
         }
         match Reference::of(value) {
-            Some(Reference { target: Some(target), form: Form::Literal { compact_id, .. } }) => Some(
+            Some(Reference {
+                target: Some(target),
+                form: Form::Literal { compact_id, .. } | Form::Entry { compact_id, .. },
+            }) => Some(
                 format!("{}/{}", self.definitions.type_name(target), Compact::expand(compact_id))
                     .into_bytes()
                     .into(),
