@@ -5,6 +5,7 @@ mod cli_connection;
 mod cli_export;
 mod cli_help;
 mod cli_import;
+mod cli_tls;
 mod erase;
 mod forged_pages;
 mod harness;

@@ -79,7 +79,8 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
 }
 
 fn print_error(error: &anyhow::Error) {
-    let from_server = error.downcast_ref::<postgres::Error>().and_then(postgres::Error::as_db_error);
+    let from_server =
+        error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::as_db_error);
     let (message, state, hint) = match (error.downcast_ref::<fhir_core::Error>(), from_server) {
         (Some(own), _) => (own.message.as_str(), own.state.0, own.hint.as_deref()),
         (_, Some(server)) if error.chain().count() <= 2 => {

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
-use postgres::types::{ToSql, Type};
-use postgres::{Client, Row};
+use tokio_postgres::Row;
+use tokio_postgres::types::{ToSql, Type};
 
-use crate::connection::{self, Server};
+use crate::connection::{self, Client, Server};
 
 pub const EXAMPLES: &str = "Examples:
   fhir-ext reindex
@@ -62,15 +62,13 @@ struct Session<'a> {
 impl Session<'_> {
     /// `@` stands for the schema. The store is set for one transaction, so a pooler may lie between.
     fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
-        let mut transaction = self.client.transaction()?;
+        self.client.execute("BEGIN")?;
         if let Some(store) = self.store {
-            transaction.query_typed(
-                "SELECT pg_catalog.set_config('fhir.store', $1, true)",
-                &[(&store, Type::TEXT)],
-            )?;
+            self.client
+                .query("SELECT pg_catalog.set_config('fhir.store', $1, true)", &[(&store, Type::TEXT)])?;
         }
-        let rows = transaction.query_typed(&sql.replace('@', &self.schema), values)?;
-        transaction.commit()?;
+        let rows = self.client.query(&sql.replace('@', &self.schema), values)?;
+        self.client.execute("COMMIT")?;
         Ok(rows)
     }
 
@@ -96,7 +94,7 @@ impl Session<'_> {
 
 pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
     const JOB: &str = "SELECT status, total, completed, errors FROM @.fhir_reindex_jobs() WHERE id = $1";
-    let (server, mut client) = Server::find(connection)?;
+    let (server, mut client) = connection.connect()?;
     let schema = connection::extension_schema(&mut client)?;
     let mut session = Session { client, store: connection.store.as_deref(), schema };
     let id = session.start_or_join(options)?;
@@ -144,14 +142,17 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     }
 }
 
-fn run_jobs(server: &Server, session: &Session) -> Result<thread::JoinHandle<Result<(), postgres::Error>>> {
+fn run_jobs(
+    server: &Server,
+    session: &Session,
+) -> Result<thread::JoinHandle<Result<(), tokio_postgres::Error>>> {
     // The procedure commits, so it must be the only statement, and a pooler would pass a session's setting on.
     const BLOCK: &str = "SELECT pg_catalog.format('DO %L', pg_catalog.format(
         'BEGIN PERFORM pg_catalog.set_config(''fhir.store'', %L, true); %s; END', $1, $2))";
     let mut client = server.connect()?;
     let mut call = format!("CALL {}.fhir_run_jobs()", session.schema);
     if let Some(store) = session.store {
-        call = client.query_typed_one(BLOCK, &[(&store, Type::TEXT), (&call, Type::TEXT)])?.get(0);
+        call = client.query_one(BLOCK, &[(&store, Type::TEXT), (&call, Type::TEXT)])?.get(0);
     }
-    Ok(thread::spawn(move || client.batch_execute(&call)))
+    Ok(thread::spawn(move || client.execute(&call)))
 }

@@ -30,7 +30,7 @@ impl Stop {
             let mut signals = signals.forever();
             if let Some(signal) = signals.next() {
                 cause.get_or_init(|| Cause::Signal(signal));
-                thread::spawn(move || cancellers.iter().for_each(Canceller::cancel));
+                thread::spawn(move || cancellers.iter().for_each(Canceller::cancel_blocking));
             }
             if let Some(signal) = signals.next() {
                 std::process::exit(128 + signal);

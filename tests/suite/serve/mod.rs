@@ -4,6 +4,7 @@ mod access;
 mod clients;
 mod life;
 mod requests;
+mod signer;
 mod tokens;
 
 use std::io::{BufRead, BufReader, Read, Write};
@@ -13,6 +14,7 @@ use fhir_tests::{Database, Reply, Shim, eventually};
 use postgres::Client;
 use serde_json::{Value, json};
 
+use crate::cli_connection::output_in_time;
 use crate::cli_import::assert_ends;
 use crate::import::{patient, stored, wait_for_lock_waits, wait_until};
 
@@ -72,7 +74,7 @@ fn put_patients(db: &Database, count: i32) {
 
 #[track_caller]
 fn assert_refuses_to_start(db: &Database, arguments: &[&str], code: i32, words: &str) {
-    assert_ends(db.cli().arg("serve").args(arguments).output().unwrap(), code, &[words]);
+    assert_ends(output_in_time(db.cli().arg("serve").args(arguments)), code, &[words]);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use flate2::Compression;
 use flate2::read::{GzDecoder, GzEncoder};
 
 use super::*;
-use crate::cli_connection::certificate;
+use crate::cli_tls::certificate;
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();

@@ -1,70 +1,15 @@
 //! Bearer tokens, and the roles that they name.
 
 use std::path::Path;
-use std::process::Command;
-use std::time::UNIX_EPOCH;
 use std::{fs, thread};
 
-use fhir_tests::run;
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
-
+use super::signer::{Signer, now};
 use super::*;
+use crate::cli_tls::certificate;
 
 const SECRET: &str = "a-secret-that-only-these-tests-know";
 /// `{"alg":"none"}` in base64.
 const UNSIGNED: &str = "eyJhbGciOiJub25lIn0";
-
-struct Signer {
-    header: Header,
-    key: EncodingKey,
-    /// What verifies it: a PEM public key, or the secret.
-    public: String,
-}
-
-impl Signer {
-    fn shared(secret: &str) -> Self {
-        let key = EncodingKey::from_secret(secret.as_bytes()).unwrap();
-        Self { header: Header::new(Algorithm::HS256), key, public: secret.into() }
-    }
-
-    fn generate(db: &Database, algorithm: Algorithm) -> Self {
-        let (kind, read): (_, fn(&[u8]) -> _) = match algorithm {
-            Algorithm::RS256 => ("RSA", EncodingKey::from_rsa_pem),
-            Algorithm::ES256 => ("EC -pkeyopt ec_paramgen_curve:P-256", EncodingKey::from_ec_pem),
-            _ => ("ED25519", EncodingKey::from_ed_pem),
-        };
-        let private = run(Command::new("openssl").args(["genpkey", "-algorithm"]).args(kind.split(' ')));
-        let file = db.scratch_file("private.pem", &private);
-        let public = run(Command::new("openssl").args(["pkey", "-pubout", "-in"]).arg(file));
-        Self { header: Header::new(algorithm), key: read(private.as_bytes()).unwrap(), public }
-    }
-
-    fn jwk(&mut self, id: &str) -> Jwk {
-        self.header.kid = Some(id.into());
-        let mut jwk = Jwk::from_encoding_key(&self.key, self.header.alg).unwrap();
-        jwk.common.key_id = Some(id.into());
-        jwk
-    }
-
-    /// A null among `changes` removes that claim.
-    fn sign(&self, role: &str, changes: Value) -> String {
-        let mut claims =
-            json!({"iss": "login", "aud": ["clinic", "other"], "exp": now() as u64 + 600, "role": role});
-        let members = claims.as_object_mut().unwrap();
-        members.extend(changes.as_object().unwrap().clone());
-        members.retain(|_, value| !value.is_null());
-        jsonwebtoken::encode(&self.header, &claims, &self.key).unwrap()
-    }
-
-    fn token(&self, role: &str) -> String {
-        self.sign(role, json!({}))
-    }
-}
-
-fn now() -> f64 {
-    UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
-}
 
 /// A database whose roles are a gate without rights, and a reader and a writer that it may become.
 struct Clinic {
@@ -107,9 +52,7 @@ fn search(shim: &Shim, token: &str) -> Reply {
 fn missing_expired_wrongly_signed_and_unsigned_tokens_are_refused() {
     let clinic = Clinic::new();
     let role = &clinic.reader;
-    let generate = |algorithm| Signer::generate(&clinic.db, algorithm);
-    let pairs =
-        [Algorithm::RS256, Algorithm::ES256, Algorithm::EdDSA].map(|kind| (generate(kind), generate(kind)));
+    let pairs = ["RS256", "ES256", "EdDSA"].map(|kind| (Signer::generate(kind), Signer::generate(kind)));
     let shared = (Signer::shared(SECRET), Signer::shared(&SECRET.to_uppercase()));
     for (signer, stranger) in pairs.into_iter().chain([shared]) {
         let shim = clinic.shim(&signer.public, &[]);
@@ -155,10 +98,54 @@ fn missing_expired_wrongly_signed_and_unsigned_tokens_are_refused() {
 }
 
 #[test]
+fn every_algorithm_is_verified_with_a_pem_key_and_with_a_jwk() {
+    let clinic = Clinic::new();
+    let families: [&[&str]; 5] = [
+        &["HS256", "HS384", "HS512"],
+        &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"],
+        &["ES256"],
+        &["ES384"],
+        &["EdDSA"],
+    ];
+    for algorithms in families {
+        let [mut signer, mut stranger] = [&SECRET[..32], &SECRET[1..]].map(|secret| match algorithms[0] {
+            "HS256" => Signer::shared(secret),
+            other => Signer::generate(other),
+        });
+        for keys in [signer.jwk("key").to_string(), signer.public.clone()] {
+            let shim = clinic.shim(&keys, &[]);
+            for algorithm in algorithms {
+                (signer.algorithm, stranger.algorithm) = (algorithm, algorithm);
+                let good = signer.token(&clinic.reader);
+                let (message, signature) = good.rsplit_once('.').unwrap();
+                let wrong_lengths =
+                    [&signature[4..], &format!("AAAA{signature}")].map(|end| format!("{message}.{end}"));
+                assert_eq!(search(&shim, &good).status, 200, "{algorithm} with {keys}");
+                for bad in wrong_lengths.into_iter().chain([stranger.token(&clinic.reader)]) {
+                    assert_outcome(&search(&shim, &bad), 401, "not signed by a known key");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_pem_key_may_be_pkcs_1_or_a_certificate() {
+    let clinic = Clinic::new();
+    let rsa = Signer::generate("RS256");
+    let pkcs_1 = String::from_utf8(rsa.key.rsa().unwrap().public_key_to_pem_pkcs1().unwrap()).unwrap();
+    let [certificate, key] = certificate(&clinic.db, "login").map(|path| fs::read_to_string(path).unwrap());
+    let mut certified = Signer::generate("ES256");
+    certified.key = openssl::pkey::PKey::private_key_from_pem(key.as_bytes()).unwrap();
+    for (signer, keys) in [(rsa, pkcs_1), (certified, certificate)] {
+        assert_eq!(search(&clinic.shim(&keys, &[]), &signer.token(&clinic.reader)).status, 200, "{keys}");
+    }
+}
+
+#[test]
 fn a_token_that_has_worked_ends_with_its_time_or_its_key() {
     let clinic = Clinic::new();
-    let [mut old, mut new] =
-        [Algorithm::ES256, Algorithm::RS256].map(|kind| Signer::generate(&clinic.db, kind));
+    let [mut old, mut new] = ["ES256", "RS256"].map(Signer::generate);
     let unknown = json!({"kty": "future"});
     let shim = clinic.shim(&json!({"keys": [unknown, old.jwk("old")]}).to_string(), &[]);
     let new_keys = json!({"keys": [new.jwk("new")]}).to_string();
@@ -256,11 +243,15 @@ fn one_requests_role_never_reaches_the_next_on_a_pooled_connection() {
 #[test]
 fn a_key_file_that_would_be_unsafe_is_refused() {
     let db = Database::new();
-    let public = Signer::generate(&db, Algorithm::ES256).public;
+    let Signer { public, key, .. } = Signer::generate("ES256");
     let bare: String = public.lines().filter(|line| !line.starts_with('-')).collect();
-    let private = fs::read_to_string(db.scratch().join("private.pem")).unwrap();
+    let private = String::from_utf8(key.private_key_to_pem_pkcs8().unwrap()).unwrap();
+    let short = Signer::shared(&SECRET[..31]).jwk("short");
+    let with_short = json!({"keys": [Signer::shared(SECRET).jwk("long"), short]});
     for (keys, words) in [
         ("short", "at least 32"),
+        (&short.to_string(), "at least 32"),
+        (&with_short.to_string(), "at least 32"),
         (&bare, "BEGIN and END"),
         (&private, "private key"),
         (r#"{"keys":[]}"#, "no key"),

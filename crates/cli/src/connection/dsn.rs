@@ -6,13 +6,19 @@ use percent_encoding::percent_decode_str;
 pub type Pairs = Vec<(String, String)>;
 
 pub fn parse(dsn: &str) -> Result<Pairs> {
-    match dsn.strip_prefix("postgresql://").or(dsn.strip_prefix("postgres://")) {
-        Some(rest) => parse_uri(rest),
-        None if dsn.contains('=') => parse_keywords(dsn),
+    let pairs = match dsn.strip_prefix("postgresql://").or(dsn.strip_prefix("postgres://")) {
+        Some(rest) => parse_uri(rest)?,
+        None if dsn.contains('=') => parse_keywords(dsn)?,
         None if dsn.contains("://") => bail!("a connection URI must begin with postgresql://"),
-        None if dsn.is_empty() => Ok(Pairs::new()),
-        None => Ok(vec![("dbname".into(), dsn.into())]),
-    }
+        None if dsn.is_empty() => Pairs::new(),
+        None => vec![("dbname".into(), dsn.into())],
+    };
+    // `requiressl` is the old spelling of two values of `sslmode`.
+    let modernise = |(key, value): (String, String)| match key.as_str() {
+        "requiressl" => ("sslmode".into(), if value.starts_with('1') { "require" } else { "prefer" }.into()),
+        _ => (key, value),
+    };
+    Ok(pairs.into_iter().map(modernise).collect())
 }
 
 fn parse_keywords(mut rest: &str) -> Result<Pairs> {

@@ -15,23 +15,28 @@ pub fn from_file(path: &Path, wanted: [&str; 4]) -> Option<String> {
 }
 
 fn find(text: &str, wanted: [&str; 4]) -> Option<String> {
-    text.lines().filter(|line| !line.starts_with('#')).map(fields).find_map(|fields| {
-        let matches = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
-        fields.into_iter().nth(4).filter(|_| matches)
+    text.lines().filter(|line| !line.starts_with('#')).find_map(|mut rest| {
+        for wanted in wanted {
+            // Only a bare `*` is a wildcard. `\*` is a name.
+            let is_wildcard = rest.starts_with("*:");
+            let (field, after) = split_field(rest);
+            rest = after.filter(|_| is_wildcard || field == wanted)?;
+        }
+        Some(split_field(rest).0)
     })
 }
 
-fn fields(line: &str) -> Vec<String> {
-    let (mut fields, mut field, mut characters) = (Vec::new(), String::new(), line.chars());
+/// The first field without its escapes, and what follows its colon.
+fn split_field(line: &str) -> (String, Option<&str>) {
+    let (mut field, mut characters) = (String::new(), line.chars());
     while let Some(character) = characters.next() {
         match character {
-            ':' => fields.push(std::mem::take(&mut field)),
+            ':' => return (field, Some(characters.as_str())),
             '\\' => field.push(characters.next().unwrap_or('\\')),
             other => field.push(other),
         }
     }
-    fields.push(field);
-    fields
+    (field, None)
 }
 
 #[cfg(test)]
@@ -43,5 +48,6 @@ mod tests {
         assert_eq!(super::find(text, ["::1", "5432", "clinic", "ann"]).unwrap(), "a:b\\");
         assert_eq!(super::find(text, ["db", "5432", "clinic", "ann"]).unwrap(), "any");
         assert_eq!(super::find(text, ["db", "1", "clinic", "bob"]), None);
+        assert_eq!(super::find(r"\*:*:*:ann:a", ["db", "1", "clinic", "ann"]), None);
     }
 }

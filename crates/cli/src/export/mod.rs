@@ -10,10 +10,9 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
-use postgres::error::Severity;
-use postgres::{Client, IsolationLevel};
+use tokio_postgres::error::Severity;
 
-use crate::connection::{self, Server};
+use crate::connection::{self, Client};
 use crate::stop::{Cause, Stop};
 use folder::Folder;
 use selection::Selection;
@@ -57,14 +56,14 @@ pub struct Options {
 }
 
 pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
-    let (server, _) = Server::find(connection)?;
+    let (server, _) = connection.connect()?;
     let (sender, warnings) = mpsc::channel();
     let mut client = server.connect_with_notices(move |notice| {
         if notice.parsed_severity() == Some(Severity::Warning) {
             let _ = sender.send(notice.message().to_owned());
         }
     })?;
-    let stop = Stop::on_signal(vec![server.canceller(&client)])?;
+    let stop = Stop::on_signal(vec![client.canceller()])?;
     let outcome = export(&mut client, connection.store.as_deref(), options, &stop, &warnings);
     if let (Err(_), Some(Cause::Signal(number))) = (&outcome, stop.cause()) {
         eprintln!("Interrupted. No file was kept.");
@@ -83,9 +82,8 @@ fn export(
     let (started, schema) = (Instant::now(), connection::extension_schema(client)?);
     // What the server says to every new session does not concern the export.
     warnings.try_iter().for_each(drop);
-    let mut transaction =
-        client.build_transaction().isolation_level(IsolationLevel::RepeatableRead).read_only(true).start()?;
-    let selection = Selection::new(&mut transaction, schema, store, options)?;
+    client.execute("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
+    let selection = Selection::new(client, schema, store, options)?;
     let mut folder = Folder::new(&options.folder, options.gzip)?;
     let bar = match selection.count() {
         Some(count) => ProgressBar::new(count)
@@ -93,13 +91,14 @@ fn export(
         None => ProgressBar::no_length()
             .with_style(ProgressStyle::with_template("{spinner} {human_pos} written")?),
     };
-    let outcome = selection.each(&mut transaction, &mut |resource_type, id, resource| {
+    let outcome = selection.each(client, &mut |resource_type, id, resource| {
         stop.check()?;
         bar.inc(1);
         folder.add(resource_type, id, resource)
     });
     bar.finish_and_clear();
     outcome?;
+    client.execute("COMMIT")?;
     if let Ok(warning) = warnings.try_recv() {
         bail!("the export may be incomplete, so no file was kept: {warning}");
     }

@@ -3,11 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use fhir_core::query::text::QueryText;
 use fhir_core::resource::instant_text;
-use postgres::Transaction;
-use postgres::fallible_iterator::FallibleIterator;
-use postgres::types::{ToSql, Type};
+use tokio_postgres::types::{ToSql, Type};
 
 use super::Options;
+use crate::connection::Client;
 
 /// Takes a type, an id and the resource, which a deletion lacks.
 type OnResource<'a> = &'a mut dyn FnMut(&str, &str, Option<&str>) -> Result<()>;
@@ -32,8 +31,9 @@ struct Total {
 }
 
 impl<'a> Selection<'a> {
+    /// `client` must be in a repeatable-read transaction, which lasts until the rows have been read.
     pub fn new(
-        transaction: &mut Transaction,
+        client: &mut Client,
         schema: String,
         store: Option<&str>,
         options: &'a Options,
@@ -56,8 +56,8 @@ impl<'a> Selection<'a> {
                 WHERE schemaname = pg_catalog.current_setting('fhir.store') AND tablename = 'shard_anchor')
             FROM @.fhir_totals($1) past LEFT JOIN @.fhir_totals() present USING (resource_type) ORDER BY 1";
         let sql = |template: &str| template.replace('@', &schema);
-        transaction.query_typed(SETTINGS, &[(&store, Type::TEXT)])?;
-        let moments = transaction.query_typed_one(&sql(MOMENTS), &[(&options.since, Type::TEXT)])?;
+        client.query(SETTINGS, &[(&store, Type::TEXT)])?;
+        let moments = client.query_one(&sql(MOMENTS), &[(&options.since, Type::TEXT)])?;
         let (t, after) = (options.as_of.unwrap_or(moments.get(0)), options.after.or(moments.get(1)));
         ensure!(
             options.after.is_none_or(|after| after <= t),
@@ -69,15 +69,15 @@ impl<'a> Selection<'a> {
                 "\"{name}\" is no type"
             );
             let check = format!("{name}?_id=none");
-            transaction.query_typed(&sql("SELECT @.fhir_count($1)"), &[(&check, Type::TEXT)])?;
+            client.query(&sql("SELECT @.fhir_count($1)"), &[(&check, Type::TEXT)])?;
         }
-        let totals = transaction.query_typed(&sql(TOTALS), &[(&t, Type::INT8)])?;
+        let totals = client.query(&sql(TOTALS), &[(&t, Type::INT8)])?;
         let totals = totals
             .iter()
             .map(|row| Total { resource_type: row.get(0), resources: row.get(1), is_current: row.get(2) })
             .filter(|total| options.types.is_empty() || options.types.contains(&total.resource_type))
             .collect();
-        let instant = transaction.query_typed_one(&sql(INSTANT), &[(&t, Type::INT8)])?.get(0);
+        let instant = client.query_one(&sql(INSTANT), &[(&t, Type::INT8)])?.get(0);
         Ok(Self {
             options,
             schemas: [schema, moments.get(2)],
@@ -94,7 +94,7 @@ impl<'a> Selection<'a> {
         is_whole.then(|| self.totals.iter().map(|total| total.resources as u64).sum())
     }
 
-    pub fn each(&self, transaction: &mut Transaction, visit: OnResource) -> Result<()> {
+    pub fn each(&self, client: &mut Client, visit: OnResource) -> Result<()> {
         let [extension, store] = &self.schemas;
         let mut read = |rows: &str, types: &[&str]| -> Result<()> {
             let sql = format!(
@@ -106,11 +106,9 @@ impl<'a> Selection<'a> {
                 (&self.after, Type::INT8),
                 (&self.options.queries, Type::TEXT_ARRAY),
             ];
-            let mut rows = transaction.query_typed_raw(&sql, values)?;
-            while let Some(row) = rows.next()? {
-                visit(row.try_get(0)?, row.try_get(1)?, row.try_get(2).context("a resource is not text")?)?;
-            }
-            Ok(())
+            client.for_each_row(&sql, &values, |row| {
+                visit(row.try_get(0)?, row.try_get(1)?, row.try_get(2).context("a resource is not text")?)
+            })
         };
         let changed = format!(
             "SELECT DISTINCT ON (resource_type, id) resource_type, id, resource

@@ -16,7 +16,7 @@ use fhir_core::definitions::Definitions;
 use fhir_core::import::{Listing, Record, Report, Sink, Source, SourceFile};
 use fhir_core::{Error, Result};
 
-use crate::connection::{self, Server};
+use crate::connection;
 use crate::stop::{Cause, Stop};
 use deferred::Deferred;
 use session::{Rehearsal, Session};
@@ -54,7 +54,7 @@ enum Input {
 
 pub fn run(connection: &connection::Options, options: &Options) -> anyhow::Result<ExitCode> {
     let (inputs, notes) = list(&options.paths)?;
-    let (server, client) = Server::find(connection)?;
+    let (server, client) = connection.connect()?;
     let session =
         |client| Session { client, store: connection.store.clone(), skip_invalid: options.skip_invalid };
     let mut sessions = vec![session(client)];
@@ -64,7 +64,7 @@ pub fn run(connection: &connection::Options, options: &Options) -> anyhow::Resul
         sessions.push(session(server.connect()?));
     }
 
-    let stop = Stop::on_signal(sessions.iter().map(|session| server.canceller(&session.client)).collect())?;
+    let stop = Stop::on_signal(sessions.iter().map(|session| session.client.canceller()).collect())?;
     let status = Status::new(inputs.iter().map(Input::size).sum());
     notes.into_iter().for_each(|note| status.note(note));
     let import = Import { definitions, options, status: &status, stop: &stop };

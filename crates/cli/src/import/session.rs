@@ -4,10 +4,10 @@ use anyhow::{Context, Result, anyhow};
 use fhir_core::definitions::Definitions;
 use fhir_core::import::{Answer, Destination, Report, wire};
 use fhir_core::resource::Resource;
-use postgres::Client;
-use postgres::error::SqlState;
-use postgres::types::{ToSql, Type};
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::{ToSql, Type};
 
+use crate::connection::{self, Client};
 use crate::stop::{Stop, stopped};
 
 const MAX_RETRIES: usize = 10;
@@ -21,7 +21,7 @@ pub struct Session {
 impl Session {
     /// Fails early if the store is missing or closed to this role.
     pub fn begin(&mut self) -> Result<&'static Definitions> {
-        crate::connection::extension_schema(&mut self.client)?;
+        connection::extension_schema(&mut self.client)?;
         let version = self.call("import_begin()", &[])?;
         Definitions::get(&version)
             .ok_or_else(|| anyhow!("this fhir-ext is too old for a store of FHIR {version}"))
@@ -61,7 +61,7 @@ impl Session {
              WHERE $1 IS NULL OR pg_catalog.set_config('fhir.store', $1, true) IS NOT NULL"
         );
         let all = [&[(&self.store as _, Type::TEXT)], arguments].concat();
-        let row = self.client.query_typed_one(&sql, &all).map_err(|error| match error.as_db_error() {
+        let row = self.client.query_one(&sql, &all).map_err(|error| match error.as_db_error() {
             Some(_) => anyhow!(error),
             None => anyhow!("the connection to the server was lost: {:#}", anyhow!(error)),
         })?;
@@ -70,7 +70,7 @@ impl Session {
 }
 
 fn is_transient(error: &anyhow::Error) -> bool {
-    let state = error.downcast_ref().and_then(postgres::Error::code);
+    let state = error.downcast_ref().and_then(tokio_postgres::Error::code);
     state == Some(&SqlState::T_R_SERIALIZATION_FAILURE) || state == Some(&SqlState::T_R_DEADLOCK_DETECTED)
 }
 
@@ -101,9 +101,9 @@ impl Destination for Rehearsal<'_> {
 
     /// After a failure the connection closes, which rolls back as well.
     fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> fhir_core::Result<T>) -> fhir_core::Result<T> {
-        self.attempt(|session| Ok(session.client.batch_execute("BEGIN ISOLATION LEVEL READ COMMITTED")?))?;
+        self.attempt(|session| Ok(session.client.execute("BEGIN ISOLATION LEVEL READ COMMITTED")?))?;
         let outcome = work(self)?;
-        self.attempt(|session| Ok(session.client.batch_execute("ROLLBACK")?))?;
+        self.attempt(|session| Ok(session.client.execute("ROLLBACK")?))?;
         Ok(outcome)
     }
 

@@ -5,17 +5,15 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool::managed::QueueMode;
-use deadpool_postgres::{Manager, Object, Pool};
+use deadpool::managed::PoolError;
 use fhir_core::error::quoted;
 use fhir_core::rest::status_of;
-use postgres_native_tls::MakeTlsConnector;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_postgres::Row;
 use tokio_postgres::error::{DbError, Severity, SqlState};
-use tokio_postgres::types::{ToSql, Type};
 
+use super::pool::{self, Pool, Pooled};
 use super::refusal::Refusal;
 use crate::connection::Server;
 
@@ -75,11 +73,7 @@ pub struct Database {
 
 impl Database {
     pub fn new(server: Server, schema: &str, size: u16, queue: u16) -> anyhow::Result<Self> {
-        let pool = Pool::builder(Manager::new(server.config.clone(), server.tls.clone()))
-            .max_size(size.into())
-            // The connection that was used last has the warmest caches.
-            .queue_mode(QueueMode::Lifo)
-            .build()?;
+        let pool = pool::new(server.clone(), size)?;
         let place_count = u32::from(size) + u32::from(queue);
         let places = Arc::new(Semaphore::new(place_count as usize));
         Ok(Self { pool, server, schema: schema.into(), places, place_count })
@@ -154,14 +148,15 @@ impl Database {
     async fn run(&self, sql: Arc<str>, values: Vec<Argument>, deadline: Instant) -> Result<Vec<Row>, Fault> {
         let place = self.places.clone().try_acquire_owned().map_err(|_| Fault::Busy)?;
         let client = timeout_at(deadline, self.pool.get()).await.map_err(|_| Fault::Busy)?;
-        let client =
-            client.map_err(|error| Fault::Unreachable(anyhow::anyhow!(error).root_cause().to_string()))?;
+        let client = client.map_err(|error| match error {
+            PoolError::Backend(error) => Fault::Unreachable(format!("{error:#}")),
+            other => Fault::Unreachable(other.to_string()),
+        })?;
         let (mut sender, outcome) = oneshot::channel();
-        let tls = self.server.tls.clone();
         // A task of its own, since it must outlive a client that hangs up.
         tokio::spawn(async move {
             let given_up = timeout_at(deadline, sender.closed());
-            let outcome = execute(client, &sql, &values, given_up, tls).await;
+            let outcome = execute(client, &sql, &values, given_up).await;
             drop(place);
             let _ = sender.send(outcome);
         });
@@ -170,21 +165,17 @@ impl Database {
 }
 
 async fn execute(
-    client: Object,
-    sql: &str,
+    mut client: Pooled,
+    sql: &Arc<str>,
     values: &[Argument],
     given_up: impl Future,
-    tls: MakeTlsConnector,
 ) -> Result<Vec<Row>, Fault> {
     let texts = Vec::from_iter(values.iter().map(|value| value.as_deref().map(AsRef::as_ref)));
     let (outcome, is_cancelled) = {
-        let mut query = pin!(async {
-            let statement = client.prepare_typed_cached(sql, &vec![Type::TEXT; texts.len()]).await?;
-            let parameters = Vec::from_iter(texts.iter().map(|text| text as &(dyn ToSql + Sync)));
-            client.query(&statement, &parameters).await
-        });
+        let canceller = client.canceller.clone();
+        let mut query = pin!(client.query(sql, &texts));
         let cancel = async || loop {
-            let _ = client.cancel_token().cancel_query(tls.clone()).await;
+            canceller.cancel().await;
             sleep(CANCEL_PACE).await;
         };
         tokio::select! {
@@ -201,7 +192,7 @@ async fn execute(
     let received: usize = outcome.iter().flatten().map(Row::raw_size_bytes).sum();
     // A cancel that is still on its way must not hit the next request.
     if is_cancelled || matches!(outcome, Err(Fault::Lost)) || sent.max(received) > LARGE_BYTES {
-        drop(Object::take(client));
+        drop(Pooled::take(client));
     }
     outcome
 }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,12 +11,14 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
-use native_tls::{Identity, Protocol};
+use openssl::pkey::PKey;
+use openssl::ssl::{Ssl, SslAcceptor, SslMethod, SslVersion};
+use openssl::x509::X509;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
-use tokio_native_tls::TlsAcceptor;
+use tokio_openssl::SslStream;
 
 use super::{Closing, Options, Shim, exchange, read_file};
 
@@ -33,7 +36,7 @@ pub struct Ends {
 
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<SslAcceptor>,
     places: Arc<Semaphore>,
 }
 
@@ -41,10 +44,10 @@ impl Listener {
     pub async fn bind(options: &Options) -> Result<Self> {
         let mut tls = None;
         if let (Some(chain), Some(key)) = (&options.tls_cert, &options.tls_key) {
-            let identity = Identity::from_pkcs8(&read_file(chain)?, &read_file(key)?)
-                .context("--tls-cert must be PEM, and --tls-key PKCS #8 PEM without a password")?;
-            let mut builder = native_tls::TlsAcceptor::builder(identity);
-            tls = Some(builder.min_protocol_version(Some(Protocol::Tlsv12)).build()?.into());
+            let acceptor = acceptor(&read_file(chain)?, &read_file(key)?);
+            tls = Some(
+                acceptor.context("--tls-cert must be PEM, and --tls-key PKCS #8 PEM without a password")?,
+            );
         }
         let socket = TcpListener::bind(options.listen).await;
         let socket = socket.with_context(|| format!("could not listen on {}", options.listen))?;
@@ -80,12 +83,25 @@ impl Listener {
     }
 }
 
-fn scheme(tls: &Option<TlsAcceptor>) -> &'static str {
+fn acceptor(chain: &[u8], key: &[u8]) -> Result<SslAcceptor> {
+    let mut acceptor = SslAcceptor::mozilla_intermediate(SslMethod::tls())?;
+    acceptor.set_min_proto_version(Some(SslVersion::TLS1_2))?;
+    // Without a passphrase, OpenSSL would ask the terminal for one.
+    let key = PKey::private_key_from_pem_passphrase(key, b"")?;
+    acceptor.set_private_key(&key)?;
+    let mut chain = X509::stack_from_pem(chain)?.into_iter();
+    let own = chain.next().context("there is no certificate")?;
+    acceptor.set_certificate(&own)?;
+    chain.try_for_each(|issuer| acceptor.add_extra_chain_cert(issuer))?;
+    Ok(acceptor.build())
+}
+
+fn scheme(tls: &Option<SslAcceptor>) -> &'static str {
     if tls.is_some() { "https" } else { "http" }
 }
 
 /// An error here is the client's, and only ends its connection.
-async fn open(shim: Arc<Shim>, stream: TcpStream, tls: Option<TlsAcceptor>, watcher: Watcher) -> Result<()> {
+async fn open(shim: Arc<Shim>, stream: TcpStream, tls: Option<SslAcceptor>, watcher: Watcher) -> Result<()> {
     stream.set_nodelay(true)?;
     // A client that stops reading would keep its response in memory for ever.
     #[cfg(target_os = "linux")]
@@ -93,7 +109,11 @@ async fn open(shim: Arc<Shim>, stream: TcpStream, tls: Option<TlsAcceptor>, watc
     let [client, own] = [stream.peer_addr()?, stream.local_addr()?].map(|end| end.ip().to_canonical());
     let ends = Ends { client, own, scheme: scheme(&tls) };
     match tls {
-        Some(tls) => converse(shim, timeout(TLS_TIME, tls.accept(stream)).await??, ends, watcher).await,
+        Some(tls) => {
+            let mut stream = SslStream::new(Ssl::new(tls.context())?, stream)?;
+            timeout(TLS_TIME, Pin::new(&mut stream).accept()).await??;
+            converse(shim, stream, ends, watcher).await
+        }
         None => converse(shim, stream, ends, watcher).await,
     }
 }

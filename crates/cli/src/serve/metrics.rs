@@ -33,7 +33,7 @@ impl Metrics {
         self.counts().deliveries[usize::from(has_succeeded)] += 1;
     }
 
-    pub fn text(&self, pool: deadpool_postgres::Status) -> String {
+    pub fn text(&self, pool: deadpool::Status) -> String {
         let counts = self.counts();
         let total: u64 = counts.by_status.values().sum();
         let statuses =

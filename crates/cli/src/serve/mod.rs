@@ -10,6 +10,7 @@ mod log;
 mod metrics;
 mod options;
 mod paging;
+mod pool;
 mod refusal;
 mod responses;
 mod routes;
@@ -24,7 +25,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
-use crate::connection::{self, Server};
+use crate::connection;
 use body::Bodies;
 use browser::Browsers;
 use database::Database;
@@ -60,7 +61,7 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
          hint: Require tokens with --jwt-key, or add --no-auth if something else keeps strangers out.",
         options.listen.ip()
     );
-    let (server, mut client) = Server::find(connection)?;
+    let (server, mut client) = connection.connect()?;
     let schema = connection::extension_schema(&mut client)?;
     let routes = Routes::new(options, connection.store.as_deref(), &mut client, &schema)?;
     drop(client);

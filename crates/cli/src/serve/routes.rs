@@ -3,13 +3,13 @@
 use anyhow::{Result, anyhow, ensure};
 use fhir_core::error::quoted;
 use hyper::header::{HeaderMap, HeaderName};
-use postgres::Client;
-use postgres::error::SqlState;
-use postgres::types::Type;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::Type;
 use url::Url;
 
 use super::options::{Options, web_url};
 use super::refusal::Refusal;
+use crate::connection::Client;
 
 pub struct Routes {
     base: Option<Url>,
@@ -34,7 +34,7 @@ impl Routes {
             "SELECT pg_catalog.current_setting('fhir.store'), pg_catalog.current_setting('fhir.base_url')
              FROM {schema}.fhir_path('{{\"resourceType\": \"Patient\", \"id\": \"a\"}}', 'id')"
         );
-        let settings = client.query_typed_one(&settings, &[])?;
+        let settings = client.query_one(&settings, &[])?;
         let mut base = options.base_url.clone();
         if let Some(text) =
             settings.get::<_, Option<&str>>(1).filter(|text| base.is_none() && !text.is_empty())
@@ -55,7 +55,7 @@ impl Routes {
         let probe =
             format!("SELECT {schema}.fhir_t() WHERE pg_catalog.set_config('fhir.store', $1, true) = $1");
         for store in routes.stores() {
-            match client.query_typed(&probe, &[(&store, Type::TEXT)]) {
+            match client.query(&probe, &[(&store, Type::TEXT)]) {
                 // With tokens, the shim's own role needs no right.
                 Err(error) if error.code() != Some(&SqlState::INSUFFICIENT_PRIVILEGE) => Err(error)?,
                 _ => {}

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use tokio_postgres::AsyncMessage;
 
 use super::{Courier, Key};
+use crate::connection::Session;
 
 pub const SCAN_TIME: Duration = Duration::from_secs(5);
 const RECONNECT_TIME: Duration = Duration::from_secs(1);
@@ -48,13 +49,8 @@ async fn scan(courier: &Courier, store: &str, announcer: &mpsc::Sender<Key>) {
 }
 
 /// Until the connection ends.
-async fn listen(
-    courier: &Courier,
-    announcer: &mpsc::Sender<Key>,
-    listening: &Notify,
-) -> Result<(), tokio_postgres::Error> {
-    let server = &courier.database.server;
-    let (client, mut connection) = server.config.connect(server.tls.clone()).await?;
+async fn listen(courier: &Courier, announcer: &mpsc::Sender<Key>, listening: &Notify) -> anyhow::Result<()> {
+    let Session { client, mut connection, .. } = courier.database.server.open().await?;
     let starts = async {
         client.batch_execute("LISTEN fhir_rest_hook").await?;
         listening.notify_one();

@@ -1,26 +1,28 @@
 //! Bearer tokens: verified JWTs that name a PostgreSQL role.
 
+mod keys;
+mod signatures;
+
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use hyper::header::{AUTHORIZATION, HeaderMap, WWW_AUTHENTICATE};
+use jsonwebtoken::Validation;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
 use super::log::Log;
 use super::options::TokenOptions;
 use super::read_file;
 use super::refusal::Refusal;
+use keys::Key;
 
 /// For an issuer whose clock is ahead. It applies to `nbf` alone: a token is never good past its `exp`.
 const LEEWAY_SECONDS: f64 = 5.0;
-const MIN_SECRET_BYTES: usize = 32;
 const REREAD_TIME: Duration = Duration::from_secs(1);
 const MAX_KNOWN_TOKENS: usize = 1000;
 const MAX_KNOWN_TOKEN_BYTES: usize = 4096;
@@ -31,12 +33,6 @@ pub struct Bearer {
     pub claims: String,
     /// In Unix seconds.
     life: Range<f64>,
-}
-
-struct Key {
-    id: Option<String>,
-    algorithms: Vec<Algorithm>,
-    key: DecodingKey,
 }
 
 struct Keys {
@@ -61,6 +57,7 @@ pub struct Verifier {
 impl Verifier {
     pub fn new(options: &TokenOptions) -> Result<Option<Self>> {
         let Some(path) = options.jwt_key.clone() else { return Ok(None) };
+        signatures::install();
         let bytes = read_file(&path)?;
         let file = Mutex::new(KeyFile { read_at: Instant::now(), keys: keys_in(&path, &bytes)?, bytes });
         let mut validation = Validation::default();
@@ -117,7 +114,7 @@ impl Verifier {
             let is_named = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
             if is_named && key.algorithms.contains(&header.alg) {
                 match jsonwebtoken::decode(token, &key.key, &validation).map_err(|error| error.into_kind()) {
-                    Err(ErrorKind::InvalidSignature | ErrorKind::InvalidEcdsaKey) => {}
+                    Err(ErrorKind::InvalidSignature) => {}
                     outcome => return outcome.map(|token| token.claims),
                 }
             }
@@ -165,51 +162,7 @@ fn unauthorized(fault: &ErrorKind) -> Refusal {
         .with_header(WWW_AUTHENTICATE, "Bearer error=\"invalid_token\"")
 }
 
-/// What is public must never pass for a shared secret, so a secret is one word that looks like no key.
 fn keys_in(path: &Path, bytes: &[u8]) -> Result<Arc<Keys>> {
-    let parse = || {
-        let text =
-            std::str::from_utf8(bytes).context("it is not text")?.trim_start_matches('\u{feff}').trim();
-        if text.starts_with(['{', '[']) {
-            return key_set(serde_json::from_str(text)?);
-        }
-        let key = if text.contains("-----BEGIN") {
-            ensure!(!text.contains("PRIVATE KEY"), "it holds a private key; give the public one");
-            let readers = [DecodingKey::from_rsa_pem, DecodingKey::from_ec_pem, DecodingKey::from_ed_pem];
-            readers
-                .iter()
-                .find_map(|read| read(bytes).ok())
-                .context("it is no RSA, EC or Ed25519 public key")?
-        } else {
-            // Base64 of a public key's DER form begins in one of these ways.
-            let is_key = ["MII", "MIG", "MFkw", "MHYw", "MCow"].iter().any(|start| text.starts_with(start));
-            ensure!(!is_key, "it looks like a public key without its BEGIN and END lines");
-            ensure!(
-                text.len() >= MIN_SECRET_BYTES && !text.contains(char::is_whitespace),
-                "a shared secret is one word of at least {MIN_SECRET_BYTES} characters"
-            );
-            DecodingKey::from_secret(text.as_bytes())?
-        };
-        Ok(vec![Key { id: None, algorithms: key.family().algorithms().to_vec(), key }])
-    };
-    let list = parse().with_context(|| format!("{} is no key for tokens", path.display()))?;
+    let list = keys::parse(bytes).with_context(|| format!("{} is no key for tokens", path.display()))?;
     Ok(Arc::new(Keys { list, known: Mutex::default() }))
-}
-
-/// A provider's set may also hold keys for encryption, and of kinds that are unknown here.
-fn key_set(set: Value) -> Result<Vec<Key>> {
-    let usable = |member: &Value| {
-        let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(member.clone()).ok()?).ok()?;
-        let mut algorithms = key.family().algorithms().to_vec();
-        if let Some(name) = member["alg"].as_str() {
-            algorithms.retain(|algorithm| name.parse().is_ok_and(|named: Algorithm| named == *algorithm));
-        }
-        let id = member["kid"].as_str().map(str::to_owned);
-        (member["use"] != "enc" && !algorithms.is_empty()).then_some(Key { id, algorithms, key })
-    };
-    let members = set["keys"].as_array().map_or(std::slice::from_ref(&set), Vec::as_slice);
-    match Vec::from_iter(members.iter().filter_map(usable)) {
-        keys if keys.is_empty() => bail!("it holds no key for signatures"),
-        keys => Ok(keys),
-    }
 }
