@@ -14,6 +14,7 @@ pub mod extension;
 pub mod lock;
 pub mod memory;
 pub mod planner;
+mod plans;
 pub mod process;
 pub mod rehearsal;
 mod scan;

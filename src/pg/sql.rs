@@ -1,7 +1,5 @@
-//! Running SQL: plans are kept for the session, values are always bound, and rows are streamed.
+//! Running SQL: plans are kept, values are always bound, and rows are streamed.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
 use std::ffi::{CString, c_int};
 use std::ptr;
 
@@ -11,6 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::{Row, Value};
 use super::memory::Scratch;
+use super::plans;
 
 /// How a statement must be planned. A kept plan has to suit a table of any size, and the choice of an
 /// index has been made before the server sees the statement.
@@ -32,26 +31,12 @@ pub enum Flow {
 
 pub type OnRow<'a> = &'a mut dyn FnMut(Row) -> Result<Flow>;
 
-thread_local! {
-    /// With forced policies, and past them. The server would take a plan for one to suit the other.
-    static PLANS: RefCell<[HashMap<String, pg_sys::SPIPlanPtr>; 2]> = RefCell::default();
-}
-
 /// Runs a statement and returns how many rows it processed. A read uses the active snapshot, and a
 /// write a new one. The same text must always come with values of the same types.
 pub fn run(text: &str, access: Access, is_read: bool, values: &[Value], on_row: OnRow) -> Result<u64> {
     let _connection = Connection::open();
-    let kind = usize::from(super::scope::is_past_forced_policies());
-    let plan = match PLANS.with_borrow(|plans| plans[kind].get(text).copied()) {
-        Some(plan) => plan,
-        None => {
-            let plan = prepare(text, values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int)?;
-            // SAFETY: the plan was just made; it now lasts for the session.
-            unsafe { pg_sys::SPI_keepplan(plan) };
-            PLANS.with_borrow_mut(|plans| plans[kind].insert(text.to_owned(), plan));
-            plan
-        }
-    };
+    let kept = plans::kept(text, || prepare(text, values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int))?;
+    let plan = *kept;
     {
         // Planning apart from running keeps the steering away from users' triggers and policies.
         let _steering = Steering::apply(access);
