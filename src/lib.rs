@@ -22,6 +22,7 @@ pgrx::pg_module_magic!();
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     fhir_core::interrupt::set_hook(pg::check_for_interrupts);
+    pg::allocator::set_reserve_aside();
     pg::error::keep_backtraces_for_panics();
     settings::define();
     pg::extension::listen();

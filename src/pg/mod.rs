@@ -4,6 +4,7 @@
 //! server error into a panic and back, so guards drop as usual; those that hold something which an
 //! aborting transaction releases by itself do nothing while unwinding.
 
+pub mod allocator;
 pub mod bitmap;
 pub mod call;
 pub mod catalog;

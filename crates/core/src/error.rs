@@ -19,6 +19,7 @@ impl SqlState {
     pub const UNKNOWN_STORE: Self = Self("3F000");
     pub const SERIALIZATION_FAILURE: Self = Self("40001");
     pub const MISSING_RIGHT: Self = Self("42501");
+    pub const OUT_OF_MEMORY: Self = Self("53200");
     pub const LIMIT: Self = Self("54000");
     pub const NOT_READY: Self = Self("55000");
     pub const IO: Self = Self("58030");

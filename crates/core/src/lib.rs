@@ -9,6 +9,7 @@ pub mod index;
 pub mod interrupt;
 pub mod jsonb;
 pub mod limits;
+pub mod memory;
 pub mod params;
 pub mod path;
 pub mod portable;

@@ -5,6 +5,7 @@
 use memchr::memchr2;
 
 use crate::jsonb::Json;
+use crate::memory::Limit;
 use crate::{Error, Result, interrupt};
 
 /// Of one resource, as jsonb.
@@ -20,6 +21,19 @@ pub const MAX_ENTRIES: usize = 100_000;
 pub const MAX_GZIP_RATIO: u64 = 250;
 /// Even a blank attachment of the greatest size passes.
 pub const GZIP_ALLOWANCE: u64 = MAX_RESOURCE_BYTES as u64;
+
+pub static QUERY_MEMORY: Limit = Limit {
+    bytes: 128 << 20,
+    work: "reading the query",
+    hint: "List fewer values, or name the type of each link, as in subject:Patient.name.",
+};
+pub static SEARCH_MEMORY: Limit = Limit {
+    bytes: 640 << 20,
+    work: "the search",
+    hint: "Narrow its links, or use fewer links, value sets, sort keys or includes.",
+};
+/// For what a Bundle's entries ask for and find, beside the resources that they bring.
+pub static BUNDLE_MEMORY: Limit = Limit { bytes: 384 << 20, work: "the Bundle", hint: "Split the Bundle." };
 
 pub(crate) fn too_large() -> Error {
     Error::limit(format!("a resource is larger than {} MB", MAX_RESOURCE_BYTES >> 20))
