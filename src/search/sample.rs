@@ -7,6 +7,7 @@ use std::rc::Rc;
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::Packed;
+use fhir_core::memory::Meter;
 use fhir_core::search::plan::{SAMPLE_SIZE, Sample};
 use pgrx::pg_sys::Oid;
 
@@ -18,10 +19,16 @@ const MAX_AGE_MICROSECONDS: i64 = 60_000_000;
 /// A larger row would cost more to read than knowing it could save.
 const MAX_ROW_BYTES: i32 = 16 << 10;
 
+/// Of the samples of all stores and types. Past it they are all taken anew.
+const MAX_KEPT_BYTES: usize = 32 << 20;
+/// What even an empty sample counts for, so that their number is bounded too.
+const MIN_SAMPLE_BYTES: usize = 8 << 10;
+
 struct Kept {
     sample: Rc<Sample>,
     taken_at: i64,
     size: u32,
+    bytes: usize,
 }
 
 thread_local! {
@@ -46,13 +53,18 @@ pub fn of(store: &Store, code: TypeCode, size: u32) -> Result<Rc<Sample>> {
         .cluster()
         .map_or(SAMPLE_SIZE, |cluster| SAMPLE_SIZE.min(2 * SAMPLE_SIZE / cluster.shards.ranges.len() + 8));
     let values = [Value::Int2(code.0 as i16), Value::Int8(limit as i64), Value::Int4(MAX_ROW_BYTES)];
+    let meter = Meter::start();
     let mut rows = store.collect(SELECT, &values, |row| Ok(row.get::<&[u8]>(0)?.to_vec()))?;
     rows.sort_by_cached_key(|row| Packed::new(row).key());
     rows.truncate(SAMPLE_SIZE);
     let sample = Rc::new(Sample::new(rows));
+    let bytes = meter.bytes().max(MIN_SAMPLE_BYTES);
     SAMPLES.with_borrow_mut(|samples| {
         samples.retain(|_, kept| now - kept.taken_at < MAX_AGE_MICROSECONDS);
-        samples.insert((store.oid, code), Kept { sample: sample.clone(), taken_at: now, size });
+        if samples.values().map(|kept| kept.bytes).sum::<usize>() + bytes > MAX_KEPT_BYTES {
+            samples.clear();
+        }
+        samples.insert((store.oid, code), Kept { sample: sample.clone(), taken_at: now, size, bytes });
     });
     Ok(sample)
 }

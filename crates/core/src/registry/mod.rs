@@ -1,6 +1,7 @@
 //! A store's search parameters: the built-in ones, changed by the [`Entry`]s of one generation, and
 //! compiled for each resource type on first use.
 
+mod compiled;
 mod declaration;
 mod entry;
 mod selected;
@@ -10,9 +11,9 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use dashmap::DashMap;
 use jiff::tz::TimeZone;
 
+use compiled::Customized;
 pub use declaration::{Component, Declaration, built_in_component};
 pub use entry::{Entries, Entry, State};
 pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, Source, TypeIndex};
@@ -31,7 +32,7 @@ pub struct Registry {
     /// Names these entries, and is never given to others. It is 0 before the first change.
     pub generation: i64,
     entries: BTreeMap<TypeCode, Vec<Entry>>,
-    types: DashMap<TypeCode, Arc<TypeIndex>>,
+    types: Arc<Customized>,
 }
 
 impl Registry {
@@ -46,32 +47,28 @@ impl Registry {
             Error::invalid(format!("unknown time zone {}", quoted(time_zone)))
                 .with_hint("Use a name from the IANA database, such as 'Europe/Berlin'.")
         })?;
-        let types = DashMap::with_shard_amount(2);
-        Ok(Self { definitions, time_zone, generation: 0, entries: BTreeMap::new(), types })
+        Ok(Self { definitions, time_zone, generation: 0, entries: BTreeMap::new(), types: Customized::new() })
     }
 
     /// Another generation of the same store. Types whose entries are the same stay compiled.
     pub fn with_entries(&self, generation: i64, list: Vec<Entry>) -> Self {
         let mut entries: BTreeMap<_, Vec<Entry>> = BTreeMap::new();
         list.into_iter().for_each(|entry| entries.entry(entry.resource_type).or_default().push(entry));
-        entries.values_mut().for_each(|of_type| of_type.sort_by_key(|entry| entry.id));
-        let types = DashMap::with_shard_amount(2);
-        for known in
-            self.types.iter().filter(|known| entries.get(known.key()) == self.entries.get(known.key()))
-        {
-            types.insert(*known.key(), known.value().clone());
+        for of_type in entries.values_mut() {
+            of_type.sort_by_key(|entry| entry.id);
+            of_type.shrink_to_fit();
         }
+        let types = self.types.copy_where(|code| entries.get(&code) == self.entries.get(&code));
         Self { definitions: self.definitions, time_zone: self.time_zone.clone(), generation, entries, types }
     }
 
     pub fn type_index(&self, resource_type: TypeCode) -> Result<Arc<TypeIndex>> {
-        if let Some(index) = self.types.get(&resource_type) {
-            return Ok(Arc::clone(&index));
+        let entries = self.entries_of(resource_type);
+        let compile = || TypeIndex::compile(self.definitions, resource_type, entries);
+        match entries {
+            [] => compiled::built_in(self.definitions, resource_type, compile),
+            _ => self.types.get_or_compile(resource_type, compile),
         }
-        let index =
-            Arc::new(TypeIndex::compile(self.definitions, resource_type, self.entries_of(resource_type))?);
-        self.types.insert(resource_type, Arc::clone(&index));
-        Ok(index)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
