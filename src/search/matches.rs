@@ -18,6 +18,8 @@ use crate::settings;
 use crate::store::Store;
 
 const REMEMBERED_QUERIES: usize = 8;
+/// Of those before the latest.
+const MAX_REMEMBERED_BYTES: usize = 64 << 20;
 
 /// A query as one statement has parsed it, since a `WHERE` clause asks again for every row.
 struct Prepared {
@@ -51,6 +53,11 @@ fn prepare(store: &Store, query: &str) -> Result<Rc<Prepared>> {
         Rc::new(Prepared { key, query: query.to_owned(), search, expansions: Expansions::default() });
     PREPARED.with_borrow_mut(|list| {
         list.truncate(REMEMBERED_QUERIES - 1);
+        let mut bytes = 0;
+        list.retain(|known| {
+            bytes += known.search.bytes;
+            bytes <= MAX_REMEMBERED_BYTES
+        });
         list.insert(0, prepared.clone());
     });
     Ok(prepared)

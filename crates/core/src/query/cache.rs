@@ -12,6 +12,10 @@ use crate::registry::{Registry, State};
 /// Larger queries are rarely repeated, and would let a few entries take much memory.
 const MAX_QUERY_BYTES: usize = 4096;
 const MAX_USES: usize = 500;
+/// A short query on many types can be large, so the entries share this much for each that there may be.
+const BYTES_PER_ENTRY: usize = 8 << 10;
+const MIN_TOTAL_BYTES: usize = 8 << 20;
+const MAX_TOTAL_BYTES: usize = 64 << 20;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
@@ -44,6 +48,7 @@ pub struct Cache {
     kept: HashMap<Arc<Key>, Kept>,
     by_age: BTreeMap<u64, Arc<Key>>,
     clock: u64,
+    bytes: usize,
 }
 
 fn fingerprints(search: &Search, registry: &Registry) -> Vec<i64> {
@@ -68,6 +73,7 @@ fn is_lasting(search: &Search, registry: &Registry) -> bool {
         None => used.code != "*" || registry.unsettled_types().is_empty(),
     };
     search.page.is_none()
+        && search.bytes <= MIN_TOTAL_BYTES
         && search.uses.len() <= MAX_USES
         && search.uses.iter().all(is_settled)
         && !search.applied.iter().any(|(_, value)| may_read_clock(value))
@@ -79,7 +85,7 @@ impl Cache {
         let shared_key = self.by_age.remove(&kept.used_at)?;
         if kept.generation != registry.generation && kept.fingerprints != fingerprints(&kept.search, registry)
         {
-            self.kept.remove(key);
+            self.forget(key);
             return None;
         }
         self.clock += 1;
@@ -100,17 +106,29 @@ impl Cache {
                 fingerprints,
                 used_at: self.clock,
             };
+            self.forget(&key);
+            self.bytes += search.bytes;
             self.kept.insert(key, kept);
         }
     }
 
     /// Returns how many entries had to go.
     pub fn shrink_to(&mut self, capacity: usize) -> usize {
-        let excess = self.by_age.len().saturating_sub(capacity);
-        for (_, key) in std::iter::from_fn(|| self.by_age.pop_first()).take(excess) {
-            self.kept.remove(&key);
+        let before = self.kept.len();
+        let most_bytes = capacity.saturating_mul(BYTES_PER_ENTRY).clamp(MIN_TOTAL_BYTES, MAX_TOTAL_BYTES);
+        while (self.kept.len() > capacity || self.bytes > most_bytes)
+            && let Some((_, key)) = self.by_age.pop_first()
+        {
+            self.forget(&key);
         }
-        excess
+        before - self.kept.len()
+    }
+
+    fn forget(&mut self, key: &Key) {
+        if let Some(kept) = self.kept.remove(key) {
+            self.by_age.remove(&kept.used_at);
+            self.bytes -= kept.search.bytes;
+        }
     }
 
     pub fn size(&self) -> usize {

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use super::criterion::{Criterion, Link};
 use super::filter::Expression;
 pub(super) use super::lookups::lookup;
+use super::values::Values;
 use super::words::Words;
 use super::{Environment, Fault, Parsed, Selection, leaf};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
 use crate::index::Slot;
+use crate::memory::Budget;
 use crate::registry::Parameter;
 use crate::resource::known_type;
 use crate::search::Predicate;
@@ -28,7 +30,7 @@ pub enum Clause {
     Chain(Arc<Chain>),
     Has(Arc<Has>),
     /// Lists, Groups or CareTeams, of which any may hold the resource.
-    List(Vec<Roster>),
+    List(Arc<[Roster]>),
     Terminology(Arc<Parameter>, Arc<Concepts>),
     Hierarchy(Arc<Hierarchy>),
     Text(Arc<Words>),
@@ -117,8 +119,9 @@ pub(super) fn build(
     expression: &Expression,
     selections: &[Selection],
     environment: Environment,
+    budget: Budget,
 ) -> Parsed<Vec<Clause>> {
-    let mut builder = Builder { environment, built: HashMap::new() };
+    let mut builder = Builder { environment, budget, built: HashMap::new(), values: HashMap::new() };
     let clauses: Parsed<_> =
         selections.iter().map(|s| builder.expression(expression, s.resource_type)).collect();
     if let Expression::Criterion(criterion) = expression
@@ -174,7 +177,7 @@ pub(super) fn on_any_target<T>(
     targets: Vec<TypeCode>,
     mut attempt: impl FnMut(TypeCode) -> Parsed<T>,
 ) -> Parsed<Vec<(TypeCode, T)>> {
-    let mut built = Vec::new();
+    let mut built = Vec::with_capacity(targets.len());
     let mut telling: Option<Fault> = None;
     for target in targets {
         match attempt(target) {
@@ -191,18 +194,21 @@ pub(super) fn on_any_target<T>(
             }
         }
     }
+    built.shrink_to_fit();
     telling.filter(|_| built.is_empty()).map_or(Ok(built), Err)
 }
 
 struct Builder<'a> {
     environment: Environment<'a>,
+    budget: Budget,
+    values: HashMap<*const Criterion, Values<'a>>,
     /// By criterion, links followed and type. Untyped chains meet the same type by many routes.
     built: HashMap<(*const Criterion, usize, TypeCode), Parsed<Clause>>,
 }
 
-impl Builder<'_> {
-    fn expression(&mut self, expression: &Expression, resource_type: TypeCode) -> Parsed<Clause> {
-        let mut each = |parts: &[Expression]| {
+impl<'a> Builder<'a> {
+    fn expression(&mut self, expression: &'a Expression, resource_type: TypeCode) -> Parsed<Clause> {
+        let mut each = |parts: &'a [Expression]| {
             parts.iter().map(|p| self.expression(p, resource_type)).collect::<Parsed<_>>()
         };
         match expression {
@@ -215,10 +221,11 @@ impl Builder<'_> {
 
     fn criterion(
         &mut self,
-        criterion: &Criterion,
+        criterion: &'a Criterion,
         followed: usize,
         resource_type: TypeCode,
     ) -> Parsed<Clause> {
+        self.budget.check()?;
         let key = (std::ptr::from_ref(criterion), followed, resource_type);
         if let Some(known) = self.built.get(&key) {
             return known.clone();
@@ -229,10 +236,18 @@ impl Builder<'_> {
         clause
     }
 
-    fn follow(&mut self, criterion: &Criterion, followed: usize, resource_type: TypeCode) -> Parsed<Clause> {
+    fn follow(
+        &mut self,
+        criterion: &'a Criterion,
+        followed: usize,
+        resource_type: TypeCode,
+    ) -> Parsed<Clause> {
         let environment = self.environment;
         match criterion.links.get(followed) {
-            None => leaf::build(criterion, resource_type, environment),
+            None => {
+                let values = self.values.entry(criterion).or_insert_with(|| Values::of(criterion));
+                leaf::build_from(values, resource_type, environment, self.budget)
+            }
             Some(Link::Forward { code, target, condition }) => {
                 let parameter = lookup_reference(code, resource_type, environment)?;
                 let targets =

@@ -29,7 +29,10 @@ pub fn parse_everything(patient: &str, options: &str, environment: Environment) 
         target: None,
     });
     let mut shown = Shown::default();
-    for (name, value) in parse_parameters(options.trim_start_matches('?'))? {
+    super::text::check_length(options)?;
+    let options = parse_parameters(options.trim_start_matches('?'))?;
+    super::check_parameter_count(options.len())?;
+    for (name, value) in options {
         if !value.is_empty()
             && let Err(fault) = apply(&mut search, &mut shown, &name, &value, environment)
         {

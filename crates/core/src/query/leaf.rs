@@ -5,11 +5,14 @@ use std::sync::Arc;
 use super::clause::{Chain, Hierarchy, lookup, targets_of};
 use super::criterion::Criterion;
 use super::modifier;
+use super::values::{Values, ignores_case, is_boolean};
 use super::words::Words;
 use super::{Clause, Environment, Fault, Parsed};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
 use crate::index::{Tag, hash};
+use crate::limits::QUERY_MEMORY;
+use crate::memory::Budget;
 use crate::params::reference::{Identified, Targets};
 use crate::params::string::{Mode, Strings};
 use crate::params::syntax::{self, Prefix};
@@ -20,7 +23,7 @@ use crate::resource::{Literal, is_id};
 use crate::search::Predicate;
 use crate::search::roster::Roster;
 use crate::search::terminology::{Concepts, Relation};
-use crate::{Error, Result};
+use crate::{Error, Result, interrupt};
 
 /// The system names that `_filter` predefines.
 const SYSTEM_NAMES: [(&str, &str); 4] = [
@@ -30,14 +33,23 @@ const SYSTEM_NAMES: [(&str, &str); 4] = [
     ("ucum", crate::params::quantity::UCUM_SYSTEM),
 ];
 
+/// For a criterion that is put to one type only.
 pub(super) fn build(
     criterion: &Criterion,
     resource_type: TypeCode,
     environment: Environment,
 ) -> Parsed<Clause> {
-    let Criterion { code, modifier, operator, value, .. } = criterion;
-    let values = if operator.is_some() { vec![value.as_str()] } else { syntax::split(value, ',') };
-    if values.contains(&"") {
+    build_from(&Values::of(criterion), resource_type, environment, Budget::start(&QUERY_MEMORY))
+}
+
+pub(super) fn build_from(
+    values: &Values,
+    resource_type: TypeCode,
+    environment: Environment,
+    budget: Budget,
+) -> Parsed<Clause> {
+    let Criterion { code, modifier, operator, value, .. } = values.criterion;
+    if values.has_empty {
         return Err(Error::invalid("one of the values is empty")
             .with_hint(r"Write \, for a comma inside a value.")
             .into());
@@ -49,12 +61,13 @@ pub(super) fn build(
             return Err(modifier::unsupported(other, code, &[]).into());
         }
         return match code.as_str() {
-            "_list" => lists(&values, resource_type, environment),
-            _ => Ok(Clause::Text(Arc::new(Words::parse(&values, code == "_text")?))),
+            "_list" => lists(values, resource_type, environment),
+            _ => values.words(|| Ok(Clause::Text(Arc::new(Words::parse(&values.texts, code == "_text")?)))),
         };
     }
-    if code == "_in" && environment.registry.definitions.searches_membership() {
-        let members = members(&values, environment)?;
+    let definitions = environment.registry.definitions;
+    if code == "_in" && definitions.searches_membership() {
+        let members = members(values, environment)?;
         return match modifier.as_deref().or(operator.as_deref()) {
             None => Ok(members),
             Some("eq" | "re") if modifier.is_none() => Ok(members),
@@ -62,37 +75,53 @@ pub(super) fn build(
             Some(other) => Err(modifier::unsupported(other, code, &["not"]).into()),
         };
     }
-    let leaf = Leaf { parameter: lookup(code, resource_type, environment)?, resource_type, environment };
-    match (operator, modifier) {
+    let parameter = lookup(code, resource_type, environment)?;
+    let leaf = Leaf { parameter, resource_type, environment, values, budget };
+    let build = || match (operator, modifier) {
         (Some(operator), None) => leaf.operate(operator, value),
         (Some(_), Some(_)) => Err(Error::invalid("a filter takes operators, not modifiers").into()),
-        (None, modifier) => leaf.modified(modifier.as_deref(), &values),
+        (None, modifier) => leaf.modified(modifier.as_deref(), &values.texts),
+    };
+    let follows_reference = leaf.parameter.search_type() == SearchType::Reference
+        && match modifier.as_deref() {
+            Some("below") => !leaf.parameter.holds_canonicals(),
+            other => matches!(other, Some("above" | "in" | "not-in")),
+        };
+    if follows_reference {
+        return build();
     }
+    values.tested_on(
+        &leaf.parameter,
+        modifier.as_deref().and_then(|name| definitions.resource_type(name)),
+        build,
+    )
 }
 
-fn lists(values: &[&str], resource_type: TypeCode, environment: Environment) -> Parsed<Clause> {
-    let mut parts = Vec::new();
-    let mut ids = Vec::new();
-    for value in values {
+fn lists(values: &Values, resource_type: TypeCode, environment: Environment) -> Parsed<Clause> {
+    let is_current = |value: &&&str| value.starts_with('$') || value.starts_with(r"\$");
+    let current = values.texts.iter().filter(is_current);
+    let mut parts = current
+        .map(|value| current_list(&syntax::unescape(value)?, resource_type, environment))
+        .collect::<Parsed<Vec<_>>>()?;
+    let stored = |value: &&str| {
         let name = syntax::unescape(value)?;
-        if name.starts_with('$') {
-            parts.push(current_list(&name, resource_type, environment)?);
-        } else {
-            let id = name.strip_prefix("List/").unwrap_or(&name);
-            ids.push(Roster::new(environment.registry.definitions, "List", id)?);
-        }
-    }
-    parts.extend((!ids.is_empty()).then_some(Clause::List(ids)));
+        Roster::new(environment.registry.definitions, "List", name.strip_prefix("List/").unwrap_or(&name))
+    };
+    let rosters = values.rosters(|| values.texts.iter().filter(|v| !is_current(v)).map(stored).collect())?;
+    parts.extend((!rosters.is_empty()).then_some(Clause::List(rosters)));
     Ok(Clause::any(parts))
 }
 
-fn members(values: &[&str], environment: Environment) -> Result<Clause> {
-    let mut rosters = Vec::new();
-    for value in values {
-        let Environment { registry, base_url, .. } = environment;
-        rosters.extend(Roster::named(registry.definitions, &syntax::unescape(value)?, base_url)?);
-    }
-    Ok(Clause::List(rosters))
+fn members(values: &Values, environment: Environment) -> Result<Clause> {
+    let Environment { registry, base_url, .. } = environment;
+    let parse = || {
+        let mut rosters = Vec::new();
+        for value in &values.texts {
+            rosters.extend(Roster::named(registry.definitions, &syntax::unescape(value)?, base_url)?);
+        }
+        Ok(rosters)
+    };
+    values.rosters(parse).map(Clause::List)
 }
 
 /// The specification leaves a current list's members to the server. Ours go by their status.
@@ -133,6 +162,8 @@ struct Leaf<'a> {
     parameter: Arc<Parameter>,
     resource_type: TypeCode,
     environment: Environment<'a>,
+    values: &'a Values<'a>,
+    budget: Budget,
 }
 
 impl Leaf<'_> {
@@ -174,17 +205,13 @@ impl Leaf<'_> {
 
     fn codes(&self, values: &[&str]) -> Result<Codes> {
         let is_truth = |value: &&str| matches!(value.rsplit('|').next(), Some("true" | "false"));
-        if self.parameter.element_types.iter().all(|name| *name == "boolean")
+        if is_boolean(&self.parameter)
             && let Some(other) = values.iter().find(|value| !is_truth(value))
         {
             return Err(syntax::malformed(other, "true or false"));
         }
         let codes = Codes::parse(values)?;
-        Ok(if self.parameter.selects("string") || self.parameter.selects("markdown") {
-            codes
-        } else {
-            codes.case_sensitive()
-        })
+        Ok(if ignores_case(&self.parameter) { codes } else { codes.case_sensitive() })
     }
 
     fn strings(&self, mode: Mode, values: &[&str]) -> Result<Clause> {
@@ -262,7 +289,7 @@ impl Leaf<'_> {
             (SearchType::Token, "code-text") => self.holds(Box::new(CodeTexts::parse(values)?)),
             (SearchType::Uri, "contains") => self.holds(Box::new(uri::Fragments::parse(values)?)),
             (SearchType::Reference, "in") => {
-                let members = members(values, self.environment)?;
+                let members = members(self.values, self.environment)?;
                 let targets = self.parameter.targets().into_iter().map(|code| (code, members.clone()));
                 Clause::Chain(Arc::new(Chain {
                     parameter: self.parameter.clone(),
@@ -278,6 +305,8 @@ impl Leaf<'_> {
     }
 
     fn hierarchy(&self, value: &str, goes_down: bool) -> Result<Clause> {
+        interrupt::check();
+        self.budget.check()?;
         let Environment { registry, base_url, .. } = self.environment;
         let (types, id) = match is_id(value) {
             true => (self.parameter.targets(), value),

@@ -12,6 +12,7 @@ pub mod page;
 pub mod results;
 mod scope;
 pub mod text;
+mod values;
 pub mod words;
 
 use std::sync::Arc;
@@ -26,6 +27,8 @@ use text::QueryText;
 
 use crate::definitions::TypeCode;
 use crate::error::quoted;
+use crate::limits::QUERY_MEMORY;
+use crate::memory::Budget;
 use crate::params::Context;
 use crate::registry::Registry;
 use crate::{Error, Result, SqlState, interrupt};
@@ -34,6 +37,8 @@ use crate::{Error, Result, SqlState, interrupt};
 pub const MAX_CLAUSES: usize = 500;
 /// The most links in one chain, `_has` included.
 pub const MAX_CHAIN_DEPTH: usize = 8;
+/// One more warning says that there are others.
+const MAX_WARNINGS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Handling {
@@ -78,6 +83,8 @@ pub struct Search {
     /// In the order of their type codes.
     pub selections: Vec<Selection>,
     pub has_criteria: bool,
+    /// The sort keys in force, as they were written.
+    sort_texts: Vec<String>,
     pub includes: Vec<Include>,
     pub count: Option<usize>,
     /// `Some(true)` asks for a total and `Some(false)` declines it.
@@ -93,6 +100,8 @@ pub struct Search {
     pub evaluates: bool,
     /// A hash of the custom definitions in force; 0 when there is none.
     pub definitions: i64,
+    /// About how much memory it takes.
+    pub bytes: usize,
 }
 
 #[derive(Default)]
@@ -119,10 +128,9 @@ type Parsed<T> = std::result::Result<T, Fault>;
 
 impl Search {
     pub fn parse(query: &str, environment: Environment) -> Result<Arc<Self>> {
+        let budget = Budget::start(&QUERY_MEMORY);
         let QueryText { path, mut parameters } = QueryText::parse(query, environment.base_url)?;
-        if parameters.len() > MAX_CLAUSES {
-            return Err(Error::limit(format!("a query can have at most {MAX_CLAUSES} parameters")));
-        }
+        check_parameter_count(parameters.len())?;
         if let Some((name, _)) = parameters.iter().find(|(_, value)| value.is_empty())
             && environment.handling == Handling::Conditional
         {
@@ -142,12 +150,15 @@ impl Search {
             others.iter().find(|(name, _)| name == "_page").and_then(|(_, token)| definitions_in(token));
         for (name, value) in others {
             interrupt::check();
-            match lookups::or_forget(environment, || search.apply(&name, &value, is_open, environment)) {
+            match lookups::or_forget(environment, || {
+                search.apply(&name, &value, is_open, environment, budget)
+            }) {
                 Ok(Some(kept)) => search.applied.push((name, kept)),
                 Ok(None) => {}
                 Err(Fault::Unknown(_)) if paged_by.is_some() => return Err(retired()),
                 Err(fault) => search.pass_over(fault, &name, environment)?,
             }
+            budget.check()?;
         }
         if search.subset == Subset::Text && !search.includes.is_empty() {
             return Err(Error::invalid("parameter \"_summary\": text cannot be combined with includes"));
@@ -157,7 +168,17 @@ impl Search {
         if search.page.is_some() && paged_by.unwrap_or(0) != search.definitions {
             return Err(retired());
         }
+        search.bytes = budget.spent();
         Ok(Arc::new(search))
+    }
+
+    fn warn(&mut self, warning: String) {
+        interrupt::check();
+        match self.warnings.len() {
+            ..MAX_WARNINGS => self.warnings.push(warning),
+            MAX_WARNINGS => self.warnings.push("more is ignored than these warnings list".to_owned()),
+            _ => {}
+        }
     }
 
     /// Turns a fault into the error, or into a warning where the handling allows.
@@ -165,7 +186,7 @@ impl Search {
         let place = format!("parameter {}", quoted(name));
         match fault {
             Fault::Unknown(error) if environment.handling == Handling::Lenient => {
-                self.warnings.push(format!("{place} is ignored: {error}"));
+                self.warn(format!("{place} is ignored: {error}"));
                 Ok(())
             }
             Fault::Bad(error)
@@ -184,11 +205,12 @@ impl Search {
         value: &str,
         is_open: bool,
         environment: Environment,
+        budget: Budget,
     ) -> Parsed<Option<String>> {
         modifier::check_general(name)?;
         match name.split_once(':').map_or(name, |(code, _)| code) {
-            "_include" | "_revinclude" => self.includes.extend(Include::parse(name, value, environment)?),
-            _ if name == "_sort" => return self.sort_by(value, environment),
+            "_include" | "_revinclude" => self.include(name, value, environment)?,
+            _ if name == "_sort" => return self.sort_by(value, environment, budget),
             _ if name == "_page" => {
                 self.page = Some(Page::decode(
                     value
@@ -205,14 +227,14 @@ impl Search {
                     _ => filter::Expression::Criterion(Criterion::parse(name, value)?),
                 };
                 let clauses =
-                    clause::build(&expression, &self.selections, environment).map_err(
-                        |fault| match fault {
+                    clause::build(&expression, &self.selections, environment, budget).map_err(|fault| {
+                        match fault {
                             Fault::Unknown(error) if is_open => Fault::Unknown(error.with_hint(
                                 "Without _type, a search across types takes only the common parameters.",
                             )),
                             other => other,
-                        },
-                    )?;
+                        }
+                    })?;
                 self.selections
                     .iter_mut()
                     .zip(clauses)
@@ -235,6 +257,13 @@ impl Search {
         QueryText { path: self.path.clone(), parameters: kept.chain(count).chain(page).collect() }
             .to_url(base_url)
     }
+}
+
+fn check_parameter_count(count: usize) -> Result<()> {
+    if count > MAX_CLAUSES {
+        return Err(Error::limit(format!("a query can have at most {MAX_CLAUSES} parameters")));
+    }
+    Ok(())
 }
 
 /// The hash of the custom definitions that a result's first page used, which ends its page tokens.

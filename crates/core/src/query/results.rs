@@ -1,5 +1,6 @@
 //! The parameters that shape a result and select nothing.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::clause::{lookup, lookup_reference, lookup_type, on_any_target, targets_of};
@@ -7,10 +8,11 @@ use super::criterion::{Criterion, Link};
 use super::{Environment, Fault, Parsed, Search, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
+use crate::memory::Budget;
 use crate::params::position::Circle;
 use crate::params::syntax::{self, malformed};
 use crate::registry::Parameter;
-use crate::{Error, Result};
+use crate::{Error, Result, interrupt};
 
 pub(crate) const CONTROLS: [&str; 9] = [
     "_count",
@@ -68,7 +70,7 @@ pub struct Include {
 }
 
 impl Include {
-    pub(super) fn parse(name: &str, value: &str, environment: Environment) -> Parsed<Vec<Self>> {
+    fn parse(name: &str, value: &str, environment: Environment) -> Parsed<Vec<Self>> {
         let iterates = match name.split_once(':') {
             None => false,
             // Clients written for STU3 still send the older name.
@@ -101,11 +103,33 @@ impl Include {
             }
             Ok(Self { source_type: Some(source_type), parameter, target: target_type, ..every })
         };
-        value.split(',').map(one).collect()
+        distinct(value.split(',')).map(one).collect()
+    }
+
+    fn is_same_as(&self, other: &Self) -> bool {
+        let flags =
+            |rule: &Self| (rule.is_reverse, rule.iterates, rule.follows_all, rule.source_type, rule.target);
+        flags(self) == flags(other)
+            && self.parameter.as_ref().map(|p| p.code()) == other.parameter.as_ref().map(|p| p.code())
     }
 }
 
+fn distinct<'a>(texts: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
+    let mut seen = HashSet::new();
+    texts.filter(move |text| seen.insert(*text))
+}
+
 impl Search {
+    pub(super) fn include(&mut self, name: &str, value: &str, environment: Environment) -> Parsed<()> {
+        for rule in Include::parse(name, value, environment)? {
+            interrupt::check();
+            if !self.includes.iter().any(|known| known.is_same_as(&rule)) {
+                self.includes.push(rule);
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn control(&mut self, name: &str, value: &str, environment: Environment) -> Parsed<()> {
         if name != "_elements"
             && self.applied.iter().any(|(known, earlier)| known == name && earlier != value)
@@ -153,7 +177,7 @@ impl Search {
         let of_type = |code| definitions.elements(definitions.type_name(code)).unwrap_or_default();
         let elements = || self.selections.iter().flat_map(|selection| of_type(selection.resource_type));
         let mut names = Vec::new();
-        for name in value.split(',').map(str::trim).filter(|name| *name != "resourceType") {
+        for name in distinct(value.split(',').map(str::trim)).filter(|name| *name != "resourceType") {
             let base = name.strip_suffix("[x]").unwrap_or(name);
             let found =
                 elements().find(|e| e.name == base || e.types.iter().any(|kind| kind.json_key == base));
@@ -165,10 +189,15 @@ impl Search {
         Ok(self.subset_to(Subset::Elements(names))?)
     }
 
-    pub(super) fn sort_by(&mut self, value: &str, environment: Environment) -> Parsed<Option<String>> {
+    pub(super) fn sort_by(
+        &mut self,
+        value: &str,
+        environment: Environment,
+        budget: Budget,
+    ) -> Parsed<Option<String>> {
         let mut kept = Vec::new();
         for text in value.split(',') {
-            if self.selections.first().is_some_and(|selection| selection.sort.len() == MAX_SORT_KEYS) {
+            if self.sort_texts.len() == MAX_SORT_KEYS {
                 return Err(Error::limit(format!("a sort can have at most {MAX_SORT_KEYS} keys")).into());
             }
             let name = text.strip_prefix('-').unwrap_or(text);
@@ -176,12 +205,16 @@ impl Search {
             let keys = self
                 .selections
                 .iter()
-                .map(|selection| self.sort_key(&path, 0, selection.resource_type, environment));
+                .map(|selection| self.sort_key(&path, 0, selection.resource_type, environment, budget));
             match super::lookups::or_forget(environment, || keys.collect::<Parsed<Vec<_>>>()) {
                 Ok(keys) => {
-                    for (selection, by) in self.selections.iter_mut().zip(keys) {
-                        selection.sort.push(SortKey { by, descending: name != text });
+                    // A repeated key orders nothing, and would put its value into every match again.
+                    if !self.sort_texts.iter().any(|earlier| earlier == text) {
+                        for (selection, by) in self.selections.iter_mut().zip(keys) {
+                            selection.sort.push(SortKey { by, descending: name != text });
+                        }
                     }
+                    self.sort_texts.push(text.to_owned());
                     kept.push(text);
                 }
                 Err(fault) => self.pass_over(fault, "_sort", environment)?,
@@ -196,8 +229,11 @@ impl Search {
         followed: usize,
         resource_type: TypeCode,
         environment: Environment,
+        budget: Budget,
     ) -> Parsed<SortBy> {
         const MAX_LINKS: usize = 2;
+        interrupt::check();
+        budget.check()?;
         match path.links.get(followed) {
             Some(_) if path.links.len() > MAX_LINKS => {
                 Err(Error::limit(format!("a sort key can follow at most {MAX_LINKS} links")).into())
@@ -205,8 +241,9 @@ impl Search {
             Some(Link::Forward { code, target, .. }) => {
                 let parameter = lookup_reference(code, resource_type, environment)?;
                 let targets = targets_of(&parameter, target.as_deref(), environment)?;
-                let ends =
-                    on_any_target(targets, |target| self.sort_key(path, followed + 1, target, environment))?;
+                let ends = on_any_target(targets, |target| {
+                    self.sort_key(path, followed + 1, target, environment, budget)
+                })?;
                 Ok(SortBy::Chain(parameter, ends))
             }
             Some(Link::Reverse { .. }) => Err(Error::unsupported("a sort key cannot use _has").into()),
@@ -229,6 +266,6 @@ impl Search {
     fn centres(&self) -> Result<Vec<Circle>> {
         let near = self.applied.iter().find(|(name, _)| name == "near" || name.ends_with(".near"));
         let (_, value) = near.ok_or_else(|| Error::invalid("sorting by near needs a near parameter"))?;
-        syntax::split(value, ',').into_iter().map(Circle::parse).collect()
+        distinct(syntax::split(value, ',').into_iter()).map(Circle::parse).collect()
     }
 }

@@ -28,9 +28,7 @@ pub struct QueryText {
 
 impl QueryText {
     pub fn parse(query: &str, base_url: &str) -> Result<Self> {
-        if query.len() > MAX_QUERY_BYTES {
-            return Err(Error::limit(format!("a query can be at most {MAX_QUERY_BYTES} bytes long")));
-        }
+        check_length(query)?;
         let query = query.trim_start().trim_end_matches(['\r', '\n']);
         let (path, parameters) = query.split_once('?').unwrap_or((query, ""));
         let after_base = path.strip_prefix(base_url.trim_end_matches('/'));
@@ -60,6 +58,13 @@ impl QueryText {
         }
         url
     }
+}
+
+pub fn check_length(query: &str) -> Result<()> {
+    if query.len() > MAX_QUERY_BYTES {
+        return Err(Error::limit(format!("a query can be at most {MAX_QUERY_BYTES} bytes long")));
+    }
+    Ok(())
 }
 
 pub fn parse_parameters(text: &str) -> Result<Vec<(String, String)>> {

@@ -130,6 +130,23 @@ impl Predicate {
         }
     }
 
+    /// The same tests of the values in other slots.
+    pub fn with_sources(&self, sources: &Arc<[Source]>) -> Self {
+        let each = |parts: &[Self]| parts.iter().map(|part| part.with_sources(sources)).collect();
+        match self {
+            Self::All(parts) => Self::All(each(parts)),
+            Self::Any(parts) => Self::Any(each(parts)),
+            Self::Not(inner) => Self::Not(Box::new(inner.with_sources(sources))),
+            Self::Keys(_) => self.clone(),
+            Self::Values { search_type, test, .. } => {
+                Self::Values { search_type: *search_type, sources: sources.clone(), test: test.clone() }
+            }
+            Self::Embedded { targets, .. } => {
+                Self::Embedded { sources: sources.clone(), targets: targets.clone() }
+            }
+        }
+    }
+
     pub fn slots(&self, slots: &mut Vec<Slot>) {
         match self {
             Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.slots(slots)),
