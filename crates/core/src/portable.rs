@@ -11,7 +11,8 @@ use crate::{Error, Result};
 const MAX_STACK_BYTES: usize = 512 << 10;
 
 pub fn append(value: &impl Serialize, bytes: &mut Vec<u8>) {
-    *bytes = postcard::to_extend(value, std::mem::take(bytes)).expect("every length is known");
+    *bytes = shared::within_one_value(|| postcard::to_extend(value, std::mem::take(bytes)))
+        .expect("every length is known");
 }
 
 pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
@@ -24,7 +25,8 @@ pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
 pub fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T> {
     let input = Shallow { input: Slice::new(bytes), start: stack_position(), borrowed: PhantomData };
     let mut reader = postcard::Deserializer::from_flavor(input);
-    let value = T::deserialize(&mut reader).and_then(|value| Ok((value, reader.finalize()?)));
+    let value = shared::within_one_value(|| T::deserialize(&mut reader))
+        .and_then(|value| Ok((value, reader.finalize()?)));
     let (value, rest) = value.map_err(|_| Error::invalid("a message between nodes is malformed"))?;
     *bytes = rest;
     Ok(value)
@@ -66,24 +68,67 @@ impl<'a> Flavor<'a> for Shallow<'a> {
     }
 }
 
-/// For `#[serde(with)]` on an `Arc`, which arrives as a copy.
+/// For `#[serde(with)]` on an `Arc`. One that a value holds many times is sent once, and arrives as one.
 pub mod shared {
+    use std::any::{Any, TypeId};
+    use std::cell::RefCell;
+    use std::collections::HashMap;
     use std::sync::Arc;
 
+    use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-    pub fn serialize<T: Serialize + ?Sized, S: Serializer>(
+    #[derive(Serialize, Deserialize)]
+    enum Sent<T> {
+        Whole(T),
+        /// Both ends number the whole ones in the order in which they end.
+        Again(usize),
+    }
+
+    #[derive(Default)]
+    struct Seen {
+        numbers: HashMap<(usize, TypeId), usize>,
+        received: Vec<Box<dyn Any>>,
+    }
+
+    thread_local! {
+        static SEEN: RefCell<Seen> = RefCell::default();
+    }
+
+    pub(super) fn within_one_value<T>(work: impl FnOnce() -> T) -> T {
+        let outer = SEEN.take();
+        let result = work();
+        SEEN.set(outer);
+        result
+    }
+
+    pub fn serialize<T: Serialize + ?Sized + 'static, S: Serializer>(
         value: &Arc<T>,
         out: S,
     ) -> Result<S::Ok, S::Error> {
-        T::serialize(value, out)
+        let key = (Arc::as_ptr(value).addr(), TypeId::of::<T>());
+        if let Some(number) = SEEN.with_borrow(|seen| seen.numbers.get(&key).copied()) {
+            return Sent::<&T>::Again(number).serialize(out);
+        }
+        let sent = Sent::Whole(&**value).serialize(out)?;
+        SEEN.with_borrow_mut(|Seen { numbers, .. }| numbers.insert(key, numbers.len()));
+        Ok(sent)
     }
 
-    pub fn deserialize<'a, T: ?Sized, D: Deserializer<'a>>(input: D) -> Result<Arc<T>, D::Error>
+    pub fn deserialize<'a, T: ?Sized + 'static, D: Deserializer<'a>>(input: D) -> Result<Arc<T>, D::Error>
     where
         Box<T>: Deserialize<'a>,
     {
-        Box::deserialize(input).map(Arc::from)
+        match Sent::<Box<T>>::deserialize(input)? {
+            Sent::Whole(value) => {
+                let value = Arc::<T>::from(value);
+                SEEN.with_borrow_mut(|seen| seen.received.push(Box::new(value.clone())));
+                Ok(value)
+            }
+            Sent::Again(number) => SEEN
+                .with_borrow(|seen| seen.received.get(number)?.downcast_ref::<Arc<T>>().cloned())
+                .ok_or_else(|| D::Error::custom("no such earlier value")),
+        }
     }
 }
 
@@ -104,6 +149,19 @@ pub mod bytes {
 mod tests {
     use super::*;
     use crate::search::Predicate;
+
+    #[test]
+    fn what_a_predicate_shares_is_sent_once() {
+        let mut predicate = Predicate::keys(0..100);
+        for _ in 0..4 {
+            let targets =
+                (1..=20).map(|code| (crate::definitions::TypeCode(code), predicate.clone())).collect();
+            predicate = Predicate::Embedded { sources: [].into(), targets };
+        }
+        let bytes = to_bytes(&predicate);
+        assert!(bytes.len() < 1000, "{} bytes", bytes.len());
+        assert_eq!(to_bytes(&take::<Predicate>(&mut &bytes[..]).unwrap()).len(), bytes.len());
+    }
 
     #[test]
     fn endless_nesting_is_refused() {
