@@ -7,6 +7,7 @@ mod clues;
 mod intervals;
 mod link;
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use clues::Clue;
@@ -25,6 +26,8 @@ use crate::{Result, interrupt};
 
 /// Chains without types multiply: a criterion is filed under at most this many types at the far ends.
 const MAX_FAR_TYPES: usize = 256;
+/// Values and types multiply too. What is left of a criterion past this many clues is tried on every resource.
+const MAX_CLUES: usize = 100_000;
 
 enum Need {
     Clue(Clue),
@@ -48,7 +51,9 @@ impl Finder {
     /// Without criteria, it is found for every resource of the type.
     pub fn insert(&mut self, number: i64, resource_type: TypeCode, criteria: Option<&Criteria>) {
         let needs = criteria.and_then(|criteria| {
-            let chooser = Chooser { finder: self, resource_type, base_url: &criteria.base_url, width: 1 };
+            let clues_left = &Cell::new(MAX_CLUES);
+            let chooser =
+                Chooser { finder: self, resource_type, base_url: &criteria.base_url, width: 1, clues_left };
             let others = criteria.others.iter().map(|clause| chooser.clause(clause));
             chooser.least_crowded(std::iter::once(chooser.predicate(&criteria.local)).chain(others))
         });
@@ -182,6 +187,7 @@ struct Chooser<'a> {
     base_url: &'a str,
     /// The product of the numbers of types that the links so far have led to.
     width: usize,
+    clues_left: &'a Cell<usize>,
 }
 
 impl Chooser<'_> {
@@ -196,6 +202,7 @@ impl Chooser<'_> {
 
     fn cover(self, cover: Cover) -> Option<Vec<Need>> {
         let clues = clues::of_cover(cover, |clue| self.finder.crowd_at(self.resource_type, clue));
+        self.clues_left.set(self.clues_left.get().checked_sub(clues.len())?);
         Some(clues.into_iter().map(Need::Clue).collect())
     }
 
@@ -235,12 +242,13 @@ impl Chooser<'_> {
             _ => return None,
         };
         let width = Some(self.width * far_ends.len()).filter(|width| *width <= MAX_FAR_TYPES)?;
+        self.clues_left.set(self.clues_left.get().checked_sub(far_ends.len())?);
         let (code, base_url) = (parameter.code().to_owned(), self.base_url.to_owned());
         let name = Name { start: self.resource_type, referrer, code, base_url };
         let empty = Finder::default();
         let finder = self.finder.links.get(&name).map_or(&empty, |(_, far)| far);
         let far_ends = far_ends.into_iter().map(|(resource_type, clause)| {
-            let needs = Chooser { finder, resource_type, base_url: self.base_url, width }.clause(clause);
+            let needs = Chooser { finder, resource_type, width, ..self }.clause(clause);
             (resource_type, needs.unwrap_or(vec![Need::Clue(Clue::Any)]))
         });
         let far_ends = far_ends.collect();
