@@ -10,6 +10,7 @@ use std::rc::Rc;
 use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
 use fhir_core::resource::Resource;
+use fhir_core::rest::bundle::ResponseSize;
 use fhir_core::rest::precondition::Preconditions;
 use fhir_core::rest::{Body, Name, Response, Revision};
 use fhir_core::search::resolve::Expansions;
@@ -278,8 +279,10 @@ impl<'p> Applying<'p> {
             let status = if outcome == Outcome::Created { 201 } else { 200 };
             responses[self.plan.steps[name].command] = answer(status, name, document)?;
         }
+        // Any number of conditional creates can find the same large resource.
+        let mut size = ResponseSize::default();
         for (command, name, document) in &self.plan.found {
-            responses[*command] = answer(200, name, document.clone())?;
+            responses[*command] = size.admit(answer(200, name, document.clone())?)?;
         }
         match self.wanted {
             Return::Outcome => responses.into_iter().map(Response::with_outcome).collect(),

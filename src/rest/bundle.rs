@@ -4,8 +4,10 @@ use std::collections::HashSet;
 
 use fhir_core::error::quoted;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::limits::BUNDLE_MEMORY;
+use fhir_core::memory::Budget;
 use fhir_core::resource::{each_reference, id_of};
-use fhir_core::rest::bundle::{self, BundleType, Entry, Position};
+use fhir_core::rest::bundle::{self, BundleType, Entry, Position, ResponseSize};
 use fhir_core::rest::links::{conditional_type, replace_values};
 use fhir_core::rest::{Failure, Name, Request, Response};
 use fhir_core::{Error, Result};
@@ -55,7 +57,9 @@ fn task<'a>(store: &Store, position: Position, entry: Result<Entry<'a>>) -> Resu
 
 fn transaction(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<Vec<Response>, Failure> {
     let mut tasks = Vec::with_capacity(entries.len());
+    let budget = Budget::start(&BUNDLE_MEMORY);
     for (at, entry) in entries.into_iter().enumerate() {
+        budget.check()?;
         let task = task(store, Position(at), entry).map_err(|failure| failure.at(Position(at)))?;
         if matches!(task, Task::Administration(_)) {
             let error = Error::unsupported("a transaction cannot remove versions for good or steer a job");
@@ -80,10 +84,11 @@ fn transaction(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Re
             )
         }
     };
+    let mut size = ResponseSize::default();
     tasks
         .iter()
         .enumerate()
-        .map(|(at, task)| respond(task).map_err(|failure| failure.at(Position(at))))
+        .map(|(at, task)| Ok(size.admit(respond(task).map_err(|failure| failure.at(Position(at)))?)?))
         .collect()
 }
 
@@ -106,7 +111,9 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
         .collect();
     let mut responses = vec![Response::default(); entries.len()];
     let (mut reads, mut writes, mut administration) = (Vec::new(), Vec::new(), Vec::new());
+    let (budget, mut size) = (Budget::start(&BUNDLE_MEMORY), ResponseSize::default());
     for (at, entry) in entries.into_iter().enumerate() {
+        budget.check()?;
         let mut sort = |task| {
             match task {
                 Task::Read(request) => reads.push((at, request)),
@@ -139,19 +146,21 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
         };
         match together {
             Some((written, _)) => {
-                group.iter().zip(written).for_each(|(write, done)| responses[write.at] = done)
+                for (write, done) in group.iter().zip(written) {
+                    responses[write.at] = size.admit(done)?;
+                }
             }
             None => {
                 for Queued { at, command, .. } in group {
-                    responses[*at] =
-                        isolated(|| write_one(store, command, wanted))?.unwrap_or_else(|refusal| refusal);
+                    let alone = isolated(|| write_one(store, command, wanted))?;
+                    responses[*at] = size.admit(alone.unwrap_or_else(|refusal| refusal))?;
                 }
             }
         }
     }
     for (at, request) in administration.into_iter().chain(reads) {
         let alone = || perform(store, &request, wanted).map_err(|failure| failure.at(Position(at)));
-        responses[at] = isolated(alone)?.unwrap_or_else(|refusal| refusal);
+        responses[at] = size.admit(isolated(alone)?.unwrap_or_else(|refusal| refusal))?;
     }
     Ok(responses)
 }

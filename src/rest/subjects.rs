@@ -6,6 +6,8 @@
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
+use fhir_core::limits::BUNDLE_MEMORY;
+use fhir_core::memory::Budget;
 use fhir_core::resource::{id_of, new_id};
 use fhir_core::rest::links::{Link, replace_values};
 use fhir_core::rest::{Failure, Method, Name, Revision};
@@ -38,6 +40,9 @@ struct Planning<'s, 'c, 'a> {
 impl<'a> Planning<'_, '_, 'a> {
     fn find_subjects(&mut self) -> Result<(), Failure> {
         let commands = self.plan.commands;
+        let brought =
+            commands.iter().filter_map(|command| command.document()).map(|document| document.size());
+        let budget = Budget::start(&BUNDLE_MEMORY).allowing(brought.sum());
         // Names that need no search come first, since conditions can mention them.
         let mut names = Vec::with_capacity(commands.len());
         for command in commands {
@@ -61,6 +66,7 @@ impl<'a> Planning<'_, '_, 'a> {
             let open: HashSet<&str> = conditional().filter_map(|(_, command)| command.full_url).collect();
             let mut ready = HashMap::new();
             for (at, command) in conditional() {
+                budget.check()?;
                 ready.extend(
                     self.ready_criteria(command, &open).map_err(|e| command.locate(e))?.map(|c| (at, c)),
                 );
@@ -74,6 +80,7 @@ impl<'a> Planning<'_, '_, 'a> {
                 let mut added = Vec::new();
                 for &at in run {
                     pg::check_for_interrupts();
+                    budget.check()?;
                     let subjects = match (names[at].take(), ready.remove(&at)) {
                         (Some(named), _) => Ok(vec![named]),
                         (None, Some(criteria)) => self.search(at, criteria),

@@ -127,8 +127,9 @@ impl Run<'_> {
         };
         let mut matches = Matches::new();
         self.note_matches(&records, &mut matches)?;
-        self.emit(Mode::Match, &records, &mut emit)?;
+        // Before the text grows, which has a limit of its own.
         let (included, warning) = self.includes(&matches)?;
+        self.emit(Mode::Match, &records, &mut emit)?;
         included.chunks(BATCH_ROWS).try_for_each(|batch| self.emit(Mode::Include, batch, &mut emit))?;
         writer.warnings(&Vec::from_iter(search.warnings.iter().cloned().chain(warning)));
 

@@ -105,7 +105,10 @@ impl View<'_> {
         let in_full = || question(predicate.clone());
         let brief = question(predicate.with_recipes());
         for group in positions.chunks(at_once) {
-            let traffic = cluster.ask_briefly(group.to_vec(), &brief, Some(&in_full), on_item)?;
+            let traffic = cluster.ask_briefly(group.to_vec(), &brief, Some(&in_full), &mut |bytes| {
+                self.budget.check()?;
+                on_item(bytes)
+            })?;
             if let Some(trace) = &self.trace {
                 let step = format!("{purpose} of {} from the shards", self.store.type_name(code));
                 trace.borrow_mut().note_traffic(step, traffic, self.has_policies);

@@ -12,6 +12,8 @@ use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash::{self, Key};
 use fhir_core::index::{Packed, Slot};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::limits::SEARCH_MEMORY;
+use fhir_core::memory::Budget;
 use fhir_core::params::date;
 use fhir_core::query::page::Moment;
 use fhir_core::query::words::Words;
@@ -34,6 +36,8 @@ use crate::time::moment::{self, Later};
 
 /// Documents are read, and policies checked, this many at a time.
 pub const BATCH_ROWS: usize = 1000;
+/// A batch of large rows ends early.
+const BATCH_BYTES: usize = 8 << 20;
 
 /// The history is searched by its own indexes when that is as cheap as this, in microseconds.
 const CHEAP_HISTORY_LOOKUP: f64 = 300.0;
@@ -49,6 +53,8 @@ pub struct View<'s> {
     pub timer: Option<SearchTimer>,
     /// While it is set, the index alone cannot answer: every path must end in [`View::scan_past`].
     pub(super) unindexed: Option<Unindexed>,
+    /// Whatever a search gathers comes from rows, so this is checked at each.
+    pub(super) budget: Budget,
 }
 
 impl<'s> View<'s> {
@@ -87,6 +93,7 @@ impl<'s> View<'s> {
             trace: None,
             timer: None,
             unindexed: None,
+            budget: Budget::start(&SEARCH_MEMORY),
         })
     }
 
@@ -167,6 +174,7 @@ impl<'s> View<'s> {
         code: TypeCode,
         predicate: &Predicate,
     ) -> Result<Option<Row<'r>>> {
+        self.budget.check()?;
         let row = Row { values: found.get(PACKED)?, version: found.get(VERSION)?, is_past };
         let packed = row.packed();
         let is_match = packed.resource_type == code
@@ -237,6 +245,7 @@ impl<'s> View<'s> {
             Ok(())
         })?;
         each_batch(&mut waiting, |batch| {
+            self.budget.check()?;
             let rows = batch.iter().filter_map(|record| record.split_last_chunk());
             let rows = rows.map(|(values, [a, b, c, d, past])| Row {
                 values,
@@ -288,16 +297,17 @@ pub fn hits(records: &[Vec<u8>]) -> Vec<Hit<'_>> {
 }
 
 pub fn each_batch(records: &mut Sorter, mut visit: impl FnMut(&[Vec<u8>]) -> Result<()>) -> Result<()> {
-    loop {
-        let batch: Vec<_> =
-            std::iter::from_fn(|| records.next().map(<[u8]>::to_vec)).take(BATCH_ROWS).collect();
-        if !batch.is_empty() {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while let Some(record) = records.next() {
+        bytes += record.len();
+        batch.push(record.to_vec());
+        if batch.len() == BATCH_ROWS || bytes >= BATCH_BYTES {
             visit(&batch)?;
-        }
-        if batch.len() < BATCH_ROWS {
-            return Ok(());
+            batch.clear();
+            bytes = 0;
         }
     }
+    if batch.is_empty() { Ok(()) } else { visit(&batch) }
 }
 
 impl Resources for View<'_> {
@@ -354,6 +364,7 @@ impl Data for View<'_> {
     }
 
     fn past_version(&self, code: TypeCode, key: Key, number: i32, visit: Visitor) -> Result<()> {
+        self.budget.check()?;
         match history::version(self.store, (code, key), number)? {
             Some((version, replaced_by)) if !version.is_deletion() && self.holds(version.tx)? => {
                 let fresh = self.evaluated_past(&version, replaced_by)?;

@@ -18,7 +18,11 @@ impl fmt::Debug for Json<'_> {
 
 impl Json<'_> {
     pub fn write_to(self, out: &mut impl Write) -> fmt::Result {
-        out.write_str(&as_text(self.to_text_bytes()))
+        out.write_str(&self.to_text())
+    }
+
+    pub fn to_text(self) -> String {
+        as_text(self.to_text_bytes())
     }
 
     pub fn to_text_bytes(self) -> Vec<u8> {

@@ -103,6 +103,33 @@ fn patch_text(resource: Json) -> Result<Vec<u8>> {
     decoded.map_err(|_| Error::invalid("resource.data: expected base64"))
 }
 
+/// Refuses the responses to a Bundle's entries as soon as they outgrow the one jsonb value that must hold them.
+#[derive(Default)]
+pub struct ResponseSize(usize);
+
+impl ResponseSize {
+    const MAX_BYTES: usize = 256 << 20;
+
+    /// Returns the response with its resource as jsonb, which is far smaller than a parsed text.
+    pub fn admit(&mut self, mut response: Response) -> Result<Response> {
+        if let Body::Text(text) = &response.body
+            && text.len() <= Self::MAX_BYTES
+        {
+            response.body = Body::Resource(Tree::parse(text.as_bytes())?.to_jsonb()?);
+        }
+        self.0 += match &response.body {
+            Body::None => 0,
+            Body::Text(text) => text.len(),
+            Body::Resource(json) | Body::Outcome(json) => json.as_bytes().len(),
+        };
+        if self.0 > Self::MAX_BYTES {
+            return Err(Error::limit("the response to the Bundle would be larger than 256 MB")
+                .with_hint("Split the Bundle."));
+        }
+        Ok(response)
+    }
+}
+
 pub fn response(bundle_type: BundleType, responses: &[Response]) -> Result<Jsonb> {
     let name = match bundle_type {
         BundleType::Transaction => "transaction-response",

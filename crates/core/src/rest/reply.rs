@@ -8,7 +8,7 @@ use super::media::Format;
 use super::{Body, Response};
 use crate::jsonb::{Jsonb, Tree};
 use crate::search::bundle::MAX_BYTES;
-use crate::{Error, Result, interrupt};
+use crate::{Error, Result, interrupt, memory};
 
 /// The base URL is a setting, and so a user's text.
 const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ');
@@ -36,11 +36,11 @@ impl Reply {
         let mut body = match body {
             Body::None => None,
             Body::Text(text) => Some(text),
-            Body::Resource(json) | Body::Outcome(json) => Some(json.to_string()),
+            Body::Resource(json) | Body::Outcome(json) => Some(json.root().to_text()),
         };
         if let Some(text) = &mut body {
             if format.is_pretty {
-                *text = indented(text);
+                *text = indented(text)?;
             }
             if text.len() > MAX_BYTES {
                 return Err(Error::limit("the response would be larger than 900 MB"));
@@ -68,8 +68,8 @@ fn http_date(instant: i64) -> Option<String> {
 }
 
 /// Spreads compact JSON over lines without reading its values. It stops once the text is too long to send.
-fn indented(compact: &str) -> String {
-    let mut out = String::with_capacity(compact.len() * 2);
+fn indented(compact: &str) -> Result<String> {
+    let mut out = String::new();
     let (mut depth, mut in_string, mut is_escaped, mut previous) = (0, false, false, ' ');
     let new_line = |out: &mut String, depth: usize| {
         interrupt::check();
@@ -77,6 +77,8 @@ fn indented(compact: &str) -> String {
         out.extend(std::iter::repeat_n("  ", depth));
     };
     for character in compact.chars() {
+        // A line break, one more level, the character, and the last line break.
+        memory::reserve(&mut out, 2 * depth + 8)?;
         if in_string {
             (in_string, is_escaped) = (is_escaped || character != '"', !is_escaped && character == '\\');
             out.push(character);
@@ -95,7 +97,7 @@ fn indented(compact: &str) -> String {
             break;
         }
     }
-    out + "\n"
+    Ok(out + "\n")
 }
 
 #[cfg(test)]
@@ -105,7 +107,7 @@ mod tests {
     #[test]
     fn indenting_leaves_strings_and_numbers_alone() {
         assert_eq!(
-            indented(r#"{"a":[1.50,{},[]],"b\\":"{\",:é["}"#),
+            indented(r#"{"a":[1.50,{},[]],"b\\":"{\",:é["}"#).unwrap(),
             "{\n  \"a\": [\n    1.50,\n    {},\n    []\n  ],\n  \"b\\\\\": \"{\\\",:é[\"\n}\n"
         );
     }

@@ -4,10 +4,22 @@ use std::fmt::Write;
 
 use crate::jsonb::{Json, write_string};
 use crate::resource::new_id;
-use crate::{Error, Result};
+use crate::{Error, Result, memory};
 
 /// The server cannot hold a value of 1 GB.
 pub const MAX_BYTES: usize = 900 << 20;
+
+/// Kept free after each resource for the short texts around the next, which would else double the whole.
+const SPARE_BYTES: usize = 4 << 10;
+
+fn check_size(bytes: usize) -> Result<()> {
+    if bytes > MAX_BYTES {
+        return Err(
+            Error::limit("the Bundle would be larger than 900 MB").with_hint("Ask for a smaller _count.")
+        );
+    }
+    Ok(())
+}
 
 pub struct BundleWriter<'a> {
     base_url: &'a str,
@@ -25,15 +37,13 @@ impl<'a> BundleWriter<'a> {
         self.open_entry(&format!("{}{slash}{type_name}/{id}", self.base_url));
         if let Some(resource) = resource {
             self.entries.push_str(",\"resource\":");
-            _ = resource.write_to(&mut self.entries);
+            let text = resource.to_text();
+            check_size(self.entries.len() + text.len())?;
+            memory::reserve(&mut self.entries, text.len() + SPARE_BYTES)?;
+            self.entries.push_str(&text);
         }
         _ = write!(self.entries, ",{members}}}");
-        if self.entries.len() > MAX_BYTES {
-            return Err(
-                Error::limit("the Bundle would be larger than 900 MB").with_hint("Ask for a smaller _count.")
-            );
-        }
-        Ok(())
+        check_size(self.entries.len())
     }
 
     pub fn warnings(&mut self, warnings: &[String]) {
@@ -59,7 +69,7 @@ impl<'a> BundleWriter<'a> {
         own_link: &str,
         next_link: Option<&str>,
     ) -> String {
-        let mut text = String::with_capacity(self.entries.len() + 512);
+        let mut text = String::with_capacity(512);
         _ = write!(text, r#"{{"resourceType":"Bundle","type":"{bundle_type}""#);
         if let Some(total) = total {
             _ = write!(text, r#","total":{total}"#);
@@ -71,9 +81,14 @@ impl<'a> BundleWriter<'a> {
             _ = write_string(next_link, &mut text);
         }
         text.push_str("}]");
-        if !self.entries.is_empty() {
-            _ = write!(text, r#","entry":[{}]"#, self.entries);
+        if self.entries.is_empty() {
+            return text + "}";
         }
-        text + "}"
+        // In place, since the entries may take most of the memory that there is.
+        text.push_str(r#","entry":["#);
+        let mut whole = self.entries;
+        whole.reserve_exact(text.len() + 2);
+        whole.insert_str(0, &text);
+        whole + "]}"
     }
 }
