@@ -1,12 +1,13 @@
 //! The limits on input, on every way in: what users bring passes, and anything more is refused in bounded memory.
 
 use std::io::Write;
-use std::sync::LazyLock;
 
 use fhir_core::limits::{MAX_ENTRIES, MAX_RESOURCE_BYTES, MAX_TEXT_BYTES, MAX_VALUES};
-use fhir_tests::{Checked, Cluster, Database, server_error};
+use fhir_tests::{Checked, Database, server_error};
 use flate2::Compression;
 use flate2::write::GzEncoder;
+
+use super::{capped_session, database, peak_megabytes};
 
 const INSERT: &str = "INSERT INTO fhir.resource (resource) SELECT document FROM input";
 const UPDATE: &str = "UPDATE fhir.resource SET resource = document FROM input";
@@ -20,25 +21,6 @@ const REQUEST_BUNDLE: &str = "SELECT request('POST', '', text) FROM input";
 const AS_RESOURCE: [&str; 7] = [INSERT, UPDATE, PUT, CREATE, IMPORT, IMPORT_FILE, REQUEST_PUT];
 const AS_BUNDLE: [&str; 4] = [TRANSACTION, IMPORT, IMPORT_FILE, REQUEST_BUNDLE];
 
-/// Raises what `fhir_request` answers with, so that all ways fail alike.
-const REQUEST: &str = r#"
-    CREATE FUNCTION request(method text, url text, content text) RETURNS void LANGUAGE plpgsql AS $$
-    DECLARE reply record := fhir_request(method, url, content, '{"Prefer":"return=minimal"}'); details jsonb;
-    BEGIN
-        IF reply.status >= 400 THEN
-            details := reply.body::jsonb #> '{issue,0,details}';
-            RAISE USING ERRCODE = details #>> '{coding,0,code}', MESSAGE = details ->> 'text';
-        END IF;
-    END $$"#;
-
-/// With so few shared buffers, a backend's peak is nearly all its own memory.
-static CLUSTER: LazyLock<Cluster> = LazyLock::new(|| {
-    let wal = [("wal_level", "minimal"), ("max_wal_senders", "0"), ("wal_buffers", "1MB")];
-    Cluster::start(
-        &[&[("fsync", "off"), ("shared_buffers", "8MB"), ("autovacuum", "off")], &wal[..]].concat(),
-    )
-});
-
 /// One input, as a file and as a row, so that the session that is measured need not make it.
 struct Input(Database);
 
@@ -50,9 +32,8 @@ impl Input {
     }
 
     fn of_bytes(bytes: &[u8]) -> Self {
-        let db = CLUSTER.database();
+        let db = database();
         db.put(r#"{"resourceType":"Patient","id":"a"}"#);
-        db.execute(REQUEST);
         db.execute(
             "CREATE UNLOGGED TABLE input (path text, bytes bytea, text text, document jsonb);
              ALTER TABLE input ALTER bytes SET STORAGE EXTERNAL, ALTER text SET STORAGE EXTERNAL,
@@ -70,11 +51,9 @@ impl Input {
 
     /// The statement's outcome in a new session, and that backend's peak memory in MB.
     fn run(&self, sql: &str) -> (Result<(), postgres::Error>, i32) {
-        const PEAK: &str =
-            r"SELECT substring(pg_read_file('/proc/self/status') FROM 'VmHWM:\s*(\d+)')::int / 1024";
-        let mut session = self.0.connect();
+        let mut session = capped_session(&self.0, 1024);
         let outcome = session.batch_execute(sql);
-        let peak = session.query_one(PEAK, &[]).checked(PEAK).get::<_, i32>(0);
+        let peak = peak_megabytes(&mut session);
         println!("{peak} MB: {sql}");
         (outcome, peak)
     }
