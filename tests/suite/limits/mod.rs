@@ -62,7 +62,11 @@ struct Trials {
 
 impl Trials {
     fn new() -> Self {
-        Self { db: database(), faults: Vec::new() }
+        let db = database();
+        db.execute(
+            "CREATE UNLOGGED TABLE body (content text); ALTER TABLE body ALTER content SET STORAGE EXTERNAL",
+        );
+        Self { db, faults: Vec::new() }
     }
 
     /// `sql` gives one text for the argument. `expected` is that text, or the start of an error as `SQLSTATE message`.
@@ -94,8 +98,13 @@ impl Trials {
     /// An answer that is no error counts as `ok`.
     fn request(&mut self, name: &str, line: &str, body: &str, expected: &str, most_megabytes: i32) {
         let (method, url) = line.split_once(' ').expect("a method and a URL");
-        let sql = format!("SELECT 'ok' FROM request('{method}', '{url}', nullif($1, ''))");
-        self.run(name, &sql, body, expected, most_megabytes);
+        // As a parameter, the body would cost the measured session two more copies.
+        self.db.execute("TRUNCATE body");
+        self.db
+            .with_session(|session| session.execute("INSERT INTO body VALUES (nullif($1, ''))", &[&body]))
+            .checked(name);
+        let sql = format!("SELECT 'ok' FROM body, request('{method}', $1, content)");
+        self.run(name, &sql, url, expected, most_megabytes);
     }
 
     #[track_caller]

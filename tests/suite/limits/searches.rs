@@ -210,6 +210,39 @@ fn what_a_search_gathers_is_bounded() {
 }
 
 #[test]
+fn nested_value_sets_iterated_includes_and_fhirpath_reach_their_limits() {
+    let mut trials = stocked();
+    let codes = joined(10_000, ",", |n| format!(r#"{{"code":"{n}"}}"#));
+    for depth in 0..=32 {
+        let rule = match depth {
+            32 => format!(r#""system":"s","concept":[{codes}]"#),
+            _ => format!(r#""valueSet":["urn:{}"]"#, depth + 1),
+        };
+        trials.db.put(&format!(
+            r#"{{"resourceType":"ValueSet","id":"{depth}","url":"urn:{depth}","compose":{{"include":[{{{rule}}}]}}}}"#
+        ));
+    }
+    trials.count("32 imports of 10,000 codes", "Observation?code:in=urn:0", "1", 100);
+    trials.db.execute(
+        "SELECT fhir_put(jsonb_build_object('resourceType', 'Location', 'id', n::text,
+            'partOf', jsonb_build_object('reference', 'Location/' || n + 1))) FROM generate_series(0, 100) n",
+    );
+    trials.count("100 rounds of :iterate", "Location?_id=0&_include:iterate=*", "101", 100);
+    const PATH: &str = "SELECT count(*)::text FROM fhir_path(fhir_read('Patient/a'), $1)";
+    trials.run("32 kB of FHIRPath", PATH, &format!("'{}'", "a".repeat(32 * 1024 - 2)), "1", 100);
+    trials.run("32 brackets", PATH, &format!("{}id{}", "(".repeat(32), ")".repeat(32)), "1", 100);
+    trials.run("200 steps", PATH, &format!("id{}", ".first()".repeat(99)), "1", 100);
+    trials.run(
+        "FHIRPath's values",
+        PATH,
+        &format!("id{}", ".select($this + $this)".repeat(40)),
+        "54000 ",
+        700,
+    );
+    trials.finish();
+}
+
+#[test]
 fn a_bundle_cannot_multiply_what_it_asks_for() {
     const TOO_LARGE: &str = "54000 the Bundle needs more than";
     let mut trials = stocked();

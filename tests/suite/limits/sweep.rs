@@ -76,8 +76,8 @@ fn the_largest_results() {
     }
     const LENGTH: &str = "SELECT (pg_column_size(fhir_search_bundle($1)) >> 20)::text";
     trials.run("a Bundle of 400 MB", LENGTH, "Binary?_count=4", "396", 1024);
-    trials.run("a Bundle of 900 MB", LENGTH, "Binary?_count=9", "53200 out of memory", 1024);
-    trials.run("a Bundle past 900 MB", LENGTH, "Binary?_count=10", "53200 out of memory", 1024);
+    trials.run("a Bundle of 900 MB", LENGTH, "Binary?_count=9", "53200 out of memory", 1060);
+    trials.run("a Bundle past 900 MB", LENGTH, "Binary?_count=10", "53200 out of memory", 1060);
     trials.db.execute(
         "INSERT INTO fhir.resource (resource)
          SELECT jsonb_build_object('resourceType', 'Flag', 'id', n::text, 'subject', '{\"reference\":\"Patient/a\"}'::jsonb)

@@ -106,6 +106,10 @@ impl<'a> Tree<'a> {
             let mut container = Container::begin(&mut out, ARRAY_FLAG | SCALAR_FLAG | 1, 1);
             container.add(&mut out, |out| self.write(out, 0))?;
         }
+        // Doubling can leave half unused, which counts where the system does not overcommit memory.
+        if out.len() > 1 << 20 {
+            out.shrink_to_fit();
+        }
         Ok(Jsonb(out))
     }
 

@@ -255,3 +255,29 @@ impl Chooser<'_> {
         Some(vec![Need::Link(Link { name, parameter: parameter.clone() }, far_ends)])
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::query::{Environment, Handling};
+    use crate::registry::Registry;
+    use crate::subscriptions::criteria::parse_clauses;
+
+    #[test]
+    fn values_times_far_types_are_bounded_and_no_type_is_lost() {
+        let registry = &Registry::new("R4", "UTC").unwrap();
+        let environment =
+            Environment { registry, base_url: "", handling: Handling::Strict, now: 0, lookups: None };
+        let code = registry.definitions.resource_type("Observation").unwrap();
+        let ids = Vec::from_iter((0..2000).map(|id| id.to_string())).join(",");
+        let clauses = parse_clauses(code, &format!("focus._id={ids}"), environment).unwrap();
+        let mut finder = Finder::default();
+        finder.insert(1, code, Some(&Criteria::of(&clauses, environment)));
+        let (link, far) = finder.links.values().next().unwrap();
+        assert!(far.buckets.len() <= MAX_CLUES, "{} clues", far.buckets.len());
+        for target in link.parameter.targets() {
+            let is_filed = |clue| far.buckets.contains_key(&(target, clue));
+            assert!(is_filed(Clue::Any) || is_filed(Clue::Key(crate::index::hash::key("7"))));
+        }
+    }
+}
