@@ -1,10 +1,15 @@
 //! Search criteria as a test of one version, and what such a test may ask about a change.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use super::Surroundings;
 use crate::definitions::TypeCode;
 use crate::error::quoted;
 use crate::index::Packed;
 use crate::jsonb::Json;
+use crate::limits::QUERY_MEMORY;
+use crate::memory::Budget;
 use crate::query::results::CONTROLS;
 use crate::query::{Clause, Environment, Handling, Search};
 use crate::search::Predicate;
@@ -89,7 +94,7 @@ impl Criteria {
 }
 
 /// A query that only says which resources match. Nothing in it may be passed over.
-pub fn parse_query(query: &str, environment: Environment) -> Result<std::sync::Arc<Search>> {
+pub fn parse_query(query: &str, environment: Environment) -> Result<Arc<Search>> {
     let search = Search::parse(query, Environment { handling: Handling::Conditional, ..environment })?;
     let shapes_results = |name: &str| {
         let code = name.split(':').next().unwrap_or(name);
@@ -103,17 +108,40 @@ pub fn parse_query(query: &str, environment: Environment) -> Result<std::sync::A
     }
 }
 
-/// The clauses for one type, of `name=value&…` alone or after a path and a question mark.
-pub fn parse_clauses(resource_type: TypeCode, text: &str, environment: Environment) -> Result<Vec<Clause>> {
-    let type_name = environment.registry.definitions.type_name(resource_type);
-    let query = match text.split('?').next().unwrap_or(text) {
-        path if path.contains('=') => format!("{type_name}?{text}"),
-        "" => format!("{type_name}{text}"),
-        _ => text.to_owned(),
-    };
-    let search = parse_query(&query, environment)?;
-    let selection = search.selections.iter().find(|selection| selection.resource_type == resource_type);
-    let selection =
-        selection.ok_or_else(|| Error::invalid(format!("{} is no search of {type_name}", quoted(text))))?;
-    Ok(selection.clauses.clone())
+/// Reads all the criteria of one topic or subscription, within the memory that one query may take.
+pub struct CriteriaParser<'a> {
+    pub environment: Environment<'a>,
+    budget: Budget,
+    /// A search across types is repeated in the trigger of each.
+    parsed: HashMap<String, Arc<Search>>,
+}
+
+impl<'a> CriteriaParser<'a> {
+    pub fn new(environment: Environment<'a>) -> Self {
+        Self { environment, budget: Budget::start(&QUERY_MEMORY), parsed: HashMap::new() }
+    }
+
+    pub fn check_memory(&self) -> Result<()> {
+        self.budget.check()
+    }
+
+    /// The clauses for one type, of `name=value&…` alone or after a path and a question mark.
+    pub fn clauses(&mut self, resource_type: TypeCode, text: &str) -> Result<Vec<Clause>> {
+        self.check_memory()?;
+        let type_name = self.environment.registry.definitions.type_name(resource_type);
+        let query = match text.split('?').next().unwrap_or(text) {
+            path if path.contains('=') => format!("{type_name}?{text}"),
+            "" => format!("{type_name}{text}"),
+            _ => text.to_owned(),
+        };
+        let search = match self.parsed.get(&query) {
+            Some(known) => known.clone(),
+            None => parse_query(&query, self.environment)?,
+        };
+        self.parsed.insert(query, search.clone());
+        let selection = search.selections.iter().find(|selection| selection.resource_type == resource_type);
+        let selection = selection
+            .ok_or_else(|| Error::invalid(format!("{} is no search of {type_name}", quoted(text))))?;
+        Ok(selection.clauses.clone())
+    }
 }

@@ -1,6 +1,6 @@
 //! A subscription's filters, checked against what its topic allows.
 
-use super::criteria::{Criteria, Evidence, parse_clauses};
+use super::criteria::{Criteria, CriteriaParser, Evidence};
 use super::topic::{Topic, types_named};
 use super::{required_text, text, texts};
 use crate::definitions::{Definitions, SearchType, TypeCode};
@@ -72,6 +72,7 @@ pub struct Filters(pub(super) Vec<(TypeCode, Criteria)>);
 impl Filters {
     pub fn parse(filters: &[String], topic: &Topic, environment: Environment) -> Result<Self> {
         let mut clauses: Vec<_> = topic.types().into_iter().map(|code| (code, Vec::new())).collect();
+        let mut parser = CriteriaParser::new(environment);
         for filter in filters {
             let mut add = || {
                 let (only, parameters) = split(environment.registry.definitions, filter)?;
@@ -86,7 +87,7 @@ impl Filters {
                     for (name, value) in &mut query.parameters {
                         *name = allowed_name(topic, *code, name, value, environment)?;
                     }
-                    clauses.extend(parse_clauses(*code, &query.to_url(""), environment)?);
+                    clauses.extend(parser.clauses(*code, &query.to_url(""))?);
                 }
                 Ok(())
             };

@@ -1,6 +1,6 @@
 //! A SubscriptionTopic: which changes make an event, what a subscriber may filter by, and what comes along.
 
-use super::criteria::{Criteria, Evidence, Interaction, Side, parse_clauses, parse_query};
+use super::criteria::{Criteria, CriteriaParser, Evidence, Interaction, Side, parse_query};
 use super::filters::AllowedFilter;
 use super::{basic, member, object, objects, required_text, text, texts};
 use crate::definitions::{Definitions, TypeCode};
@@ -74,6 +74,7 @@ impl Topic {
         let definitions = environment.registry.definitions;
         let (url, version) = (required_text(definition, "url")?.to_owned(), text(definition, "version")?);
         let (mut triggers, mut allowed_filters) = (Vec::new(), Vec::new());
+        let mut parser = CriteriaParser::new(environment);
         for (position, trigger) in objects(definition, "resourceTrigger")?.into_iter().enumerate() {
             let parsed = required_text(trigger, "resource").and_then(|url| {
                 let types = types_named(definitions, url)?;
@@ -83,12 +84,13 @@ impl Topic {
                 }
                 types
                     .into_iter()
-                    .map(|code| Trigger::parse(code, trigger, environment))
+                    .map(|code| Trigger::parse(code, trigger, &mut parser))
                     .collect::<Result<Vec<_>>>()
             });
             triggers.extend(parsed.map_err(|error| error.at(format_args!("resourceTrigger[{position}]")))?);
         }
         for (position, filter) in objects(definition, "canFilterBy")?.into_iter().enumerate() {
+            parser.check_memory()?;
             let parsed = AllowedFilter::parse(definitions, filter);
             allowed_filters.push(parsed.map_err(|error| error.at(format_args!("canFilterBy[{position}]")))?);
         }
@@ -139,7 +141,9 @@ fn check_path_criteria(definitions: &'static Definitions, types: &[TypeCode], te
 }
 
 impl Trigger {
-    fn parse(resource_type: TypeCode, trigger: Json, environment: Environment) -> Result<Self> {
+    fn parse(resource_type: TypeCode, trigger: Json, parser: &mut CriteriaParser) -> Result<Self> {
+        parser.check_memory()?;
+        let environment = parser.environment;
         let interaction = |code| match code {
             "create" => Ok(Interaction::Create),
             "update" => Ok(Interaction::Update),
@@ -154,7 +158,7 @@ impl Trigger {
             codes = vec!["create", "update", "delete"];
         }
         let query = object(trigger, "queryCriteria")?;
-        let test = |side, result_key| {
+        let mut test = |side, result_key| {
             let otherwise = match text(query, result_key)? {
                 Some("test-passes") => true,
                 Some("test-fails") | None => false,
@@ -163,7 +167,7 @@ impl Trigger {
                     return Err(Error::invalid(message).at(result_key));
                 }
             };
-            let clauses = text(query, side)?.map(|text| parse_clauses(resource_type, text, environment));
+            let clauses = text(query, side)?.map(|text| parser.clauses(resource_type, text));
             Ok(clauses
                 .transpose()
                 .map_err(|error| error.at(side))?

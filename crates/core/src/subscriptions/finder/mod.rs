@@ -261,7 +261,7 @@ mod tests {
     use super::*;
     use crate::query::{Environment, Handling};
     use crate::registry::Registry;
-    use crate::subscriptions::criteria::parse_clauses;
+    use crate::subscriptions::criteria::CriteriaParser;
 
     #[test]
     fn values_times_far_types_are_bounded_and_no_type_is_lost() {
@@ -270,7 +270,7 @@ mod tests {
             Environment { registry, base_url: "", handling: Handling::Strict, now: 0, lookups: None };
         let code = registry.definitions.resource_type("Observation").unwrap();
         let ids = Vec::from_iter((0..2000).map(|id| id.to_string())).join(",");
-        let clauses = parse_clauses(code, &format!("focus._id={ids}"), environment).unwrap();
+        let clauses = CriteriaParser::new(environment).clauses(code, &format!("focus._id={ids}")).unwrap();
         let mut finder = Finder::default();
         finder.insert(1, code, Some(&Criteria::of(&clauses, environment)));
         let (link, far) = finder.links.values().next().unwrap();
