@@ -37,7 +37,7 @@ use crate::time::moment::{self, Later};
 /// Documents are read, and policies checked, this many at a time.
 pub const BATCH_ROWS: usize = 1000;
 /// A batch of large rows ends early.
-const BATCH_BYTES: usize = 8 << 20;
+pub const BATCH_BYTES: usize = 8 << 20;
 
 /// The history is searched by its own indexes when that is as cheap as this, in microseconds.
 const CHEAP_HISTORY_LOOKUP: f64 = 300.0;

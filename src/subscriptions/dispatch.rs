@@ -164,7 +164,7 @@ impl Batch<'_> {
         let stamps = feed::stamps(transactions.iter().filter(is_relevant));
         let keys: HashMap<i64, i64> = transactions.iter().map(|row| (row.t, row.tx)).collect();
         let mut around = Surroundings::new(store, 0);
-        feed::read(store, &stamps, Reading::default(), &mut |changes| {
+        feed::read(store, &stamps, Reading { with_values: true, ..Reading::default() }, &mut |changes| {
             for change in changes {
                 pg::check_for_interrupts();
                 while let Some(amendment) =

@@ -15,7 +15,7 @@ use super::moment;
 use crate::pg::datum::{Instant, Row, Value};
 use crate::pg::sorter::Sorter;
 use crate::pg::sql::{Access, Flow};
-use crate::search::view::{BATCH_ROWS, View};
+use crate::search::view::{BATCH_BYTES, BATCH_ROWS, View};
 use crate::store::head::{Identity, Operation};
 use crate::store::read::{self, Body};
 use crate::store::{Store, policy};
@@ -110,6 +110,8 @@ pub struct Reading<'a> {
     pub newest_first: bool,
     /// Only those after this position.
     pub after: &'a [u8],
+    /// Whether a change comes with its search values, which can be large, or only with its type and id.
+    pub with_values: bool,
 }
 
 /// Passes the changes of these transactions in batches, without regard to policies.
@@ -131,7 +133,9 @@ pub fn read(store: &Store, stamps: &Stamps, reading: Reading, visit: OnChanges) 
         if let Some(&(t, committed_at)) = stamps.get(&row.get(0)?).filter(|_| is_wanted) {
             let (Instant(last_updated), version, operation) =
                 (row.get(1)?, row.get(2)?, Operation::from_code(row.get(3)?));
-            let (is_past, packed) = (row.get(5)?, packed.to_vec());
+            let packed =
+                if reading.with_values { packed.to_vec() } else { Packed::new(packed).with_only(None) };
+            let is_past = row.get(5)?;
             let change = Change {
                 t,
                 committed_at,
@@ -166,8 +170,14 @@ pub fn read(store: &Store, stamps: &Stamps, reading: Reading, visit: OnChanges) 
         )?,
     }
     loop {
-        let batch: Vec<_> =
-            std::iter::from_fn(|| sorted.next().map(Change::from_record)).take(BATCH_ROWS).collect();
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while batch.len() < BATCH_ROWS
+            && bytes < BATCH_BYTES
+            && let Some(record) = sorted.next()
+        {
+            bytes += record.len();
+            batch.push(Change::from_record(record));
+        }
         if batch.is_empty() {
             return Ok(Flow::Continue);
         }

@@ -86,6 +86,7 @@ pub fn each(view: &View, selection: &Selection, visit: OnChanges) -> Result<()> 
         resource: selection.resource,
         newest_first: true,
         after: &selection.after,
+        with_values: false,
     };
     let own_key = view.moment.as_ref().map_or_else(|| pending::own_key(store), |moment| moment.own);
     // It keeps the place that it had on the first page, even if it has committed since.

@@ -2,6 +2,7 @@
 
 use fhir_core::query::text::MAX_QUERY_BYTES;
 use fhir_core::query::{MAX_CHAIN_DEPTH, MAX_CLAUSES};
+use serde_json::json;
 
 use super::{Trials, bundle_of, joined, word};
 
@@ -176,8 +177,10 @@ fn the_slowest_queries() {
     let chain = "subject.".repeat(MAX_CHAIN_DEPTH);
     let chains = joined(MAX_CLAUSES, "&", |n| format!("{chain}_id={n}"));
     trials.count("500 chains of 8 links", &format!("Basic?{chains}"), "0", 150);
-    for start in ["?_source=", "?_id=", "?_tag=", "Observation?focus.identifier="] {
-        trials.count(&format!("{start}1 MB of words"), &longest(start, word), "1", 100);
+    for (start, expected) in
+        [("?_source=", "1"), ("?_id=", "2"), ("?_tag=", "1"), ("Observation?focus.identifier=", "1")]
+    {
+        trials.count(&format!("{start}1 MB of words"), &longest(start, word), expected, 100);
     }
     trials.finish();
 }
@@ -238,6 +241,48 @@ fn nested_value_sets_iterated_includes_and_fhirpath_reach_their_limits() {
         &format!("id{}", ".select($this + $this)".repeat(40)),
         "54000 ",
         700,
+    );
+    trials.finish();
+}
+
+#[test]
+fn a_history_does_not_hold_the_search_values_of_its_versions() {
+    let mut trials = Trials::new();
+    trials.db.execute(
+        "INSERT INTO fhir.resource (resource)
+         SELECT jsonb_build_object('resourceType', 'Flag', 'id', n::text, 'meta', jsonb_build_object('source', repeat('x', 2 << 20)))
+         FROM generate_series(1, 60) n",
+    );
+    trials.run(
+        "60 versions of 2 MB",
+        "SELECT count(*)::text FROM fhir_history() WHERE $1 = ''",
+        "",
+        "60",
+        100,
+    );
+    trials.finish();
+}
+
+#[test]
+fn the_criteria_of_a_subscription_share_values_and_a_budget() {
+    const PUT: &str = "SELECT fhir_put($1::text::jsonb) ->> 'status'";
+    let mut trials = Trials::new();
+    let subscription = json!({"resourceType": "Subscription", "id": "s", "status": "active",
+        "criteria": format!("*?_source={}", joined(20_000, ",", word)),
+        "channel": {"type": "pg-notify", "endpoint": "pg-notify:s", "payload": "application/fhir+json"}});
+    trials.run("a subscription to all types", PUT, &subscription.to_string(), "active", 200);
+    let trigger = |n| {
+        let criteria = format!("focus:below=x{n},{}", joined(2000, ",", word));
+        json!({"resource": "Observation", "queryCriteria": {"current": criteria}})
+    };
+    let topic = json!({"resourceType": "SubscriptionTopic", "id": "t", "url": "urn:t", "status": "active",
+        "resourceTrigger": Vec::from_iter((0..100).map(trigger))});
+    trials.run(
+        "a topic with 100 large triggers",
+        PUT,
+        &topic.to_string(),
+        "54000 needs more than 128 MB",
+        300,
     );
     trials.finish();
 }

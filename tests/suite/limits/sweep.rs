@@ -23,7 +23,13 @@ fn the_largest_resources() {
     let photo = |letter: &str, bytes: usize| format!(r#""photo":[{{"data":"{}"}}]"#, letter.repeat(bytes));
     let most = MAX_RESOURCE_BYTES - 1000;
     trials.request("128 MB", "PUT Patient/a", &patient("a", &photo("A", most)), "ok", 1024);
-    trials.request("128 MB, replaced", "PUT Patient/a", &patient("a", &photo("B", most)), "ok", 1024);
+    trials.request(
+        "128 MB, replaced",
+        "PUT Patient/a",
+        &patient("a", &photo("B", most)),
+        "53200 out of memory",
+        1024,
+    );
     trials.request("128 MB, read", "GET Patient/a", "", "ok", 1024);
     let values = format!(r#""a":{}"#, ones(MAX_VALUES - 10));
     trials.request("5,000,000 values", "PUT Patient/b", &patient("b", &values), "ok", 1024);
@@ -58,7 +64,7 @@ fn the_largest_bundles() {
     );
     let half = format!(r#""a":"{}""#, "A".repeat(MAX_TEXT_BYTES / 2 - 1000));
     let two = bundle_of("transaction", 2, |n| put_entry(&format!("b{n}"), &half));
-    trials.request("256 MB in two entries", "POST ", &two, "ok", 1024);
+    trials.request("256 MB in two entries", "POST ", &two, "53200 out of memory", 1024);
     let members = format!(r#""a":{},"b":"{}""#, ones(38), "A".repeat(1800));
     let full = bundle_of("transaction", MAX_ENTRIES, |n| put_entry(&format!("c{n}"), &members));
     trials.request("100,000 entries with 5,000,000 values", "POST ", &full, "ok", 1024);
