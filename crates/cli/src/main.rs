@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod connection;
+mod errors;
 mod export;
 mod import;
 mod reindex;
@@ -63,7 +64,7 @@ fn main() -> ExitCode {
         Command::Completions { shell } => print_completions(shell),
     };
     outcome.unwrap_or_else(|error| {
-        print_error(&error);
+        errors::print(&error);
         ExitCode::FAILURE
     })
 }
@@ -72,24 +73,8 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     // The generator panics on a closed pipe, so it writes to memory.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "fhir-ext", &mut script);
-    // For bash it spells the hyphen of our name in two ways, and then completes no command's options.
+    // The bash generator spells the hyphen of `fhir-ext` in two ways, so no subcommand's options would complete.
     let script = String::from_utf8(script)?.replace("fhir__subcmd__ext", "fhir__ext");
     std::io::stdout().write_all(script.as_bytes())?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn print_error(error: &anyhow::Error) {
-    let from_server =
-        error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::as_db_error);
-    let (message, state, hint) = match (error.downcast_ref::<fhir_core::Error>(), from_server) {
-        (Some(own), _) => (own.message.as_str(), own.state.0, own.hint.as_deref()),
-        (_, Some(server)) if error.chain().count() <= 2 => {
-            (server.message(), server.code().code(), server.hint())
-        }
-        _ => return eprintln!("error: {error:#}"),
-    };
-    eprintln!("error: {message} (SQLSTATE {state})");
-    if let Some(hint) = hint {
-        eprintln!("hint: {hint}");
-    }
 }

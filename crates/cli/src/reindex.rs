@@ -17,9 +17,9 @@ pub const EXAMPLES: &str = "Examples:
   fhir-ext reindex --scope 'Observation?date=ge2024'
   fhir-ext reindex --job 7";
 
-const POLL: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// A job that stays queued for this long has no worker.
-const PATIENCE: Duration = Duration::from_secs(5);
+const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -55,12 +55,12 @@ pub struct Options {
 struct Session<'a> {
     client: Client,
     store: Option<&'a str>,
-    /// That of the extension, quoted.
+    /// The extension's schema, quoted.
     schema: String,
 }
 
 impl Session<'_> {
-    /// `@` stands for the schema. The store is set for one transaction, so a pooler may lie between.
+    /// `@` stands for the schema. The store is set for one transaction, so this works through PgBouncer.
     fn query(&mut self, sql: &str, values: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>> {
         self.client.execute("BEGIN")?;
         if let Some(store) = self.store {
@@ -75,17 +75,17 @@ impl Session<'_> {
     fn start_or_join(&mut self, options: &Options) -> Result<i64> {
         const OPEN: &str = "SELECT id FROM @.fhir_reindex_jobs() WHERE ended_at IS NULL";
         let given = [&options.concurrency, &options.batch_size, &options.delay_ms];
-        let pace = given.map(|value| (value as &(dyn ToSql + Sync), Type::INT4));
+        let tuning = given.map(|value| (value as &(dyn ToSql + Sync), Type::INT4));
         let open =
             if options.scope.is_none() { self.query(OPEN, &[])?.first().map(|row| row.get(0)) } else { None };
         let Some(id) = options.job.or(open) else {
-            let values = [&[(&options.scope as _, Type::TEXT)][..], &pace].concat();
+            let values = [&[(&options.scope as _, Type::TEXT)][..], &tuning].concat();
             return Ok(self.query("SELECT @.fhir_reindex($1, $2, $3, $4)", &values)?[0].get(0));
         };
         if given.iter().any(|value| value.is_some()) {
             self.query(
                 "SELECT @.fhir_reindex_set($1, $2, $3, $4)",
-                &[&[(&id as _, Type::INT8)][..], &pace].concat(),
+                &[&[(&id as _, Type::INT8)][..], &tuning].concat(),
             )?;
         }
         Ok(id)
@@ -105,7 +105,7 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     let mut runner = options.run.then(|| run_jobs(&server, &session)).transpose()?;
     let style = ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len}, {eta} left  {msg}")?;
     let (bar, started) = (ProgressBar::new(0).with_style(style), Instant::now());
-    let mut has_advised = options.run;
+    let mut has_warned = options.run;
     loop {
         let rows = session.query(JOB, &[(&id, Type::INT8)])?;
         let job = rows.first().with_context(|| format!("there is no reindex job {id}"))?;
@@ -128,17 +128,20 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
         }
         if let Some(ended) = runner.take_if(|runner| runner.is_finished()) {
             ended.join().expect("the runner does not panic")?;
-            // A paused job ends the procedure, and may be resumed.
+            // The procedure returns when the job is paused. Call it again, in case the job is resumed.
             runner = Some(run_jobs(&server, &session)?);
         }
-        if status == "queued" && started.elapsed() > PATIENCE && !std::mem::replace(&mut has_advised, true) {
+        if status == "queued"
+            && started.elapsed() > WORKER_TIMEOUT
+            && !std::mem::replace(&mut has_warned, true)
+        {
             bar.suspend(|| {
                 eprintln!(
                     "note: no worker has taken the job yet. Without shared_preload_libraries, add --run."
                 )
             });
         }
-        thread::sleep(POLL);
+        thread::sleep(POLL_INTERVAL);
     }
 }
 
@@ -146,7 +149,8 @@ fn run_jobs(
     server: &Server,
     session: &Session,
 ) -> Result<thread::JoinHandle<Result<(), tokio_postgres::Error>>> {
-    // The procedure commits, so it must be the only statement, and a pooler would pass a session's setting on.
+    // The procedure commits, so it cannot run in a transaction block after `SET LOCAL`. A plain `SET` would
+    // leak to other clients through PgBouncer. One `DO` block sets the store and calls the procedure.
     const BLOCK: &str = "SELECT pg_catalog.format('DO %L', pg_catalog.format(
         'BEGIN PERFORM pg_catalog.set_config(''fhir.store'', %L, true); %s; END', $1, $2))";
     let mut client = server.connect()?;

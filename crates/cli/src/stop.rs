@@ -1,4 +1,4 @@
-//! Lets a signal or any thread end the work, and remembers why.
+//! A flag that the threads of an import or export share. A signal or an error sets it, and it keeps the cause.
 
 use std::io::{self, Cursor, Read};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -11,7 +11,7 @@ use signal_hook::iterator::Signals;
 
 use crate::connection::Canceller;
 
-const PATIENCE: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub enum Cause {
     Signal(i32),
@@ -22,7 +22,7 @@ pub enum Cause {
 pub struct Stop(Arc<OnceLock<Cause>>);
 
 impl Stop {
-    /// A signal also cancels the running statements. A second one exits at once.
+    /// A signal also cancels the running statements. A second signal exits at once.
     pub fn on_signal(cancellers: Vec<Canceller>) -> io::Result<Self> {
         let stop = Self::default();
         let (mut signals, cause) = (Signals::new([SIGINT, SIGTERM])?, stop.0.clone());
@@ -52,8 +52,8 @@ impl Stop {
         self.cause().map_or(Ok(()), |_| Err(stopped()))
     }
 
-    /// Reads in a thread of its own, so that a silent pipe cannot hold up the stop.
-    pub fn watch(&self, mut pipe: impl Read + Send + 'static) -> impl Read {
+    /// Reads in a thread of its own, so that a pipe with nothing to read cannot delay the stop.
+    pub fn interruptible(&self, mut pipe: impl Read + Send + 'static) -> impl Read {
         let (sender, chunks) = mpsc::sync_channel(4);
         thread::spawn(move || {
             loop {
@@ -64,26 +64,26 @@ impl Stop {
                 }
             }
         });
-        WatchedPipe { stop: self.clone(), chunks, current: Cursor::default() }
+        InterruptiblePipe { stop: self.clone(), chunks, current: Cursor::default() }
     }
 }
 
-/// Unwinds the work after a stop. It is never shown, since the cause is.
+/// The error that work returns once the flag is set. The user sees the [`Cause`] instead.
 pub fn stopped() -> fhir_core::Error {
     fhir_core::Error::new(fhir_core::SqlState::IO, "stopped")
 }
 
-struct WatchedPipe {
+struct InterruptiblePipe {
     stop: Stop,
     chunks: Receiver<io::Result<Vec<u8>>>,
     current: Cursor<Vec<u8>>,
 }
 
-impl Read for WatchedPipe {
+impl Read for InterruptiblePipe {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.current.position() == self.current.get_ref().len() as u64 {
             self.stop.check().map_err(io::Error::other)?;
-            match self.chunks.recv_timeout(PATIENCE) {
+            match self.chunks.recv_timeout(POLL_INTERVAL) {
                 Ok(chunk) => self.current = Cursor::new(chunk?),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(0),

@@ -6,6 +6,7 @@
 mod authentication;
 mod blocking;
 mod dsn;
+mod failure;
 mod hosts;
 mod parameters;
 mod password;

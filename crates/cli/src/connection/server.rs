@@ -1,22 +1,18 @@
 //! Finds the server among the hosts, and opens sessions on it.
 
-use std::error::Error as _;
 use std::io::{self, IsTerminal};
-use std::pin::Pin;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
-use openssl::x509::X509VerifyResult;
+use anyhow::{Result, anyhow, bail};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
-use tokio_openssl::SslStream;
-use tokio_postgres::error::SqlState;
+use tokio::net::UnixStream;
 use tokio_postgres::{CancelToken, Client, Connection, SimpleQueryMessage};
 
+use super::failure::Failure;
 use super::hosts::{Address, Host};
 use super::parameters::{Parameters, SessionKind};
 use super::stream::{AlreadyNegotiated, Stream};
-use super::tls::{ALPN_PROTOCOL, Mode};
+use super::tls::{Mode, handshake};
 
 /// The length of the message, and the code that asks for TLS.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
@@ -35,18 +31,6 @@ pub struct Session {
     /// The client makes progress only while this future is polled.
     pub connection: Connection<Stream, Stream>,
     pub canceller: Canceller,
-}
-
-/// Why an attempt failed, which decides what is tried next. The rules are libpq's.
-enum Failure {
-    /// The server is down, slow, or of the wrong kind. The next address or host is tried.
-    Unavailable(anyhow::Error),
-    /// The handshake failed or the server sent an error. `sslmode=allow` and `prefer` try their other choice.
-    Rejected(anyhow::Error),
-    /// The server wants a password and there is none. A terminal is asked for one.
-    NoPassword,
-    /// A check on this side failed. Nothing else is tried.
-    Fatal(anyhow::Error),
 }
 
 /// Whether one attempt over TCP uses TLS.
@@ -205,22 +189,6 @@ impl Server {
     }
 }
 
-async fn handshake(session: openssl::ssl::Ssl, socket: TcpStream, is_direct: bool) -> Result<Stream> {
-    let mut socket = SslStream::new(session, socket)?;
-    if let Err(error) = Pin::new(&mut socket).connect().await {
-        let verdict = socket.ssl().verify_result();
-        if verdict != X509VerifyResult::OK && !socket.ssl().verify_mode().is_empty() {
-            bail!("the server's certificate is not accepted: {verdict}");
-        }
-        bail!("the TLS handshake failed: {error}");
-    }
-    if is_direct && socket.ssl().selected_alpn_protocol() != Some(ALPN_PROTOCOL) {
-        bail!("the server accepted direct TLS, but not for PostgreSQL's protocol");
-    }
-    let certificate = socket.ssl().peer_certificate().context("the server sent no certificate")?;
-    Ok(Stream::encrypted(socket, certificate))
-}
-
 async fn check_kind(client: &Client, kind: SessionKind) -> Result<()> {
     const IS_READ_ONLY: &str = "SELECT pg_catalog.current_setting('transaction_read_only')::boolean";
     const IS_STANDBY: &str = "SELECT pg_catalog.pg_is_in_recovery()";
@@ -259,63 +227,5 @@ impl Canceller {
             Ok(self.token.cancel_query_raw(stream, AlreadyNegotiated).await?)
         };
         let _ = self.server.within_timeout(request).await;
-    }
-}
-
-impl Failure {
-    fn into_error(self) -> anyhow::Error {
-        match self {
-            Self::Unavailable(error) | Self::Rejected(error) | Self::Fatal(error) => error,
-            Self::NoPassword => {
-                anyhow!("the server wants a password: set PGPASSWORD, or add a line to ~/.pgpass")
-            }
-        }
-    }
-
-    /// Keeps the message of the first choice of `sslmode` beside that of the second.
-    fn after(self, first: anyhow::Error) -> Self {
-        let both = |second: anyhow::Error| match [first, second].map(|error| format!("{error:#}")) {
-            [first, second] if first == second => anyhow!(first),
-            [first, second] => anyhow!("{first}; {second}"),
-        };
-        match self {
-            Self::Unavailable(error) => Self::Unavailable(both(error)),
-            Self::Rejected(error) => Self::Rejected(both(error)),
-            Self::Fatal(error) => Self::Fatal(both(error)),
-            Self::NoPassword => Self::NoPassword,
-        }
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::Unavailable(error.into())
-    }
-}
-
-impl From<tokio_postgres::Error> for Failure {
-    fn from(error: tokio_postgres::Error) -> Self {
-        if let Some(error) = error.as_db_error() {
-            let is_starting_or_stopping = *error.code() == SqlState::CANNOT_CONNECT_NOW;
-            let message = anyhow!(error.message().to_owned());
-            return if is_starting_or_stopping {
-                Self::Unavailable(message)
-            } else {
-                Self::Rejected(message)
-            };
-        }
-        match error
-            .source()
-            .map(|cause| (cause.downcast_ref::<io::Error>().map(io::Error::kind), cause.to_string()))
-        {
-            // The driver tells this failure from others only by its text.
-            Some((None, message)) if message == "password missing" => Self::NoPassword,
-            Some((Some(io::ErrorKind::PermissionDenied), message)) => Self::Fatal(anyhow!(message)),
-            Some((Some(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe), _)) => {
-                Self::Unavailable(error.into())
-            }
-            _ if error.is_closed() => Self::Unavailable(error.into()),
-            _ => Self::Fatal(error.into()),
-        }
     }
 }

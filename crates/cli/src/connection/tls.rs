@@ -5,16 +5,21 @@ use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
 
 use anyhow::{Context, Result, bail, ensure};
 use openssl::pkey::{PKey, Private};
 use openssl::ssl::{Ssl, SslContextBuilder, SslMethod, SslMode, SslOptions, SslVerifyMode, SslVersion};
+use openssl::x509::X509VerifyResult;
 use openssl::x509::verify::{X509CheckFlags, X509VerifyFlags};
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
 
 use super::settings::Settings;
+use super::stream::Stream;
 
 /// The name of PostgreSQL's protocol in ALPN.
-pub const ALPN_PROTOCOL: &[u8] = b"postgresql";
+const ALPN_PROTOCOL: &[u8] = b"postgresql";
 
 const VERSIONS: [(&str, SslVersion); 4] = [
     ("TLSv1", SslVersion::TLS1),
@@ -210,6 +215,22 @@ impl TlsOptions {
             .ok()
             .context("it is no private key in PEM or DER, or sslpassword does not decrypt it")
     }
+}
+
+pub async fn handshake(session: Ssl, socket: TcpStream, is_direct: bool) -> Result<Stream> {
+    let mut socket = SslStream::new(session, socket)?;
+    if let Err(error) = Pin::new(&mut socket).connect().await {
+        let verdict = socket.ssl().verify_result();
+        if verdict != X509VerifyResult::OK && !socket.ssl().verify_mode().is_empty() {
+            bail!("the server's certificate is not accepted: {verdict}");
+        }
+        bail!("the TLS handshake failed: {error}");
+    }
+    if is_direct && socket.ssl().selected_alpn_protocol() != Some(ALPN_PROTOCOL) {
+        bail!("the server accepted direct TLS, but not for PostgreSQL's protocol");
+    }
+    let certificate = socket.ssl().peer_certificate().context("the server sent no certificate")?;
+    Ok(Stream::encrypted(socket, certificate))
 }
 
 /// The openssl crate panics on any other path.

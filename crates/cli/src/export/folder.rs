@@ -12,7 +12,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 const MANIFEST: &str = "manifest.json";
-/// Not Bundles of DELETE entries, which an import of the folder would refuse.
+/// A plain list. Bulk Data uses Bundles of DELETE entries, but an import of the folder would refuse those.
 const DELETIONS: &str = "deleted.txt";
 const BUFFER_BYTES: usize = 128 * 1024;
 
@@ -55,7 +55,7 @@ impl Output {
         writeln!(self.writer, "{line}")
     }
 
-    /// Returns its name.
+    /// Returns the file's name.
     fn close(self) -> io::Result<String> {
         let file = match self.writer.into_inner()? {
             Encoder::Plain(file) => file,
@@ -77,7 +77,7 @@ pub struct Folder {
 impl Folder {
     pub fn new(path: &Path, is_gzip: bool) -> Result<Self> {
         fs::create_dir_all(path).with_context(|| failure(path))?;
-        // A file of an earlier export would pass for a part of this one.
+        // A file of an earlier export would be taken for a part of this one.
         let is_empty = fs::read_dir(path).with_context(|| failure(path))?.next().is_none();
         ensure!(is_empty, "{} is not empty", path.display());
         Ok(Self {
@@ -108,7 +108,7 @@ impl Folder {
         }
     }
 
-    /// Returns how many resources and deletions it holds.
+    /// Returns how many resources and deletions the export holds.
     pub fn finish(self, t: i64, instant: &str) -> Result<(u64, u64)> {
         let Self { path, by_type, deletions, unfinished, .. } = self;
         let counts =

@@ -80,7 +80,7 @@ fn export(
     warnings: &Receiver<String>,
 ) -> Result<()> {
     let (started, schema) = (Instant::now(), connection::extension_schema(client)?);
-    // What the server says to every new session does not concern the export.
+    // A warning at login, such as one about a collation version, does not concern the export.
     warnings.try_iter().for_each(drop);
     client.execute("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
     let selection = Selection::new(client, schema, store, options)?;
@@ -91,7 +91,7 @@ fn export(
         None => ProgressBar::no_length()
             .with_style(ProgressStyle::with_template("{spinner} {human_pos} written")?),
     };
-    let outcome = selection.each(client, &mut |resource_type, id, resource| {
+    let outcome = selection.for_each(client, &mut |resource_type, id, resource| {
         stop.check()?;
         bar.inc(1);
         folder.add(resource_type, id, resource)

@@ -8,12 +8,12 @@ use tokio_postgres::types::{ToSql, Type};
 use super::Options;
 use crate::connection::Client;
 
-/// Takes a type, an id and the resource, which a deletion lacks.
+/// Takes a type, an id and the resource. The resource is `None` for a deletion.
 type OnResource<'a> = &'a mut dyn FnMut(&str, &str, Option<&str>) -> Result<()>;
 
 pub struct Selection<'a> {
     options: &'a Options,
-    /// That of the extension, and that of the store, quoted.
+    /// The extension's schema and the store's schema, both quoted.
     schemas: [String; 2],
     pub t: i64,
     /// When `t` was committed.
@@ -26,8 +26,9 @@ pub struct Selection<'a> {
 struct Total {
     resource_type: String,
     resources: i64,
-    /// Nothing of this type has been committed after `t`, and the table has one snapshot, as shards do not.
-    is_current: bool,
+    /// The table `resource` shows this type as it was at `t`: nothing of the type was committed later, and the
+    /// store is not on Citus, whose shards share no snapshot.
+    can_read_table: bool,
 }
 
 impl<'a> Selection<'a> {
@@ -39,15 +40,17 @@ impl<'a> Selection<'a> {
         options: &'a Options,
     ) -> Result<Self> {
         options.queries.iter().try_for_each(|query| check_is_whole(query))?;
-        // A parameter that a search left out would widen the export, and only a warning tells of a partial result.
+        // Lenient handling would drop an unknown parameter, and so export too much. Warnings must reach this
+        // client, since a partial result is reported only by one.
         const SETTINGS: &str = "
             SELECT pg_catalog.set_config('fhir.handling', 'strict', true),
                 pg_catalog.set_config('client_min_messages', 'warning', true),
                 CASE WHEN $1 IS NOT NULL THEN pg_catalog.set_config('fhir.store', $1, true) END";
-        const MOMENTS: &str = "
+        const BOUNDS: &str = "
             SELECT @.fhir_t(), CASE WHEN $1 IS NOT NULL THEN @.fhir_t($1::timestamptz) END,
                 pg_catalog.quote_ident(pg_catalog.current_setting('fhir.store'))";
-        // Any later instant may be past a commit that the export lacks, and `--since` would then skip that.
+        // The manifest gives the commit time of `t`, and not the present time. Otherwise the next export with
+        // `--since` would skip whatever was committed between the two.
         const INSTANT: &str =
             "SELECT coalesce(extract(epoch FROM @.fhir_committed_at($1)) * 1000000, 0)::bigint";
         const TOTALS: &str = "
@@ -57,8 +60,8 @@ impl<'a> Selection<'a> {
             FROM @.fhir_totals($1) past LEFT JOIN @.fhir_totals() present USING (resource_type) ORDER BY 1";
         let sql = |template: &str| template.replace('@', &schema);
         client.query(SETTINGS, &[(&store, Type::TEXT)])?;
-        let moments = client.query_one(&sql(MOMENTS), &[(&options.since, Type::TEXT)])?;
-        let (t, after) = (options.as_of.unwrap_or(moments.get(0)), options.after.or(moments.get(1)));
+        let bounds = client.query_one(&sql(BOUNDS), &[(&options.since, Type::TEXT)])?;
+        let (t, after) = (options.as_of.unwrap_or(bounds.get(0)), options.after.or(bounds.get(1)));
         ensure!(
             options.after.is_none_or(|after| after <= t),
             "--after is later than t {t}, which is exported"
@@ -74,13 +77,13 @@ impl<'a> Selection<'a> {
         let totals = client.query(&sql(TOTALS), &[(&t, Type::INT8)])?;
         let totals = totals
             .iter()
-            .map(|row| Total { resource_type: row.get(0), resources: row.get(1), is_current: row.get(2) })
+            .map(|row| Total { resource_type: row.get(0), resources: row.get(1), can_read_table: row.get(2) })
             .filter(|total| options.types.is_empty() || options.types.contains(&total.resource_type))
             .collect();
         let instant = client.query_one(&sql(INSTANT), &[(&t, Type::INT8)])?.get(0);
         Ok(Self {
             options,
-            schemas: [schema, moments.get(2)],
+            schemas: [schema, bounds.get(2)],
             t,
             instant: instant_text(instant),
             after,
@@ -94,7 +97,7 @@ impl<'a> Selection<'a> {
         is_whole.then(|| self.totals.iter().map(|total| total.resources as u64).sum())
     }
 
-    pub fn each(&self, client: &mut Client, visit: OnResource) -> Result<()> {
+    pub fn for_each(&self, client: &mut Client, visit: OnResource) -> Result<()> {
         let [extension, store] = &self.schemas;
         let mut read = |rows: &str, types: &[&str]| -> Result<()> {
             let sql = format!(
@@ -136,9 +139,9 @@ impl<'a> Selection<'a> {
                 );
                 read(&both, &types)
             }
-            // The table streams, whereas the server holds all of a function's rows before it sends one.
+            // A table's rows stream, whereas the server gathers all of a function's rows before it sends one.
             (None, true) => self.totals.iter().try_for_each(|total| {
-                let rows = match total.is_current {
+                let rows = match total.can_read_table {
                     true => format!("SELECT * FROM {store}.resource"),
                     false => format!("SELECT * FROM {extension}.fhir_search($1[1], $2)"),
                 };
@@ -148,7 +151,8 @@ impl<'a> Selection<'a> {
     }
 }
 
-/// An import would store a part of a resource as the whole, and a page would pass for every match.
+/// Refuses partial resources, which an import would store as if they were whole, and paging, which would
+/// silently leave matches out.
 fn check_is_whole(query: &str) -> Result<()> {
     for (name, _) in QueryText::parse(query, "")?.parameters {
         ensure!(

@@ -11,23 +11,27 @@ use fhir_core::{Error, Result, SqlState};
 
 use super::writers::identity_hash;
 
-const FILTER_BITS: usize = 1 << 27;
+const ID_FILTER_BITS: usize = 1 << 27;
 
 pub struct Deferred {
     pub backlog: Backlog,
-    /// A bit for the hash of each waiting id. A false hit only makes one more resource wait.
-    filter: Vec<u8>,
+    /// A Bloom filter of the deferred ids, with one hash. A false positive only defers one more resource.
+    id_filter: Vec<u8>,
 }
 
 impl Deferred {
     pub fn new(definitions: &'static Definitions) -> Self {
-        Self { backlog: Backlog::new(definitions, TemporaryFile::create), filter: vec![0; FILTER_BITS / 8] }
+        Self {
+            backlog: Backlog::new(definitions, TemporaryFile::create),
+            id_filter: vec![0; ID_FILTER_BITS / 8],
+        }
     }
 
-    /// Keeps a resource that has links, or whose earlier version waits. Gives any other back.
-    pub fn keep(&mut self, record: Record) -> Result<Option<Resource>> {
-        let bit = identity_hash(&record.resource) % FILTER_BITS;
-        let (byte, mask) = (&mut self.filter[bit / 8], 1 << (bit % 8));
+    /// Defers a resource that has unresolved references. A later version of it is deferred too, so that versions
+    /// keep their order. Any other resource is returned, to be written now.
+    pub fn defer(&mut self, record: Record) -> Result<Option<Resource>> {
+        let bit = identity_hash(&record.resource) % ID_FILTER_BITS;
+        let (byte, mask) = (&mut self.id_filter[bit / 8], 1 << (bit % 8));
         if record.links.is_empty() && *byte & mask == 0 {
             return Ok(Some(record.resource));
         }
@@ -36,7 +40,7 @@ impl Deferred {
     }
 }
 
-/// Has no name, so no patient data is left behind however the process ends.
+/// The file has no name, so no patient data is left behind however the process ends.
 struct TemporaryFile(File);
 
 impl TemporaryFile {

@@ -1,7 +1,7 @@
 //! `fhir-ext import`.
 //!
-//! Resources are written while they are read, except those with links, which wait in a backlog on disk
-//! until everything else is committed.
+//! Resources are written while they are read. A resource with a reference that only the store can resolve, such
+//! as `Practitioner?identifier=7`, waits in a temporary file until everything else is committed.
 
 mod deferred;
 mod session;
@@ -19,7 +19,7 @@ use fhir_core::{Error, Result};
 use crate::connection;
 use crate::stop::{Cause, Stop};
 use deferred::Deferred;
-use session::{Rehearsal, Session};
+use session::{ReferenceResolver, Session};
 use status::Status;
 use writers::Writers;
 
@@ -95,7 +95,7 @@ fn list(paths: &[PathBuf]) -> Result<(Vec<Input>, Vec<String>)> {
 }
 
 impl Input {
-    /// A pipe has none.
+    /// `None` for a pipe.
     fn size(&self) -> Option<u64> {
         match self {
             Self::File(file) if file.size > 0 || file.path.is_file() => Some(file.size),
@@ -121,7 +121,8 @@ impl Import<'_> {
 
         if deferred.backlog.count() > 0 {
             self.status.begin_deferred(deferred.backlog.count());
-            let mut resolved = deferred.backlog.resolve(&mut Rehearsal::new(&mut sessions[0], self.stop))?;
+            let mut resolved =
+                deferred.backlog.resolve(&mut ReferenceResolver::new(&mut sessions[0], self.stop))?;
             let mut references = Report::default();
             Writers::run(sessions, self.status, self.stop, |writers| {
                 resolved.for_each(&mut references, |resource, _| {
@@ -137,14 +138,14 @@ impl Import<'_> {
     fn read(&self, input: &Input, router: &mut Router) -> Result<()> {
         let (source, bytes): (_, Box<dyn io::Read>) = match input {
             Input::Standard => {
-                (Source::stream(Some("standard input")), Box::new(self.stop.watch(io::stdin())))
+                (Source::stream(Some("standard input")), Box::new(self.stop.interruptible(io::stdin())))
             }
             Input::File(file) if input.size().is_none() => {
-                (file.source(), Box::new(self.stop.watch(file.open()?)))
+                (file.source(), Box::new(self.stop.interruptible(file.open()?)))
             }
             Input::File(file) => (file.source(), Box::new(file.open()?)),
         };
-        source.read(self.definitions, self.status.measure(bytes), router)
+        source.read(self.definitions, self.status.track_progress(bytes), router)
     }
 }
 
@@ -157,8 +158,8 @@ struct Router<'a> {
 impl Sink for Router<'_> {
     fn resource(&mut self, record: Record) -> Result<()> {
         self.import.stop.check()?;
-        self.import.status.has_read(&record.resource);
-        self.deferred.keep(record)?.map_or(Ok(()), |resource| self.writers.write(resource))
+        self.import.status.count_read(&record.resource);
+        self.deferred.defer(record)?.map_or(Ok(()), |resource| self.writers.write(resource))
     }
 
     fn invalid(&mut self, error: Error) -> Result<()> {

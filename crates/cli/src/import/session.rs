@@ -1,4 +1,4 @@
-//! The import's calls to the server. None relies on session state, so a pooler may lie between.
+//! The import's calls to the server. None relies on session state, so they work through PgBouncer.
 
 use anyhow::{Context, Result, anyhow};
 use fhir_core::definitions::Definitions;
@@ -19,7 +19,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// Fails early if the store is missing or closed to this role.
+    /// Fails early if the store is missing, or this role may not write to it.
     pub fn begin(&mut self) -> Result<&'static Definitions> {
         connection::extension_schema(&mut self.client)?;
         let version = self.call("import_begin()", &[])?;
@@ -74,13 +74,13 @@ fn is_transient(error: &anyhow::Error) -> bool {
     state == Some(&SqlState::T_R_SERIALIZATION_FAILURE) || state == Some(&SqlState::T_R_DEADLOCK_DETECTED)
 }
 
-/// Resolves links over one session. A failure becomes the cause of the stop.
-pub struct Rehearsal<'a> {
+/// Resolves references by searching the store, inside a transaction that is rolled back. An error stops the import.
+pub struct ReferenceResolver<'a> {
     session: &'a mut Session,
     stop: &'a Stop,
 }
 
-impl<'a> Rehearsal<'a> {
+impl<'a> ReferenceResolver<'a> {
     pub fn new(session: &'a mut Session, stop: &'a Stop) -> Self {
         Self { session, stop }
     }
@@ -94,7 +94,7 @@ impl<'a> Rehearsal<'a> {
     }
 }
 
-impl Destination for Rehearsal<'_> {
+impl Destination for ReferenceResolver<'_> {
     fn resolve(&mut self, links: &[String]) -> fhir_core::Result<Vec<Answer>> {
         self.attempt(|session| session.resolve(links))
     }

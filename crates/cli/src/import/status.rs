@@ -8,17 +8,18 @@ use fhir_core::import::Report;
 use fhir_core::resource::Resource;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
+use crate::errors;
 use crate::stop::Cause;
 
 pub struct Status {
-    /// It draws itself on a terminal only.
+    /// Drawn only on a terminal.
     bar: ProgressBar,
     started: Instant,
-    tally: Mutex<Tally>,
+    counts: Mutex<Counts>,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counts {
     report: Report,
     read: u64,
     last_read: Option<String>,
@@ -35,17 +36,17 @@ impl Status {
         if !bar.is_hidden() {
             bar.enable_steady_tick(Duration::from_millis(200));
         }
-        Self { bar, started: Instant::now(), tally: Mutex::default() }
+        Self { bar, started: Instant::now(), counts: Mutex::default() }
     }
 
-    pub fn measure(&self, input: impl Read) -> impl Read {
+    pub fn track_progress(&self, input: impl Read) -> impl Read {
         self.bar.wrap_read(input)
     }
 
-    pub fn has_read(&self, resource: &Resource) {
-        let mut tally = self.tally();
-        tally.read += 1;
-        tally.last_read.clone_from(&resource.origin);
+    pub fn count_read(&self, resource: &Resource) {
+        let mut counts = self.counts();
+        counts.read += 1;
+        counts.last_read.clone_from(&resource.origin);
     }
 
     pub fn begin_deferred(&self, count: u64) {
@@ -60,7 +61,7 @@ impl Status {
 
     pub fn committed(&self, batch: Report) {
         batch.errors.into_iter().for_each(|message| self.skipped(message));
-        let report = &mut self.tally().report;
+        let report = &mut self.counts().report;
         report.created += batch.created;
         report.updated += batch.updated;
         report.unchanged += batch.unchanged;
@@ -68,13 +69,13 @@ impl Status {
     }
 
     pub fn skipped(&self, message: String) {
-        self.say(&format!("skipped: {message}"));
-        self.tally().report.add_error(message);
+        self.print(&format!("skipped: {message}"));
+        self.counts().report.add_error(message);
     }
 
     pub fn note(&self, note: String) {
-        self.say(&format!("note: {note}"));
-        self.tally().report.add_note(note);
+        self.print(&format!("note: {note}"));
+        self.counts().report.add_note(note);
     }
 
     pub fn unresolved(&self, found: Report) {
@@ -83,29 +84,29 @@ impl Status {
             let others =
                 if entry.count > 1 { format!(" and {} more", entry.count - 1) } else { String::new() };
             let reference = entry.reference.escape_debug();
-            self.say(&format!("unresolved: {reference}: {} ({}{others})", entry.reason, entry.origin));
+            self.print(&format!("unresolved: {reference}: {} ({}{others})", entry.reason, entry.origin));
             unlisted -= entry.count;
         }
         if unlisted > 0 {
-            self.say(&format!("unresolved: {unlisted} more"));
+            self.print(&format!("unresolved: {unlisted} more"));
         }
-        let report = &mut self.tally().report;
+        let report = &mut self.counts().report;
         (report.unresolved, report.unresolved_references) = (found.unresolved, found.unresolved_references);
     }
 
     pub fn finish(&self, as_json: bool, stop: Option<&Cause>) -> io::Result<()> {
         self.bar.finish_and_clear();
-        let Tally { report, read, last_read } = &*self.tally();
+        let Counts { report, read, last_read } = &*self.counts();
         if let Some(cause) = stop {
             let place = last_read.as_ref().map(|origin| format!(", up to {origin}")).unwrap_or_default();
-            self.say(&format!("Stopped after reading {}{place}.", resources(*read)));
-            self.say(&format!(
+            self.print(&format!("Stopped after reading {}{place}.", resources(*read)));
+            self.print(&format!(
                 "Committed: {}. It is safe to run the import again.",
                 resources(report.stored())
             ));
             match cause {
-                Cause::Failure(error) => crate::print_error(error),
-                Cause::Signal(_) => self.say("Interrupted."),
+                Cause::Failure(error) => errors::print(error),
+                Cause::Signal(_) => self.print("Interrupted."),
             }
         }
         if as_json {
@@ -125,12 +126,12 @@ impl Status {
     }
 
     /// A closed standard error is no reason to give up an import.
-    fn say(&self, line: &str) {
+    fn print(&self, line: &str) {
         let _ = self.bar.suspend(|| writeln!(io::stderr(), "{line}"));
     }
 
-    fn tally(&self) -> MutexGuard<'_, Tally> {
-        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    fn counts(&self) -> MutexGuard<'_, Counts> {
+        self.counts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

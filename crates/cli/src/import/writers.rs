@@ -1,5 +1,5 @@
-//! Spreads resources over connections. An id always takes the same one, so that connections never wait
-//! for each other and repeats keep their order.
+//! Spreads resources over connections. The same id always goes to the same connection, so connections never wait
+//! for each other's row locks, and the versions of a resource keep their order.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -14,27 +14,27 @@ use super::status::Status;
 use crate::stop::{Stop, stopped};
 
 pub struct Writers {
-    lanes: Vec<(Batch, SyncSender<Vec<Resource>>)>,
+    queues: Vec<(Batch, SyncSender<Vec<Resource>>)>,
 }
 
 impl Writers {
-    /// Returns when all that `feed` wrote is committed, even if it then failed, unless there is a stop.
+    /// Commits everything that `produce` wrote, even if `produce` then failed. After a stop, nothing more is committed.
     pub fn run(
         sessions: &mut [Session],
         status: &Status,
         stop: &Stop,
-        feed: impl FnOnce(&mut Self) -> Result<()>,
+        produce: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
         let outcome = thread::scope(|scope| {
-            let mut writers = Self { lanes: Vec::new() };
+            let mut writers = Self { queues: Vec::new() };
             for session in sessions {
                 let (sender, batches) = mpsc::sync_channel(1);
-                writers.lanes.push((Batch::default(), sender));
-                scope.spawn(move || work(session, batches, status, stop));
+                writers.queues.push((Batch::default(), sender));
+                scope.spawn(move || commit_batches(session, batches, status, stop));
             }
-            let outcome = feed(&mut writers);
-            for (mut batch, sender) in writers.lanes {
-                // A lane closes only after a stop, which is checked below.
+            let outcome = produce(&mut writers);
+            for (mut batch, sender) in writers.queues {
+                // A queue closes only after a stop, which is checked below.
                 let _ = batch.take().map(|rest| sender.send(rest));
             }
             outcome
@@ -43,13 +43,13 @@ impl Writers {
     }
 
     pub fn write(&mut self, resource: Resource) -> Result<()> {
-        let lane = identity_hash(&resource) % self.lanes.len();
-        let (batch, sender) = &mut self.lanes[lane];
+        let queue = identity_hash(&resource) % self.queues.len();
+        let (batch, sender) = &mut self.queues[queue];
         batch.add(resource).map_or(Ok(()), |full| sender.send(full).map_err(|_| stopped()))
     }
 }
 
-fn work(session: &mut Session, batches: Receiver<Vec<Resource>>, status: &Status, stop: &Stop) {
+fn commit_batches(session: &mut Session, batches: Receiver<Vec<Resource>>, status: &Status, stop: &Stop) {
     for batch in batches.iter().take_while(|_| stop.cause().is_none()) {
         match session.commit(&batch) {
             Ok(report) => status.committed(report),

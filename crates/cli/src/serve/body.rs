@@ -14,24 +14,24 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, EXPECT, HeaderMap, HeaderValue};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::refusal::Refusal;
+use super::error::HttpError;
 
-/// Up to this size a body needs no share of the budget, and no thread of its own for gzip.
+/// Up to this size a body is outside the memory budget, and gzip runs without `block_in_place`.
 pub const SMALL_BYTES: usize = 64 * 1024;
 /// What fits in one packet gains nothing from gzip.
 const PACKET_BYTES: usize = 1400;
-const DISCARD_TIME: Duration = Duration::from_secs(10);
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Large bodies share a budget of twice the limit. Each takes at once all that it may need, so that none
-/// waits while it holds a part.
-pub struct Bodies {
+/// Large bodies share a memory budget of twice the limit. Each reserves its largest possible size in one step.
+/// If two bodies reserved bit by bit, each could wait for the part that the other holds.
+pub struct BodyReader {
     limit: usize,
     budget: Arc<Semaphore>,
 }
 
 pub struct Text {
     text: String,
-    _share: Option<OwnedSemaphorePermit>,
+    _reservation: Option<OwnedSemaphorePermit>,
 }
 
 impl AsRef<str> for Text {
@@ -40,26 +40,26 @@ impl AsRef<str> for Text {
     }
 }
 
-impl Bodies {
+impl BodyReader {
     pub fn new(limit: usize) -> Self {
         Self { limit, budget: Arc::new(Semaphore::new(2 * limit)) }
     }
 
-    pub async fn read(&self, headers: &HeaderMap, body: &mut Incoming) -> Result<Option<Text>, Refusal> {
+    pub async fn read(&self, headers: &HeaderMap, body: &mut Incoming) -> Result<Option<Text>, HttpError> {
         if body.is_end_stream() {
             return Ok(None);
         }
         let is_gzip = is_gzip(headers)?;
         let announced = body.size_hint().exact().map(|length| length.try_into().unwrap_or(usize::MAX));
         announced.map_or(Ok(()), |length| self.check(length))?;
-        let most = announced.filter(|_| !is_gzip).unwrap_or(self.limit);
-        let (mut bytes, mut share) = (Vec::new(), None);
+        let max_bytes = announced.filter(|_| !is_gzip).unwrap_or(self.limit);
+        let (mut bytes, mut reservation) = (Vec::new(), None);
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|error| Refusal::invalid(format!("the body is broken: {error}")))?;
+            let frame = frame.map_err(|error| HttpError::invalid(format!("the body is broken: {error}")))?;
             let Some(data) = frame.data_ref() else { continue };
             self.check(bytes.len() + data.len())?;
-            if bytes.len() + data.len() > SMALL_BYTES && share.is_none() {
-                share = self.take(most).await;
+            if bytes.len() + data.len() > SMALL_BYTES && reservation.is_none() {
+                reservation = self.reserve(max_bytes).await;
                 bytes.reserve_exact(announced.unwrap_or_default().saturating_sub(bytes.len()));
             }
             bytes.extend_from_slice(data);
@@ -67,8 +67,8 @@ impl Bodies {
         if is_gzip {
             let mut unpacked = unpack(&bytes, SMALL_BYTES)?;
             if unpacked.len() > SMALL_BYTES {
-                if share.is_none() {
-                    share = self.take(most).await;
+                if reservation.is_none() {
+                    reservation = self.reserve(max_bytes).await;
                 }
                 unpacked = tokio::task::block_in_place(|| unpack(&bytes, self.limit))?;
             }
@@ -76,45 +76,46 @@ impl Bodies {
             bytes = unpacked;
         }
         let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
-        let text = text.ok_or_else(|| Refusal::invalid("the body is not UTF-8 text"))?;
-        let needed = share.and_then(|mut share| share.split(text.len()));
-        Ok((!text.is_empty()).then_some(Text { text, _share: needed }))
+        let text = text.ok_or_else(|| HttpError::invalid("the body is not UTF-8 text"))?;
+        let needed = reservation.and_then(|mut reservation| reservation.split(text.len()));
+        Ok((!text.is_empty()).then_some(Text { text, _reservation: needed }))
     }
 
-    async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+    async fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         self.budget.clone().acquire_many_owned(bytes as u32).await.ok()
     }
 
-    fn check(&self, length: usize) -> Result<(), Refusal> {
+    fn check(&self, length: usize) -> Result<(), HttpError> {
         if length <= self.limit {
             return Ok(());
         }
-        Err(Refusal::new(413, "too-long", format!("the body is larger than {} MB", self.limit >> 20)))
+        Err(HttpError::new(413, "too-long", format!("the body is larger than {} MB", self.limit >> 20)))
     }
 }
 
-/// Most clients read no answer until they have sent all, and would see a broken pipe in place of a refusal.
+/// Reads an unwanted body to its end. Most clients send the whole body before they read the response, and would
+/// otherwise see a broken pipe in place of the error.
 pub fn discard(headers: &HeaderMap, mut body: Incoming) {
     if !body.is_end_stream() && !headers.contains_key(EXPECT) {
         let read_all = async move { while let Some(Ok(_)) = body.frame().await {} };
-        tokio::spawn(tokio::time::timeout(DISCARD_TIME, read_all));
+        tokio::spawn(tokio::time::timeout(DISCARD_TIMEOUT, read_all));
     }
 }
 
-fn is_gzip(headers: &HeaderMap) -> Result<bool, Refusal> {
+fn is_gzip(headers: &HeaderMap) -> Result<bool, HttpError> {
     match headers.get(CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase()).as_deref() {
         None | Some(b"identity") => Ok(false),
         Some(b"gzip" | b"x-gzip") => Ok(true),
-        Some(_) => Err(Refusal::new(415, "not-supported", "the only Content-Encoding is gzip")
+        Some(_) => Err(HttpError::new(415, "not-supported", "the only Content-Encoding is gzip")
             .with_header(ACCEPT_ENCODING, "gzip")),
     }
 }
 
-/// It stops one byte past the limit.
-fn unpack(packed: &[u8], limit: usize) -> Result<Vec<u8>, Refusal> {
+/// Stops one byte past the limit, so the caller can tell that the limit was exceeded.
+fn unpack(packed: &[u8], limit: usize) -> Result<Vec<u8>, HttpError> {
     let mut bytes = Vec::new();
     let outcome = MultiGzDecoder::new(packed).take(limit as u64 + 1).read_to_end(&mut bytes);
-    outcome.map(|_| bytes).map_err(|error| Refusal::invalid(format!("the body is not gzip: {error}")))
+    outcome.map(|_| bytes).map_err(|error| HttpError::invalid(format!("the body is not gzip: {error}")))
 }
 
 pub fn compress(request: &HeaderMap, response: &mut Response<Bytes>) {

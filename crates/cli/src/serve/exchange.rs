@@ -11,15 +11,15 @@ use serde_json::{Map, Value};
 use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Row;
 
-use super::database::{Actor, Argument, Database, Fault, Function, Scope, argument};
-use super::listener::Ends;
-use super::refusal::{Refusal, response};
-use super::responses::{self, Pieces};
-use super::{Shim, body, browser, log, paging};
+use super::database::{Actor, Argument, CallContext, CallError, Database, Function, argument};
+use super::error::{HttpError, response};
+use super::listener::Peers;
+use super::responses::{self, ChunkedBody};
+use super::{Shim, body, log, origins, paging};
 
-const PROBE_TIME: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// What the log and the metrics show for a client that hung up, as nginx does.
-const HUNG_UP: u16 = 499;
+const CLIENT_CLOSED_REQUEST: u16 = 499;
 
 pub struct Functions {
     request: Function,
@@ -35,11 +35,11 @@ impl Functions {
     }
 }
 
-/// It is logged and counted when it is dropped, which is all that happens when the client hangs up.
+/// A request is logged and counted on drop, since hyper simply drops the future when the client hangs up.
 struct Exchange<'a> {
     shim: &'a Shim,
     request: &'a Parts,
-    ends: Ends,
+    peers: Peers,
     began: Instant,
     role: Option<String>,
     status: u16,
@@ -54,53 +54,53 @@ impl Drop for Exchange<'_> {
         shim.log.request(|| {
             let (target, ms) = (log::without_values(&request.uri), time.as_secs_f64() * 1000.0);
             let role = self.role.as_ref().map_or(String::new(), |role| format!(" as {role:?}"));
-            format!("{} {} {target} {status} {bytes}B {ms:.1}ms{role}", self.ends.client, request.method)
+            format!("{} {} {target} {status} {bytes}B {ms:.1}ms{role}", self.peers.client, request.method)
         });
     }
 }
 
-pub async fn answer(shim: &Shim, ends: Ends, request: Request<Incoming>) -> Response<Pieces> {
+pub async fn answer(shim: &Shim, peers: Peers, request: Request<Incoming>) -> Response<ChunkedBody> {
     let (request, mut body) = request.into_parts();
     let mut exchange = Exchange {
         shim,
         request: &request,
-        ends,
+        peers,
         began: Instant::now(),
         role: None,
-        status: HUNG_UP,
+        status: CLIENT_CLOSED_REQUEST,
         bytes: 0,
     };
-    let mut response = exchange.respond(&mut body).await.unwrap_or_else(|refusal| {
+    let mut response = exchange.respond(&mut body).await.unwrap_or_else(|error| {
         body::discard(&request.headers, body);
-        refusal.response()
+        error.response()
     });
     body::compress(&request.headers, &mut response);
     let headers = response.headers_mut();
-    shim.browsers.share(&request, headers);
+    shim.origin_policy.add_cors_headers(&request, headers);
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    // With Last-Modified alone, a browser keeps a resource, and shows it again whatever the next token is.
+    // Otherwise a browser could cache a resource, and show it again to the holder of another token.
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    let origin = shim.browsers.allows_others().then_some(header::ORIGIN);
+    let origin = shim.origin_policy.allows_other_origins().then_some(header::ORIGIN);
     for name in [Some(header::ACCEPT_ENCODING), origin, shim.routes.header.clone()].into_iter().flatten() {
         headers.append(header::VARY, name.into());
     }
     (exchange.status, exchange.bytes) = (response.status().as_u16(), response.body().len());
-    responses::in_pieces(response)
+    responses::into_chunks(response)
 }
 
 impl Exchange<'_> {
-    async fn respond(&mut self, body: &mut Incoming) -> Result<Response<Bytes>, Refusal> {
+    async fn respond(&mut self, body: &mut Incoming) -> Result<Response<Bytes>, HttpError> {
         let Self { shim, request, .. } = *self;
         let path = shim.routes.relative(request.uri.path());
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         // A load balancer's probe has no token and any Host, and learns nothing of the data.
         if is_read && path == "healthz" {
-            shim.database.ping(self.began + PROBE_TIME).await.map_err(|fault| self.refusal(fault))?;
+            shim.database.ping(self.began + PROBE_TIMEOUT).await.map_err(|error| self.http_error(error))?;
             return Ok(response(200, "text/plain", "ok\n".into()));
         }
-        let origin = shim.browsers.own_origin(request, self.ends)?;
-        shim.browsers.check_sender(&request.headers, &origin)?;
-        if browser::is_preflight(request) {
+        let origin = shim.origin_policy.own_origin(request, self.peers)?;
+        shim.origin_policy.check_sender(&request.headers, &origin)?;
+        if origins::is_preflight(request) {
             return Ok(response(204, "text/plain", String::new()));
         }
         let bearer = shim.verifier.as_ref().map(|verifier| verifier.verify(&request.headers, &shim.log));
@@ -111,14 +111,14 @@ impl Exchange<'_> {
             route => route?,
         };
         let actor = bearer.as_deref().map_or(Actor::Shim, Actor::Bearer);
-        let scope = Scope { store: route.store, base_url: &route.base_url, actor };
+        let context = CallContext { store: route.store, base_url: &route.base_url, actor };
         if is_read && route.path == "metrics" {
-            return Ok(self.metrics(Some(&scope)).await);
+            return Ok(self.metrics(Some(&context)).await);
         }
 
         let deadline = self.began + shim.timeout;
-        let text = timeout_at(deadline, shim.bodies.read(&request.headers, body)).await;
-        let text = text.map_err(|_| Refusal::new(408, "timeout", "the body did not arrive in time"))??;
+        let text = timeout_at(deadline, shim.body_reader.read(&request.headers, body)).await;
+        let text = text.map_err(|_| HttpError::new(408, "timeout", "the body did not arrive in time"))??;
         let url =
             request.uri.query().map_or(route.path.to_owned(), |query| format!("{}?{query}", route.path));
         let call = |body: Argument| {
@@ -128,52 +128,55 @@ impl Exchange<'_> {
                 body,
                 argument(as_json(&request.headers)),
             ];
-            shim.database.call(&shim.functions.request, &scope, arguments, deadline)
+            shim.database.call(&shim.functions.request, &context, arguments, deadline)
         };
         // A write may have committed, so it is never sent again.
         if !is_read {
             let response = self.response_of(call(text.and_then(argument)).await)?;
-            return shim.responses.of_write(response, deadline).await;
+            return shim.response_budget.admit_write(response, deadline).await;
         }
         drop(text);
         let read = || async {
             match call(None).await {
-                Err(Fault::Lost) if Instant::now() < deadline => self.response_of(call(None).await),
+                Err(CallError::ConnectionLost) if Instant::now() < deadline => {
+                    self.response_of(call(None).await)
+                }
                 outcome => self.response_of(outcome),
             }
         };
-        shim.responses.of_read(read, deadline).await
+        shim.response_budget.admit_read(read, deadline).await
     }
 
-    fn response_of(&self, outcome: Result<Vec<Row>, Fault>) -> Result<Response<Bytes>, Refusal> {
-        let rows = outcome.map_err(|fault| self.refusal(fault))?;
+    fn response_of(&self, outcome: Result<Vec<Row>, CallError>) -> Result<Response<Bytes>, HttpError> {
+        let rows = outcome.map_err(|error| self.http_error(error))?;
         let response = rows.first().and_then(from_row);
         let response =
-            response.ok_or_else(|| Refusal::new(500, "exception", "fhir_request gave no response"))?;
+            response.ok_or_else(|| HttpError::new(500, "exception", "fhir_request gave no response"))?;
         paging::check_next_link(response.body()).map(|()| response)
     }
 
-    /// The shim's own come even when the store's cannot be read.
-    async fn metrics(&self, scope: Option<&Scope<'_>>) -> Response<Bytes> {
+    /// The shim's own metrics are returned even when the store's cannot be read.
+    async fn metrics(&self, context: Option<&CallContext<'_>>) -> Response<Bytes> {
         let Shim { database, functions, metrics, .. } = self.shim;
         let mut text = metrics.text(database.pool.status());
-        if let Some(scope) = scope {
-            let rows = database.call(&functions.metrics, scope, Vec::new(), self.began + PROBE_TIME).await;
+        if let Some(context) = context {
+            let rows =
+                database.call(&functions.metrics, context, Vec::new(), self.began + PROBE_TIMEOUT).await;
             let of_store = rows.ok().and_then(|rows| rows.first()?.try_get::<_, String>(1).ok());
             text += &super::metrics::of_store(of_store.as_deref());
         }
         response(200, "text/plain; version=0.0.4; charset=utf-8", text)
     }
 
-    fn refusal(&self, fault: Fault) -> Refusal {
-        if matches!(fault, Fault::Unreachable(_)) {
-            self.shim.log.note(&fault.to_string());
+    fn http_error(&self, error: CallError) -> HttpError {
+        if matches!(error, CallError::Unreachable(_)) {
+            self.shim.log.note(&error.to_string());
         }
-        fault.into()
+        error.into()
     }
 }
 
-/// Without credentials, since the server may log a statement's values.
+/// The headers for `fhir_request`. Credentials are left out, since the server may log a statement's values.
 fn as_json(headers: &HeaderMap) -> String {
     const SECRET: [HeaderName; 3] = [header::AUTHORIZATION, header::PROXY_AUTHORIZATION, header::COOKIE];
     let text = |value: &HeaderValue| {

@@ -20,15 +20,17 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_openssl::SslStream;
 
-use super::{Closing, Options, Shim, exchange, read_file};
+use super::{Options, Shim, Shutdown, exchange, read_file};
 
-/// For the headers of the next request. It is longer than the minute for which proxies keep a connection.
-const IDLE_TIME: Duration = Duration::from_secs(75);
-const TLS_TIME: Duration = Duration::from_secs(10);
+/// How long to wait for the next request's headers. Proxies keep an idle connection for a minute, and should be
+/// the side that closes it.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 96 * 1024;
 
+/// The two ends of a connection.
 #[derive(Clone, Copy)]
-pub struct Ends {
+pub struct Peers {
     pub client: IpAddr,
     pub own: IpAddr,
     pub scheme: &'static str,
@@ -37,7 +39,7 @@ pub struct Ends {
 pub struct Listener {
     socket: TcpListener,
     tls: Option<SslAcceptor>,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Listener {
@@ -51,26 +53,27 @@ impl Listener {
         }
         let socket = TcpListener::bind(options.listen).await;
         let socket = socket.with_context(|| format!("could not listen on {}", options.listen))?;
-        Ok(Self { socket, tls, places: Arc::new(Semaphore::new(options.max_clients as usize)) })
+        Ok(Self { socket, tls, permits: Arc::new(Semaphore::new(options.max_clients as usize)) })
     }
 
     pub fn url(&self) -> Result<String> {
         Ok(format!("{}://{}", scheme(&self.tls), self.socket.local_addr()?))
     }
 
-    /// Returns once it is closing and the requests under way have been answered.
-    pub async fn run(self, shim: Arc<Shim>, mut closing: Closing) {
+    /// Returns once shutdown has begun and the requests under way have been answered.
+    pub async fn run(self, shim: Arc<Shim>, mut shutdown: Shutdown) {
         let connections = GracefulShutdown::new();
         loop {
-            let next = async { (self.places.clone().acquire_owned().await, self.socket.accept().await) };
-            let (place, accepted) = tokio::select! {
+            let next = async { (self.permits.clone().acquire_owned().await, self.socket.accept().await) };
+            let (permit, accepted) = tokio::select! {
                 next = next => next,
-                _ = closing.changed() => break,
+                _ = shutdown.changed() => break,
             };
             match accepted {
                 Ok((stream, _)) => {
-                    let conversation = open(shim.clone(), stream, self.tls.clone(), connections.watcher());
-                    tokio::spawn(async move { drop((conversation.await, place)) });
+                    let connection =
+                        serve_connection(shim.clone(), stream, self.tls.clone(), connections.watcher());
+                    tokio::spawn(async move { drop((connection.await, permit)) });
                 }
                 Err(error) => {
                     shim.log.note(&format!("could not accept a connection: {error}"));
@@ -101,36 +104,41 @@ fn scheme(tls: &Option<SslAcceptor>) -> &'static str {
 }
 
 /// An error here is the client's, and only ends its connection.
-async fn open(shim: Arc<Shim>, stream: TcpStream, tls: Option<SslAcceptor>, watcher: Watcher) -> Result<()> {
+async fn serve_connection(
+    shim: Arc<Shim>,
+    stream: TcpStream,
+    tls: Option<SslAcceptor>,
+    watcher: Watcher,
+) -> Result<()> {
     stream.set_nodelay(true)?;
     // A client that stops reading would keep its response in memory for ever.
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIME))?;
+    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT))?;
     let [client, own] = [stream.peer_addr()?, stream.local_addr()?].map(|end| end.ip().to_canonical());
-    let ends = Ends { client, own, scheme: scheme(&tls) };
+    let peers = Peers { client, own, scheme: scheme(&tls) };
     match tls {
         Some(tls) => {
             let mut stream = SslStream::new(Ssl::new(tls.context())?, stream)?;
-            timeout(TLS_TIME, Pin::new(&mut stream).accept()).await??;
-            converse(shim, stream, ends, watcher).await
+            timeout(HANDSHAKE_TIMEOUT, Pin::new(&mut stream).accept()).await??;
+            serve_http(shim, stream, peers, watcher).await
         }
-        None => converse(shim, stream, ends, watcher).await,
+        None => serve_http(shim, stream, peers, watcher).await,
     }
 }
 
-async fn converse(
+async fn serve_http(
     shim: Arc<Shim>,
     stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
-    ends: Ends,
+    peers: Peers,
     watcher: Watcher,
 ) -> Result<()> {
     let service = service_fn(move |request| {
         let shim = shim.clone();
-        async move { Ok::<_, Infallible>(exchange::answer(&shim, ends, request).await) }
+        async move { Ok::<_, Infallible>(exchange::answer(&shim, peers, request).await) }
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(IDLE_TIME)
+        .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
         .serve_connection(TokioIo::new(stream), service);
     Ok(watcher.watch(connection).await?)

@@ -11,8 +11,8 @@ use hyper::Uri;
 
 const MAX_WAITING_LINES: usize = 8192;
 const MAX_TARGET_CHARS: usize = 500;
-/// The writer rests between batches, so that few lines have to wake it.
-const PACE: Duration = Duration::from_millis(20);
+/// The writer sleeps this long after each batch, so that a busy shim does not wake it for every line.
+const WRITE_INTERVAL: Duration = Duration::from_millis(20);
 
 enum Entry {
     Line(SystemTime, String),
@@ -76,11 +76,11 @@ fn write(entries: &mpsc::Receiver<Entry>, dropped: &AtomicU64) {
         }
         let _ = std::io::stderr().write_all(text.as_bytes());
         drop(waiter);
-        thread::sleep(PACE);
+        thread::sleep(WRITE_INTERVAL);
     }
 }
 
-/// The path and the names in the query. Its values hold names, birth dates and codes.
+/// The path and the query's parameter names. The values are left out, since they hold patient data.
 pub fn without_values(uri: &Uri) -> String {
     // A client that encodes `?` or `=` must not get its values logged either.
     fn up_to_value(text: &str) -> &str {

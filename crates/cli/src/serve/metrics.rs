@@ -12,10 +12,10 @@ pub struct Metrics(Mutex<Counts>);
 #[derive(Default)]
 struct Counts {
     by_status: BTreeMap<u16, u64>,
-    /// Each holds the requests that took at most its time.
+    /// Cumulative: each counts the requests that took at most its entry in `BUCKET_SECONDS`.
     buckets: [u64; BUCKET_SECONDS.len()],
     seconds: f64,
-    /// Those that failed, and those that succeeded.
+    /// Rest-hook calls that failed, and those that succeeded.
     deliveries: [u64; 2],
 }
 
@@ -68,14 +68,14 @@ impl Metrics {
     }
 }
 
-/// What `fhir_metrics` returned, and whether it did.
+/// The gauge `store_up`, followed by the result of `fhir_metrics` if there is one.
 pub fn of_store(text: Option<&str>) -> String {
     let is_up = [format!(" {}", u8::from(text.is_some()))];
     family("store_up", "gauge", "Whether the store's metrics could be read.", is_up)
         + text.unwrap_or_default()
 }
 
-/// Each sample is what follows the name.
+/// A sample is the part of a line after the metric's name, such as `{status="200"} 7`.
 fn family(name: &str, kind: &str, help: &str, samples: impl IntoIterator<Item = String>) -> String {
     let name = format!("fhir_http_{name}");
     let samples: String = samples.into_iter().map(|sample| format!("{name}{sample}\n")).collect();

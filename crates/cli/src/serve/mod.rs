@@ -1,17 +1,17 @@
 //! `fhir-ext serve`: carries HTTP to `fhir_request`, which holds all the REST logic, and delivers rest-hooks.
 
 mod body;
-mod browser;
 mod database;
+mod error;
 mod exchange;
 mod hooks;
 mod listener;
 mod log;
 mod metrics;
 mod options;
+mod origins;
 mod paging;
 mod pool;
-mod refusal;
 mod responses;
 mod routes;
 mod tokens;
@@ -26,14 +26,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::connection;
-use body::Bodies;
-use browser::Browsers;
+use body::BodyReader;
 use database::Database;
 use listener::Listener;
 use log::Log;
 use metrics::Metrics;
 pub use options::{EXAMPLES, Options};
-use responses::Responses;
+use origins::OriginPolicy;
+use responses::ResponseBudget;
 use routes::Routes;
 use tokens::Verifier;
 
@@ -41,17 +41,17 @@ struct Shim {
     database: Database,
     functions: exchange::Functions,
     routes: Routes,
-    browsers: Browsers,
+    origin_policy: OriginPolicy,
     verifier: Option<Verifier>,
-    bodies: Bodies,
-    responses: Responses,
+    body_reader: BodyReader,
+    response_budget: ResponseBudget,
     timeout: Duration,
     metrics: Metrics,
     log: Log,
 }
 
-/// Changes once, when the shim is to finish what it has begun.
-type Closing = watch::Receiver<()>;
+/// Changes once, on SIGTERM or Ctrl-C. Work under way is finished, and none is begun.
+type Shutdown = watch::Receiver<()>;
 
 pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCode> {
     let verifier = Verifier::new(&options.tokens)?;
@@ -70,16 +70,17 @@ pub fn run(connection: &connection::Options, options: &Options) -> Result<ExitCo
     let shim = Arc::new(Shim {
         functions: exchange::Functions::new(&database),
         database,
-        browsers: Browsers::new(options, routes.public_url()),
+        origin_policy: OriginPolicy::new(options, routes.public_url()),
         routes,
         verifier,
-        bodies: Bodies::new(max_body),
-        responses: Responses::new(2 * max_body, options.pool_size.into()),
+        body_reader: BodyReader::new(max_body),
+        response_budget: ResponseBudget::new(2 * max_body, options.pool_size.into()),
         timeout: Duration::from_secs(options.timeout.into()),
         metrics: Metrics::default(),
         log: Log::new(options.quiet),
     });
-    // Nearly all the work is the database's, and a request that stays on one thread is answered soonest.
+    // One thread for every four cores: the database does nearly all the work, and handing a request from one
+    // thread to another adds latency.
     let threads = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let outcome = runtime.block_on(serve(&shim, options));
@@ -98,17 +99,17 @@ async fn serve(shim: &Arc<Shim>, options: &Options) -> Result<ExitCode> {
     };
     let listener = Listener::bind(options).await?;
     let _ = writeln!(std::io::stdout(), "Listening on {}", listener.url()?);
-    let (close, closing) = watch::channel(());
-    let requests = tokio::spawn(listener.run(shim.clone(), closing.clone()));
-    let deliveries = tokio::spawn(hooks::Courier::new(shim.clone(), options.hooks.clone())?.run(closing));
+    let (start_shutdown, shutdown) = watch::channel(());
+    let requests = tokio::spawn(listener.run(shim.clone(), shutdown.clone()));
+    let deliveries = tokio::spawn(hooks::Dispatcher::new(shim.clone(), options.hooks.clone())?.run(shutdown));
 
     signalled().await;
     shim.log.note("stopping once the work under way is done");
-    close.send_replace(());
+    start_shutdown.send_replace(());
     let finished = async {
         let both = async { tokio::join!(requests, deliveries) };
-        let _ = tokio::time::timeout(shim.timeout + database::CANCEL_TIME, both).await;
-        shim.database.settle().await;
+        let _ = tokio::time::timeout(shim.timeout + database::CANCEL_TIMEOUT, both).await;
+        shim.database.wait_until_idle().await;
     };
     tokio::select! {
         () = finished => Ok(ExitCode::SUCCESS),

@@ -7,13 +7,13 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 use url::Url;
 
+use super::error::HttpError;
 use super::options::{Options, web_url};
-use super::refusal::Refusal;
 use crate::connection::Client;
 
 pub struct Routes {
     base: Option<Url>,
-    /// For a request that picks none.
+    /// The store for a request that names none.
     default: Option<String>,
     listed: Vec<String>,
     pub header: Option<HeaderName>,
@@ -73,7 +73,7 @@ impl Routes {
         self.base.as_ref()
     }
 
-    /// Without its first slash, and without the base URL's path, which a proxy may or may not have removed.
+    /// The path without its first slash, and without the base URL's path, which a proxy may or may not have removed.
     pub fn relative<'a>(&self, path: &'a str) -> &'a str {
         let below_base = self.base.as_ref().and_then(|base| below(path, base.path().trim_end_matches('/')));
         below_base.or_else(|| below(path, "")).unwrap_or(path)
@@ -85,8 +85,8 @@ impl Routes {
         path: &'a str,
         headers: &HeaderMap,
         origin: &str,
-    ) -> Result<Route<'a>, Refusal> {
-        let unknown = |message| Refusal::new(404, "not-found", message);
+    ) -> Result<Route<'a>, HttpError> {
+        let unknown = |message| HttpError::new(404, "not-found", message);
         let mut picked = None;
         if let Some(header) = &self.header {
             let mut values = headers.get_all(header).iter();
@@ -118,7 +118,7 @@ impl Routes {
     }
 }
 
-/// What follows whole segments at the start of a path.
+/// The rest of `path` if it begins with the whole segments of `prefix`: `/fhir/a` is below `/fhir`, `/fhirs` is not.
 pub fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     let rest = path.strip_prefix(prefix)?;
     rest.strip_prefix('/').or(rest.is_empty().then_some(rest))

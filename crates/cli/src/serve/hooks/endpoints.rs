@@ -11,17 +11,17 @@ use url::Url;
 
 use crate::serve::routes::below;
 
-/// Each takes a thread and holds a Bundle.
+/// Each call takes a thread and holds a Bundle.
 const MAX_CALLS: usize = 256;
 /// So that a slow endpoint with many subscriptions, or a slow host with many endpoints, leaves room for others.
 const MAX_CALLS_TO_ENDPOINT: usize = 8;
 const MAX_CALLS_TO_HOST: usize = 64;
 const BUFFER_BYTES: usize = 32 * 1024;
-/// These say where a request goes and where it ends, which is not for a subscriber to say.
-const OWN_HEADERS: [&str; 7] =
+/// These route and frame the request, so a subscriber may not set them.
+const RESERVED_HEADERS: [&str; 7] =
     ["host", "content-length", "transfer-encoding", "connection", "upgrade", "expect", "te"];
 
-pub struct Call {
+pub struct HookRequest {
     pub url: Url,
     pub headers: Vec<String>,
     pub bundle: String,
@@ -31,7 +31,7 @@ pub struct Call {
 pub struct Endpoints {
     allowed: Vec<Url>,
     agent: Agent,
-    turns: Mutex<HashMap<String, Arc<Semaphore>>>,
+    semaphores: Mutex<HashMap<String, Arc<Semaphore>>>,
 }
 
 impl Endpoints {
@@ -47,10 +47,10 @@ impl Endpoints {
             .input_buffer_size(BUFFER_BYTES)
             .output_buffer_size(BUFFER_BYTES)
             .max_response_header_size(BUFFER_BYTES / 2);
-        Self { allowed, agent: config.build().into(), turns: Mutex::default() }
+        Self { allowed, agent: config.build().into(), semaphores: Mutex::default() }
     }
 
-    /// The URL to call, which is the very one that was compared.
+    /// The URL to call, if the allow-list covers it. It is returned parsed, so the call goes to the URL that was checked.
     pub fn allowed(&self, endpoint: &str) -> Option<Url> {
         let mut url = Url::parse(endpoint).ok().filter(|url| !url.authority().contains('@'))?;
         url.set_fragment(None);
@@ -67,33 +67,33 @@ impl Endpoints {
         self.allowed.iter().any(covers).then_some(url)
     }
 
-    /// Waits until a call may begin. The narrowest limit comes first, so that waiting takes nothing from others.
-    pub async fn turn(&self, endpoint: &str) -> Vec<OwnedSemaphorePermit> {
+    /// Waits until a call may begin. The narrowest limit comes first, so a waiting call holds no wider permit.
+    pub async fn acquire_permits(&self, endpoint: &str) -> Vec<OwnedSemaphorePermit> {
         let host = Url::parse(endpoint).map(|url| url.authority().to_owned()).unwrap_or_default();
         let limits = [(endpoint, MAX_CALLS_TO_ENDPOINT), (&host, MAX_CALLS_TO_HOST), ("*", MAX_CALLS)];
-        let gates = {
-            let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
-            if turns.len() == turns.capacity() {
-                turns.retain(|_, gate| Arc::strong_count(gate) > 1);
+        let needed = {
+            let mut semaphores = self.semaphores.lock().unwrap_or_else(PoisonError::into_inner);
+            if semaphores.len() == semaphores.capacity() {
+                semaphores.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
             }
-            limits.map(|(name, most)| {
-                turns.entry(name.to_owned()).or_insert_with(|| Arc::new(Semaphore::new(most))).clone()
+            limits.map(|(name, limit)| {
+                semaphores.entry(name.to_owned()).or_insert_with(|| Arc::new(Semaphore::new(limit))).clone()
             })
         };
         let mut permits = Vec::new();
-        for gate in gates {
-            permits.extend(gate.acquire_owned().await);
+        for semaphore in needed {
+            permits.extend(semaphore.acquire_owned().await);
         }
         permits
     }
 
     /// The error is shown to the subscriber, so it holds nothing of the answer but its status.
-    pub async fn post(&self, call: Call) -> Result<(), String> {
+    pub async fn post(&self, call: HookRequest) -> Result<(), String> {
         let agent = self.agent.clone();
         let send = move || {
             let mut request = agent.post(call.url.as_str()).config().timeout_global(Some(call.time)).build();
             for (name, value) in call.headers.iter().filter_map(|header| header.split_once(':')) {
-                if !OWN_HEADERS.iter().any(|own| own.eq_ignore_ascii_case(name)) {
+                if !RESERVED_HEADERS.iter().any(|own| own.eq_ignore_ascii_case(name)) {
                     request = request.header(name, value.trim().as_bytes());
                 }
             }
@@ -119,7 +119,7 @@ impl Endpoints {
 mod tests {
     use super::Endpoints;
 
-    /// It only compares; nothing is called.
+    /// No request is sent.
     #[test]
     fn the_allow_list_compares_parsed_urls() {
         let entries = ["https://hooks.example/fhir/", "http://127.0.0.1:81"];

@@ -1,9 +1,9 @@
 //! Delivers rest-hooks. The store decides what is due and keeps every state that matters, so any number of
-//! shims may run. Each subscription with work has a task of its own, which no other waits for.
+//! shims may run. Each subscription with work has a task of its own, so a slow endpoint delays no other.
 
-mod announcements;
+mod delivery;
+mod discovery;
 mod endpoints;
-mod round;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,14 +14,14 @@ use tokio::task::JoinSet;
 
 use super::database::{Database, Function};
 use super::options::HookOptions;
-use super::{Closing, Shim};
-use announcements::SCAN_TIME;
+use super::{Shim, Shutdown};
+use discovery::SCAN_INTERVAL;
 use endpoints::Endpoints;
 
 const POOL_SIZE: u16 = 4;
-const STATEMENT_TIME: Duration = Duration::from_secs(60);
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Courier {
+pub struct Dispatcher {
     shim: Arc<Shim>,
     options: HookOptions,
     endpoints: Endpoints,
@@ -32,12 +32,12 @@ pub struct Courier {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct Key {
+struct HookId {
     store: String,
     id: String,
 }
 
-impl Courier {
+impl Dispatcher {
     pub fn new(shim: Arc<Shim>, options: HookOptions) -> anyhow::Result<Self> {
         let database = shim.database.with_pool(POOL_SIZE, u16::MAX)?;
         Ok(Self {
@@ -57,63 +57,63 @@ impl Courier {
         })
     }
 
-    /// Returns once it is closing and the calls under way have been reported.
-    pub async fn run(self, mut closing: Closing) {
+    /// Returns once shutdown has begun and the calls under way have been reported.
+    pub async fn run(self, mut shutdown: Shutdown) {
         if self.options.allow_endpoint.is_empty() {
             return;
         }
-        let courier = Arc::new(self);
-        let (announcer, mut announced) = mpsc::channel(1024);
-        let watcher = tokio::spawn(announcements::watch(courier.clone(), announcer));
-        let mut running: HashMap<Key, watch::Sender<()>> = HashMap::new();
+        let dispatcher = Arc::new(self);
+        let (found, mut found_hooks) = mpsc::channel(1024);
+        let watcher = tokio::spawn(discovery::watch(dispatcher.clone(), found));
+        let mut running: HashMap<HookId, watch::Sender<()>> = HashMap::new();
         let mut tasks = JoinSet::new();
         loop {
-            let key = tokio::select! {
-                _ = closing.changed() => break,
-                Some(key) = announced.recv() => key,
+            let hook = tokio::select! {
+                _ = shutdown.changed() => break,
+                Some(hook) = found_hooks.recv() => hook,
                 Some(Ok(ended)) = tasks.join_next() => {
-                    let (key, wake): (Key, watch::Receiver<()>) = ended;
+                    let (hook, wake): (HookId, watch::Receiver<()>) = ended;
                     let was_woken = wake.has_changed().unwrap_or_default();
-                    running.remove(&key);
+                    running.remove(&hook);
                     if !was_woken {
                         continue;
                     }
-                    key
+                    hook
                 }
             };
-            if running.get(&key).is_none_or(|waker| waker.send(()).is_err()) {
+            if running.get(&hook).is_none_or(|waker| waker.send(()).is_err()) {
                 let (waker, mut wake) = watch::channel(());
-                running.insert(key.clone(), waker);
-                let courier = courier.clone();
+                running.insert(hook.clone(), waker);
+                let dispatcher = dispatcher.clone();
                 tasks.spawn(async move {
-                    courier.attend(&key, &mut wake).await;
-                    (key, wake)
+                    dispatcher.deliver_due(&hook, &mut wake).await;
+                    (hook, wake)
                 });
             }
         }
         watcher.abort();
-        // A task ends when its waker has gone.
+        // Dropping a task's waker tells the task to end.
         running.clear();
         while tasks.join_next().await.is_some() {}
     }
 
     /// Delivers until nothing is due before the next scan.
-    async fn attend(&self, key: &Key, wake: &mut watch::Receiver<()>) {
+    async fn deliver_due(&self, hook: &HookId, wake: &mut watch::Receiver<()>) {
         while wake.has_changed().is_ok() {
             wake.mark_unchanged();
-            let rest = self.round(key, wake).await.unwrap_or_else(|fault| {
-                self.note(key, &fault.to_string());
+            let delay = self.deliver_next(hook, wake).await.unwrap_or_else(|error| {
+                self.note(hook, &error.to_string());
                 None
             });
-            match rest.filter(|rest| *rest <= 2 * SCAN_TIME) {
-                Some(rest) if rest.is_zero() => {}
-                Some(rest) => _ = tokio::time::timeout(rest, wake.changed()).await,
+            match delay.filter(|delay| *delay <= 2 * SCAN_INTERVAL) {
+                Some(delay) if delay.is_zero() => {}
+                Some(delay) => _ = tokio::time::timeout(delay, wake.changed()).await,
                 None => return,
             }
         }
     }
 
-    fn note(&self, key: &Key, text: &str) {
-        self.shim.log.note(&format!("rest-hook {}/Subscription/{}: {text}", key.store, key.id));
+    fn note(&self, hook: &HookId, text: &str) {
+        self.shim.log.note(&format!("rest-hook {}/Subscription/{}: {text}", hook.store, hook.id));
     }
 }

@@ -1,4 +1,5 @@
-//! Keeps foreign web pages out. A browser lets them send requests to any address, loopback included.
+//! Checks `Host` and `Origin`, and answers CORS. A browser lets any web page send requests to any address,
+//! loopback included.
 
 use std::net::IpAddr;
 
@@ -8,17 +9,17 @@ use hyper::http::uri::Authority;
 use url::Url;
 
 use super::Options;
-use super::listener::Ends;
-use super::refusal::Refusal;
+use super::error::HttpError;
+use super::listener::Peers;
 
-pub struct Browsers {
+pub struct OriginPolicy {
     hosts: Vec<String>,
     origins: Vec<String>,
     /// Behind a proxy, this is the origin of the server's own pages.
     public_origin: Option<String>,
 }
 
-impl Browsers {
+impl OriginPolicy {
     pub fn new(options: &Options, public_url: Option<&Url>) -> Self {
         let implied = ["localhost"].into_iter().chain(public_url.and_then(Url::host_str)).map(str::to_owned);
         Self {
@@ -28,12 +29,12 @@ impl Browsers {
         }
     }
 
-    pub fn allows_others(&self) -> bool {
+    pub fn allows_other_origins(&self) -> bool {
         !self.origins.is_empty()
     }
 
-    /// The origin that the request was sent to. Its host must be known, or a page could point its own name here.
-    pub fn own_origin(&self, request: &Parts, ends: Ends) -> Result<String, Refusal> {
+    /// The origin that the request was sent to. Its host must be a known one, which defeats DNS rebinding.
+    pub fn own_origin(&self, request: &Parts, peers: Peers) -> Result<String, HttpError> {
         let mut values = request.headers.get_all(header::HOST).iter();
         let only = values.next().filter(|_| values.next().is_none());
         let authority = only.and_then(|value| Authority::try_from(value.as_bytes()).ok());
@@ -45,18 +46,18 @@ impl Browsers {
         };
         let authority = authority
             .filter(is_plain)
-            .ok_or_else(|| Refusal::invalid("the request needs one valid Host header"))?;
+            .ok_or_else(|| HttpError::invalid("the request needs one valid Host header"))?;
         let host = authority.host();
-        let is_own = |address: IpAddr| address.is_loopback() || address == ends.own;
+        let is_own = |address: IpAddr| address.is_loopback() || address == peers.own;
         if self.hosts.iter().any(|known| known.eq_ignore_ascii_case(host))
             || host.trim_matches(['[', ']']).parse().is_ok_and(is_own)
         {
-            return Ok(format!("{}://{authority}", ends.scheme));
+            return Ok(format!("{}://{authority}", peers.scheme));
         }
-        Err(Refusal::forbidden(format!("this server does not answer to the host {host}; see --allow-host")))
+        Err(HttpError::forbidden(format!("this server does not answer to the host {host}; see --allow-host")))
     }
 
-    pub fn check_sender(&self, headers: &HeaderMap, own_origin: &str) -> Result<(), Refusal> {
+    pub fn check_sender(&self, headers: &HeaderMap, own_origin: &str) -> Result<(), HttpError> {
         let is =
             |name, values: &[&str]| headers.get(name).is_some_and(|value| values.iter().any(|v| value == v));
         let is_foreign = match headers.get(header::ORIGIN) {
@@ -71,7 +72,7 @@ impl Browsers {
             }
         };
         if is_foreign {
-            return Err(Refusal::forbidden(
+            return Err(HttpError::forbidden(
                 "pages of that origin may not use this server; see --allow-origin",
             ));
         }
@@ -83,7 +84,7 @@ impl Browsers {
     }
 
     /// Adds the CORS headers for a page that is allowed.
-    pub fn share(&self, request: &Parts, response: &mut HeaderMap) {
+    pub fn add_cors_headers(&self, request: &Parts, response: &mut HeaderMap) {
         let Some(origin) = self.allowed(&request.headers) else { return };
         response.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
         let mut set = |name, value| response.insert(name, HeaderValue::from_static(value));

@@ -8,7 +8,7 @@ use serde_json::json;
 pub const FHIR_JSON: &str = "application/fhir+json; charset=utf-8";
 
 #[derive(Debug)]
-pub struct Refusal {
+pub struct HttpError {
     pub status: u16,
     /// One of FHIR's issue types.
     code: &'static str,
@@ -16,7 +16,7 @@ pub struct Refusal {
     header: Option<(HeaderName, &'static str)>,
 }
 
-impl Refusal {
+impl HttpError {
     pub fn new(status: u16, code: &'static str, message: impl Into<String>) -> Self {
         Self { status, code, message: message.into(), header: None }
     }
