@@ -3,9 +3,8 @@
 use anyhow::Result;
 use postgres::Client;
 
-use crate::search::facts;
+use crate::search::{BIG_PATIENT, facts};
 
-pub const BIG_PATIENT: &str = "Patient/big-patient";
 /// A pattern for the ids of the added RiskAssessments and Locations.
 pub const ADDED_IDS: &str = "^(risk|grid)-";
 

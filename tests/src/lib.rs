@@ -9,15 +9,17 @@ mod database;
 mod error;
 mod examples;
 mod paths;
+mod program;
 mod receiver;
 mod shim;
 mod wait;
 
 pub use citus::Citus;
 pub use cluster::Cluster;
-pub use database::{Database, run};
+pub use database::Database;
 pub use error::{Checked, server_error};
 pub use paths::{build_folder, cli_path, client_packages, hl7_package, project_root, r4_examples};
+pub use program::run;
 pub use receiver::{Answer, Call, Receiver};
 pub use shim::{Reply, Shim};
 pub use wait::eventually;

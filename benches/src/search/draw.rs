@@ -6,9 +6,9 @@ use fastrand::Rng;
 use jiff::ToSpan;
 use jiff::civil::Date;
 
+use super::BIG_PATIENT;
 use super::case::Search;
 use super::facts::{Fact, Facts, Span, Word};
-use crate::additions::BIG_PATIENT;
 
 const COMMON_CODES: usize = 8;
 pub const OBSERVATION: &str = "Observation";

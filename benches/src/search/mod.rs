@@ -29,6 +29,8 @@ use facts::Facts;
 use session::{Checked, Fetcher, Searcher};
 use shapes::{SHAPES, Shape};
 
+/// The patient to whom the benchmark gives very many Observations.
+pub const BIG_PATIENT: &str = "Patient/big-patient";
 const CASES: usize = 50;
 pub const MEDIAN_TARGET: f64 = 4.0;
 pub const WORST_TARGET: f64 = 25.0;
