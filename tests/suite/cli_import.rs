@@ -165,3 +165,8 @@ fn a_dead_connection_ends_the_import() {
     );
     assert_ends(child.wait_with_output().unwrap(), 1, &["connection", "Committed: 2,000 resources"]);
 }
+
+#[test]
+fn manual() {
+    Database::new().check_page("docs/import.md");
+}
