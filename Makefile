@@ -1,5 +1,5 @@
-# Each target is a script in scripts/. Variables given to make reach it through the environment:
-# PG_CONFIG, CARGO, CARGO_TARGET_DIR, DESTDIR, PREFIX, and those below.
+# Each target is a script in scripts/, and scripts/README.md lists them all. Variables given to make
+# reach a script through the environment: PG_CONFIG, CARGO, CARGO_TARGET_DIR, DESTDIR, PREFIX, and those below.
 
 .PHONY: build demo demo-stop test test-18 fuzz lint install package bench sample
 .NOTPARALLEL:

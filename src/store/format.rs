@@ -1,7 +1,7 @@
 //! A store's format: refusing any but this library's, and migrating an older one.
 //!
-//! `scripts/stage` puts the files of `sql/migrations` into the function `fhir_internal.migration`. So a new
-//! installation has them too, for a dump that is restored into it.
+//! `scripts/internal/lay-out-extension` puts the files of `sql/migrations` into the function
+//! `fhir_internal.migration`. So a new installation has them too, for a dump that is restored into it.
 
 use fhir_core::error::quoted;
 use fhir_core::{Error, Result, SqlState};

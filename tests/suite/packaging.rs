@@ -1,5 +1,6 @@
 //! Installed from a package or from a clone, into a staging root, the README's first example runs.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -101,9 +102,9 @@ fn the_tarball_and_the_deb() {
 fn check_tarball(tarball: &str, folder: &Path) {
     let site = Site::new();
     run(Command::new("tar").args(["--extract", "--file", tarball]).current_dir(folder));
-    let bundle = Path::new(tarball.strip_suffix(".tar.gz").unwrap());
+    let contents = Path::new(tarball.strip_suffix(".tar.gz").unwrap());
     let install = || {
-        let mut command = Command::new(bundle.join("install"));
+        let mut command = Command::new(contents.join("install"));
         command.current_dir("/").env("DESTDIR", &site.root).env("PREFIX", "/opt/our tools");
         command
     };
@@ -119,7 +120,7 @@ fn check_tarball(tarball: &str, folder: &Path) {
 
     run(install().env("PG_CONFIG", site.server_folder("BINDIR") + "/pg_config"));
     site.check_installed_in("/opt/our tools");
-    let notices = run(Command::new("zcat").arg(bundle.join("share/doc/fhir_ext/crate-licences.txt.gz")));
+    let notices = run(Command::new("zcat").arg(contents.join("share/doc/fhir_ext/crate-licences.txt.gz")));
     assert!(notices.contains("===== pgrx ") && notices.contains("Permission is hereby granted"));
 }
 
@@ -147,6 +148,26 @@ fn check_deb(deb: &str, folder: &Path) {
     site.check_the_rest("/usr", &format!("postgresql-{major}-fhir-ext"), "vendor-completions");
     script("prerm", "remove");
     assert!(!site.path("/usr/bin/fhir-ext").is_symlink());
+}
+
+/// `make demo` builds two packages and `make test` the workspace. Cargo would compile a crate twice, and every crate
+/// above it, if the tests or the benchmark turned on one more of its features.
+#[test]
+fn the_tests_reuse_what_the_demo_has_compiled() {
+    let crates = |selection: &str| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["tree", "--locked", "--prefix", "none", "--format", "{p} {f}"])
+            .args(selection.split(' '));
+        let tree = run(cargo.current_dir(project_root()));
+        BTreeSet::from_iter(tree.lines().map(|line| line.trim_end_matches("(*)").trim().to_owned()))
+    };
+    let of_demo = crates("--package fhir_ext --package fhir-cli --edges normal,build");
+    assert!(of_demo.iter().any(|line| line.starts_with("pgrx ")), "{of_demo:?}");
+    for edges in ["normal,build", "normal,build,dev"] {
+        let of_workspace = crates(&format!("--workspace --edges {edges}"));
+        assert_eq!(Vec::from_iter(of_demo.difference(&of_workspace)), [""; 0], "with {edges} dependencies");
+    }
 }
 
 #[test]

@@ -59,7 +59,7 @@ impl Release {
     }
 
     pub fn of_commit(commit: &str) -> Self {
-        let mut script = Command::new(project_root().join("scripts/build-release"));
+        let mut script = Command::new(project_root().join("scripts/internal/build-earlier-release"));
         let folder = PathBuf::from(run(script.arg(commit).env("FHIR_BUILD_DIR", build_folder())).trim_end());
         Self { sources: folder.clone(), build: folder }
     }

@@ -1,11 +1,11 @@
 # shellcheck shell=bash disable=SC2034
-# Sourced by every script here: where things are, and how to say that something is wrong.
+# Sourced by every script: where things are, and how to say that something is wrong.
 
 set -euo pipefail
 shopt -s nullglob
 unset CDPATH
 
-root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}
 [[ $CARGO_TARGET_DIR == /* ]] || CARGO_TARGET_DIR=$PWD/$CARGO_TARGET_DIR
 build_dir=${FHIR_BUILD_DIR:-$CARGO_TARGET_DIR/release}

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the scripts that compile: finds or installs what a build needs, and runs Cargo.
 
-# shellcheck source=scripts/common.sh
+# shellcheck source=scripts/lib/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 is_debian() { has apt-get && has dpkg-query; }
@@ -112,15 +112,25 @@ prepare() {
     export PGRX_PG_CONFIG_PATH PG_CONFIG=$PGRX_PG_CONFIG_PATH
 }
 
-# Every command gets the same flags, so that dependencies compile once.
-workspace() {
+# Usage: run_cargo COMMAND [ARGUMENT...]
+# Every command gets the same profile and features, so that dependencies compile once.
+run_cargo() {
     local features=() major
     major=$(pg_major)
     [[ $major == 15 ]] || features=(--no-default-features --features "fhir_ext/pg$major")
-    (cd "$root" && "${CARGO:-cargo}" "$1" --release --workspace --locked "${features[@]}" "${@:2}")
+    (cd "$root" && "${CARGO:-cargo}" "$1" --release --locked "${features[@]}" "${@:2}")
 }
 
-build() {
+# The extension and fhir-ext, without the tests and the benchmark. Their dependencies have the same features
+# as in the whole workspace, which a test in tests/suite/packaging.rs checks.
+product_packages=(--package fhir_ext --package fhir-cli)
+
+build_product() {
     prepare
-    workspace build
+    run_cargo build "${product_packages[@]}"
+}
+
+build_workspace() {
+    prepare
+    run_cargo build --workspace
 }
