@@ -89,7 +89,7 @@ fn the_longest_list_of_each_search_type_is_answered() {
     let mut trials = stocked();
     trials.count("tokens", &longest("Patient?identifier=", word), "1", 100);
     trials.count("strings", &longest("Patient?name:exact=", word), "1", 150);
-    trials.count("references", &longest("Observation?subject=", word), "1", 110);
+    trials.count("references", &longest("Observation?subject=", word), "1", 130);
     trials.count(
         "dates",
         &longest("Observation?date=", |n| format!("{}-{:02}", 1000 + n / 12 % 9000, 1 + n % 12)),
@@ -234,7 +234,7 @@ fn nested_value_sets_iterated_includes_and_fhirpath_reach_their_limits() {
     const PATH: &str = "SELECT count(*)::text FROM fhir_path(fhir_read('Patient/a'), $1)";
     trials.run("32 kB of FHIRPath", PATH, &format!("'{}'", "a".repeat(32 * 1024 - 2)), "1", 100);
     trials.run("32 brackets", PATH, &format!("{}id{}", "(".repeat(32), ")".repeat(32)), "1", 100);
-    trials.run("200 steps", PATH, &format!("id{}", ".first()".repeat(99)), "1", 100);
+    trials.run("200 steps", PATH, &format!("id{}", ".first()".repeat(100)), "1", 100);
     trials.run(
         "FHIRPath's values",
         PATH,

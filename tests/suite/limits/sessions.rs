@@ -46,7 +46,7 @@ fn searched_stores_leave_little_behind() {
 }
 
 #[test]
-#[ignore = "makes 200 stores; `cargo test --release -- --ignored limits` runs it"]
+#[ignore = "takes minutes"]
 fn two_hundred_stores_fit_in_100_mb() {
     search_stores(200);
 }

@@ -1,4 +1,4 @@
-//! The limits that take minutes to reach. `cargo test --release -- --ignored limits` runs them.
+//! The limits that take minutes to reach. `docs/limits.md` says how to run them.
 
 use fhir_core::limits::{MAX_ENTRIES, MAX_RESOURCE_BYTES, MAX_TEXT_BYTES, MAX_VALUES};
 
