@@ -6,6 +6,7 @@ mod import;
 mod jobs;
 mod pg;
 mod registry;
+mod repair;
 mod rest;
 mod search;
 mod settings;
@@ -13,6 +14,7 @@ mod stats;
 mod store;
 mod subscriptions;
 mod time;
+mod upgrade;
 mod workers;
 
 use pgrx::pg_guard;

@@ -1,12 +1,5 @@
 -- Readies a store for Citus. A dump of a distributed store comes back with these changes, so each may be done again.
 
--- They would fire as Citus copies the rows to the shards.
-DROP TRIGGER zz_fhir_stamp ON @store@.resource;
-DROP TRIGGER fhir_inserted ON @store@.resource;
-DROP TRIGGER fhir_updated ON @store@.resource;
-DROP TRIGGER fhir_deleted ON @store@.resource;
-DROP TRIGGER fhir_truncated ON @store@.resource;
-
 ALTER TABLE @store@.resource DROP CONSTRAINT resource_pkey, ADD CONSTRAINT resource_pkey PRIMARY KEY (resource_type, id, key);
 
 SET LOCAL client_min_messages = warning;

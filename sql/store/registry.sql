@@ -2,11 +2,16 @@
 
 CREATE TABLE @store@.registry (
     generation bigint NOT NULL,
-    changes bigint NOT NULL
+    changes bigint NOT NULL,
+    extractor_version integer NOT NULL,
+    needs_repair boolean NOT NULL DEFAULT false,
+    rows_checksum numeric
 ) USING heap;
 CREATE UNIQUE INDEX registry_one_row ON @store@.registry ((true));
-INSERT INTO @store@.registry VALUES (0, 0);
 COMMENT ON TABLE @store@.registry IS 'Private. One row, which names the contents of "parameter". Every change locks it.';
+COMMENT ON COLUMN @store@.registry.extractor_version IS 'The rules of extraction that the ready parameters were indexed by.';
+COMMENT ON COLUMN @store@.registry.needs_repair IS 'Whether "resource" may have been written past its triggers.';
+COMMENT ON COLUMN @store@.registry.rows_checksum IS 'While triggers are off, a checksum of where the rows of "resource" lay before.';
 
 CREATE TABLE @store@.parameter (
     id bigint PRIMARY KEY,

@@ -53,7 +53,6 @@ CREATE TABLE @store@.dispatch (
     stepped_at timestamptz NOT NULL
 );
 CREATE UNIQUE INDEX dispatch_one_row ON @store@.dispatch ((true));
-INSERT INTO @store@.dispatch VALUES (0, 0, 'epoch');
 COMMENT ON TABLE @store@.dispatch IS 'Private. How far the dispatcher has read the log. One row.';
 
 CREATE TABLE @store@.watch (

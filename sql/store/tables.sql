@@ -3,7 +3,8 @@
 -- Every table needs an index, by which the workers know that pg_restore has filled it.
 
 CREATE TABLE @store@.store (
-    format_version integer NOT NULL,
+    -- The default tells the format of tables that were restored without their rows.
+    format_version integer NOT NULL DEFAULT 2,
     fhir_version text NOT NULL,
     time_zone text NOT NULL,
     owns_schema boolean NOT NULL

@@ -8,7 +8,7 @@ use fhir_core::resource::same_content;
 use crate::pg::call::export;
 use crate::pg::datum::Value;
 use crate::pg::trigger::Trigger;
-use crate::store::{record, stamp};
+use crate::store::{record, stamp, triggers};
 
 export! { fn fhir_internal_stamp(call) {
     stamp::before_row(&Trigger::of(call)?)
@@ -16,6 +16,16 @@ export! { fn fhir_internal_stamp(call) {
 
 export! { fn fhir_internal_record(call) {
     record::after_statement(&Trigger::of(call)?)?;
+    call.returns_nothing()
+}}
+
+export! { fn fhir_internal_note_bypass(call) {
+    triggers::note_bypass(&Trigger::of(call)?)?;
+    call.returns_nothing()
+}}
+
+export! { fn fhir_internal_follow_triggers(call) {
+    triggers::follow(call.argument(0)?, call.argument(1)?)?;
     call.returns_nothing()
 }}
 

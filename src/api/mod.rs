@@ -5,6 +5,7 @@ mod hooks;
 mod import;
 mod internal;
 mod registry;
+mod repair;
 mod rest;
 pub mod search;
 mod store;

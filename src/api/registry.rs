@@ -9,8 +9,8 @@ use crate::pg::call::{Call, export};
 use crate::pg::datum::{Instant, Value};
 use crate::pg::sql::{Access, Flow};
 use crate::registry::{self, changes, listing};
+use crate::stats::Report;
 use crate::stats::counters::Reading;
-use crate::stats::{Report, check};
 use crate::store::Store;
 
 export! { fn fhir_parameters(call) {
@@ -137,13 +137,4 @@ export! { fn fhir_stats(call) {
 export! { fn fhir_metrics(call) {
     let store = Store::current()?;
     call.returns(Value::Text(&Report::of(&store)?.to_prometheus(&store)))
-}}
-
-export! { fn fhir_check(call) {
-    call.returns_rows(|rows| {
-        check::check(&*Store::current()?, &mut |problem| {
-            let version = problem.version.map_or(Value::NO_INT4, Value::Int4);
-            rows.push([Value::Text(problem.resource_type), Value::text_or_null(problem.id), version, Value::Text(problem.text)]);
-        })
-    })
 }}

@@ -4,6 +4,7 @@ use crate::pg::call::export;
 use crate::pg::datum::Value;
 use crate::store::format::{AnyStore, FORMAT_VERSION};
 use crate::store::{Store, create, rights};
+use crate::upgrade;
 
 export! { fn fhir_create_store(call) {
     create::create(call.argument(0)?, call.argument(1)?, call.argument(2)?)?;
@@ -11,17 +12,15 @@ export! { fn fhir_create_store(call) {
 }}
 
 export! { fn fhir_drop_store(call) {
-    create::drop(&*Store::named(call.argument(0)?)?)?;
+    create::drop(&AnyStore::named(call.argument(0)?)?)?;
     call.returns_nothing()
 }}
 
 export! { fn fhir_upgrade(call) {
-    let stores = AnyStore::find(call.argument(0)?)?;
     call.returns_rows(|rows| {
-        for store in &stores {
-            rows.push([Value::Text(&store.name), Value::Int4(store.migrate()?), Value::Int4(FORMAT_VERSION)]);
-        }
-        Ok(())
+        upgrade::upgrade(call.argument(0)?, &mut |name, old_format| {
+            rows.push([Value::Text(name), Value::Int4(old_format), Value::Int4(FORMAT_VERSION)]);
+        })
     })
 }}
 

@@ -31,6 +31,13 @@ thread_local! {
     static IS_PLEDGED: Cell<bool> = const { Cell::new(false) };
 }
 
+/// The workers commit for good, so the coordinator's log must outlive a crash and a failover.
+pub fn before_commit() {
+    if IS_PLEDGED.get() {
+        pg::transaction::commit_durably();
+    }
+}
+
 pub fn after_transaction() {
     IS_PLEDGED.set(false);
 }
@@ -109,8 +116,8 @@ impl Cluster<'_> {
             let is_inline = message.len() <= MAX_INLINE_BYTES || positions.len() == 1;
             let select = self.store.sql(if is_inline { INLINE } else { SHARED });
             let (text, keys) = match anchors[..] {
-                [only] => (select + " = $2", Value::Int8(only)),
-                _ => (select + " = ANY ($2)", Value::Int8s(&anchors)),
+                [only] => (select.followed_by(" = $2"), Value::Int8(only)),
+                _ => (select.followed_by(" = ANY ($2)"), Value::Int8s(&anchors)),
             };
             sql::read_once(&text, &[Value::Bytes(&message), keys], &mut |row| answers.read(row))
         })
@@ -170,8 +177,9 @@ impl Cluster<'_> {
     /// Fails if the shards may have lost a version that the active snapshot would still see on one server.
     pub fn check_no_erasure(self) -> Result<()> {
         let eraser = SingleRow::of(self.store.relation(c"shard_erasure")?);
-        let latest = scope::with_latest_snapshot(|| eraser.number())?;
-        if latest != eraser.number()? && latest != pending::own_key(self.store) {
+        let last_eraser = || eraser.numbers().map(|row| row.map(|[tx]| tx));
+        let latest = scope::with_latest_snapshot(last_eraser)?;
+        if latest != last_eraser()? && latest != pending::own_key(self.store) {
             let message = "could not serialize access due to a concurrent erasure";
             // It is raised, so that nobody takes it for a fault of the query.
             pg::error::raise(
@@ -185,7 +193,7 @@ impl Cluster<'_> {
     /// transaction on the workers, and a write to one of its local tables makes it commit that in two phases.
     fn pledge(self) -> Result<()> {
         if !IS_PLEDGED.get() {
-            let block = self.store.sql("BEGIN DELETE FROM @store@.shard_pledge; END");
+            let block = self.store.sql("BEGIN DELETE FROM @store@.shard_pledge; END").text;
             sql::run_script(&format!("DO E'{}'", block.replace('\\', r"\\").replace('\'', "''")))?;
             IS_PLEDGED.set(true);
         }

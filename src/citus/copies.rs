@@ -63,7 +63,7 @@ fn renew(schema: Oid, stale: Stale) -> Result<()> {
         INSERT INTO @store@.node_registry VALUES (true, $1, $2)
         ON CONFLICT (is_only) DO UPDATE SET generation = excluded.generation, entries = excluded.entries";
     // The transaction may have dropped the store, or rolled back its distribution.
-    let Some(store) = Store::in_schema(schema)? else { return Ok(()) };
+    let Some(store) = Store::in_any_state(schema)? else { return Ok(()) };
     let Some(cluster) = store.cluster() else { return Ok(()) };
     if stale.has_registry {
         let entries = registry_text(&store.registry);

@@ -6,9 +6,9 @@ use fhir_core::{Error, Result, SqlState};
 use super::layout::{self, DISTRIBUTED, OF_RESOURCES, Shards};
 use super::{copies, terminology};
 use crate::pg::datum::Value;
+use crate::pg::sql::texts;
 use crate::pg::{extension, scope, sql};
-use crate::store::create::{self, texts};
-use crate::store::{Store, head};
+use crate::store::{Store, create, head, triggers};
 
 /// The tables that only a distributed store has.
 pub const TABLES: [&str; 6] =
@@ -26,7 +26,8 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
         sql::run_script(&store.sql("LOCK TABLE @store@.registry, @store@.resource"))?;
         let known = Shards::of(store.schema, &store.name)?.map(|shards| shards.ranges.len());
         match (known, shard_count) {
-            (None, _) => spread(store, shard_count)?,
+            // The triggers would fire as Citus copies the rows to the shards.
+            (None, _) => triggers::without(&store.any(), || spread(store, shard_count))?,
             (Some(known), Some(asked)) if known != asked as usize => {
                 return Err(Error::invalid(format!(
                     "store {} has {known} shards already",
@@ -77,27 +78,21 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     const EVERYWHERE: &str = "SELECT create_reference_table($1::regclass)::text";
     const KEY_DEFAULT: &str = "
         SELECT format('ALTER TABLE %I.resource ALTER key SET DEFAULT fhir_internal.missing_key(%L)', $1, $1)";
-    // Citus passes the whole text of a script on with each of its statements.
-    let script =
-        |text: &str| text.split(";\n").try_for_each(|statement| sql::run_script(&store.sql(statement)));
+    let script = |text: &str| store.any().run_each(text);
     let call = |text: &str, table: &str, more: &[Value]| {
-        texts(text, &[&[Value::Text(&store.sql(&format!("@store@.{table}")))], more].concat()).map(drop)
+        texts(text, &[&[Value::Text(&store.sql(&format!("@store@.{table}")).text)], more].concat()).map(drop)
     };
     script(include_str!("../../sql/store/distribute.sql"))?;
     refuse_other_triggers(store)?;
     texts(KEY_DEFAULT, &[Value::Text(&store.name)])?.iter().try_for_each(|text| sql::run_script(text))?;
     create::close(&store.name, &TABLES, false)?;
     call(FIRST, DISTRIBUTED[0], &[shard_count.map_or(Value::NO_INT4, Value::Int4)])?;
-    let first = store.sql(&format!("@store@.{}", DISTRIBUTED[0]));
+    let first = store.sql(&format!("@store@.{}", DISTRIBUTED[0])).text;
     DISTRIBUTED[1..].iter().try_for_each(|table| call(BESIDE, table, &[Value::Text(&first)]))?;
     OF_RESOURCES.iter().try_for_each(|table| call(EMPTY, table, &[]))?;
     call(LOCAL, "shard_pledge", &[])?;
     copies::TABLES.iter().try_for_each(|table| call(EVERYWHERE, table, &[]))?;
-    // They write only the tables of their own shard, which is what Citus cannot check.
-    scope::with_setting(c"citus.enable_unsafe_triggers", c"on", || {
-        script(create::TRIGGERS)?;
-        script(include_str!("../../sql/store/calls.sql"))
-    })
+    script(include_str!("../../sql/store/calls.sql"))
 }
 
 fn refuse_other_triggers(store: &Store) -> Result<()> {

@@ -123,6 +123,9 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
     if OPEN.with_borrow(|open| !open.is_empty()) {
         return Err(unannounced());
     }
+    if WRITTEN.with_borrow(|written| !written.is_empty()) {
+        transaction::commit_durably();
+    }
     // A prepared transaction keeps its locks, even through a crash.
     WRITTEN.take().into_iter().filter(|_| is_preparing).for_each(|shard| committing_lock(shard).share());
     Ok(())

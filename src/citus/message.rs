@@ -77,7 +77,7 @@ pub struct Writing<'a> {
     pub work: Work<'a>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Terms {
     pub tx: i64,
     /// The coordinator's clock, so that the nodes' need not agree.
@@ -85,6 +85,9 @@ pub struct Terms {
     pub is_load: bool,
     /// Whether the coordinator needs the values of every new version, to check their references.
     pub reports_all: bool,
+    /// Set if a reference that can lead nowhere is to be refused.
+    pub strict_base_url: Option<String>,
+    pub has_user_triggers: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,6 +109,8 @@ pub enum Work<'a> {
     },
     /// Nothing.
     ReindexResource(TypeCode, &'a str),
+    /// What was mended, as findings.
+    Repair,
     /// Before a user's own statement, and after it. Nothing.
     Open,
     Close,

@@ -95,7 +95,7 @@ impl Cluster<'_> {
         let (mut written, mut turned_down) = (Vec::new(), Vec::new());
         for (Resource { type_code, id, document, .. }, outcome) in resources.iter().zip(outcomes) {
             let type_name = self.store.type_name(*type_code);
-            if existing == Existing::Keep && *outcome != Outcome::Created {
+            if *outcome == Outcome::Skipped || existing == Existing::Keep && *outcome != Outcome::Created {
                 turned_down.push(Judged {
                     type_name,
                     id: id.clone(),

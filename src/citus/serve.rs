@@ -19,7 +19,7 @@ use super::{copies, documents};
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::{catalog, scope};
 use crate::store::{Store, head, write};
-use crate::{jobs, search, stats};
+use crate::{jobs, repair, search};
 
 const PART_BYTES: usize = 256 << 10;
 const KEPT_REGISTRIES: usize = 8;
@@ -139,7 +139,7 @@ fn do_reading(store: &Store, task: Reading, answer: &mut Answer) -> Result<()> {
         Reading::CountVersions { span, only_stale, limit } => {
             span.count(store, only_stale.then_some(&*store.registry), limit).map(|count| answer.add(&count))
         }
-        Reading::Check => stats::check::check_tables(store, &mut |problem| answer.add(&problem)),
+        Reading::Check => repair::check::tables(store, &mut |problem| answer.add(&problem)),
         Reading::MergePending => head::merge_pending(store),
     }
 }
@@ -194,6 +194,12 @@ fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
             portable::append(&scope::with_new_snapshot(|| jobs::batch::next(store, &span, size))?, outcome);
         }
         Work::ReindexResource(code, id) => jobs::batch::resource(store, code, id)?,
+        Work::Repair => {
+            let mut findings = Vec::new();
+            intake::await_commits(store)?;
+            repair::mend::tables(store, &mut |finding| findings.push(finding))?;
+            portable::append(&findings, outcome);
+        }
         Work::Open | Work::Close => {}
     }
     Ok(())

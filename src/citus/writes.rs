@@ -17,6 +17,7 @@ use crate::pg::sql::OnRow;
 use crate::pg::{self, scope};
 use crate::registry::indexer::Indexer;
 use crate::registry::versions::Span;
+use crate::repair::Finding;
 use crate::settings;
 use crate::store::head::{Identity, LOAD_ROWS};
 use crate::store::record::Followup;
@@ -32,6 +33,7 @@ impl Cluster<'_> {
     /// at its own pace, so the order that keeps two writers from a deadlock is kept here too.
     pub fn prepare_to_write(self, identities: impl Iterator<Item = Identity>) -> Result<()> {
         self.store.require_every_write()?;
+        self.store.triggers.check_they_fire()?;
         let claims = identities.map(|(code, key)| hash::combine(key, code.0.into()));
         conditions::claim_keys(self.store, &Vec::from_iter(claims))
     }
@@ -96,6 +98,17 @@ impl Cluster<'_> {
         )
     }
 
+    /// Each shard mends its own tables, and `mended` gets the findings.
+    pub fn repair(self, mended: &mut dyn FnMut(Finding)) -> Result<()> {
+        self.note_erasure()?;
+        self.write([(self.shards.all(), Work::Repair)], false, &mut |bytes| {
+            portable::take(bytes).map(|findings: Vec<Finding>| findings.into_iter().for_each(&mut *mended))
+        })?;
+        copies::note_registry(self.store);
+        copies::note_terminology(self.store, super::terminology::all_names(self.store)?);
+        Ok(())
+    }
+
     /// Erasers take turns, so that a reader can tell whether one has committed since its snapshot.
     pub fn note_erasure(self) -> Result<()> {
         let tx = Value::Int8(pending::transaction_key(self.store)?);
@@ -115,19 +128,19 @@ impl Cluster<'_> {
             return Err(Error::unsupported("a distributed store cannot be written above READ COMMITTED")
                 .with_hint("Use READ COMMITTED, and if_match where a write depends on what was read."));
         }
-        // The workers commit for good, so the log must not be lost in a crash.
-        pg::transaction::commit_durably();
         let registry = Indexer::new(store).for_any_type()?;
         let terms = Terms {
             tx: pending::transaction_key(store)?,
             instant: pg::now().max(pending::own_newest(store) + 1),
             is_load,
             reports_all: settings::checks_references(),
+            strict_base_url: references::strict_base_url(store),
+            has_user_triggers: store.triggers.have_company,
         };
         let (mut tasks, mut task_of) = (Vec::new(), BTreeMap::new());
         for (positions, work) in works {
             task_of.extend(positions.into_iter().map(|position| (position, tasks.len())));
-            tasks.push(portable::to_bytes(&Writing { terms, work }));
+            tasks.push(portable::to_bytes(&Writing { terms: terms.clone(), work }));
         }
         let (positions, mut versions) = (task_of.keys().copied().collect(), Vec::new());
         Cluster { registry: &registry, ..self }.tell(

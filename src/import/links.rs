@@ -5,7 +5,7 @@ use fhir_core::import::{Answer, Destination, Link, is_skippable};
 use fhir_core::resource::Resource;
 use fhir_core::rest::plus;
 
-use crate::pg::rehearsal;
+use crate::pg::transaction;
 use crate::search;
 use crate::store::{Store, write};
 
@@ -36,10 +36,10 @@ impl Destination for Resolver<'_> {
     }
 
     fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        rehearsal::rolled_back(|| work(self))
+        transaction::rolled_back(|| work(self))
     }
 
     fn try_out(&mut self, resources: Vec<Resource>) -> Result<()> {
-        crate::subscriptions::importing(|| write::put_all(self.0, &resources)).map(drop)
+        write::importing(|| write::put_all(self.0, &resources)).map(drop)
     }
 }

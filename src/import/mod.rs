@@ -105,11 +105,15 @@ fn fault_of(store: &Store, resource: &Resource) -> Result<Option<Error>> {
 }
 
 fn write_counted(store: &Store, resources: &[Resource], report: &mut Report) -> Result<()> {
-    for outcome in crate::subscriptions::importing(|| write::put_all(store, resources))? {
+    for (resource, outcome) in resources.iter().zip(write::importing(|| write::put_all(store, resources))?) {
         match outcome {
             Outcome::Created => report.created += 1,
             Outcome::Updated => report.updated += 1,
             Outcome::Unchanged => report.unchanged += 1,
+            Outcome::Skipped => {
+                let error = write::skipped(store, resource.type_code, &resource.id);
+                report.add_error(error.at(resource.origin.as_deref().unwrap_or_default()).message);
+            }
         }
     }
     Ok(())

@@ -140,14 +140,13 @@ pub fn report(store: &Store, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// Indexes a type in this transaction if one small batch can, and returns whether it is then indexed.
-pub fn index_few(store: &Store, code: TypeCode) -> Result<bool> {
-    const FEW: usize = 100;
+/// Indexes a type in this transaction if one batch of this size can, and returns whether it is then indexed.
+pub fn index_few(store: &Store, code: TypeCode, size: usize) -> Result<bool> {
     scope::with_latest_snapshot(|| {
         let store = store.refreshed()?;
         Span::whole(code)
             .iter()
-            .try_for_each(|span| store.as_owner(|| batch::next(&store, span, FEW)).map(drop))?;
+            .try_for_each(|span| store.as_owner(|| batch::next(&store, span, size)).map(drop))?;
         scope::with_latest_snapshot(|| versions::is_indexed(&store, &store.registry, code))
     })
 }

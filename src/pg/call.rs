@@ -38,7 +38,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: fn(Call) -> Result<Returned>) 
     let checked = || super::extension::check_version().and_then(|()| body(Call(info, PhantomData)));
     let run = || checked().unwrap_or_else(|error| super::error::raise(error)).0;
     // SAFETY: this is the boundary with C, where a panic must become a server error.
-    unsafe { pg_sys::panic::pgrx_extern_c_guard(run) }
+    unsafe { super::error::called_by_server(run) }
 }
 
 pub struct Returned(pub(super) Datum);

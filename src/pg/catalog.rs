@@ -87,7 +87,7 @@ pub fn lesser_schema_owner(schema: Oid, role: Oid) -> Option<Oid> {
             }
             found => found,
         }
-        .filter(|owner| !pg_sys::is_member_of_role(*owner, role))
+        .filter(|owner| !can_act_as(*owner, role))
     }
 }
 
@@ -134,9 +134,18 @@ pub fn has_rights_of(role: Oid) -> bool {
 }
 
 /// Unlike [`has_rights_of`], it also holds where the rights come only with `SET ROLE`.
-pub fn is_member_of(role: Oid) -> bool {
-    // SAFETY: a cache lookup.
-    unsafe { pg_sys::is_member_of_role(current_role(), role) }
+pub fn may_become(role: Oid) -> bool {
+    can_act_as(current_role(), role)
+}
+
+/// From PostgreSQL 16 a membership can give neither: `WITH INHERIT FALSE, SET FALSE`.
+fn can_act_as(member: Oid, role: Oid) -> bool {
+    #[cfg(feature = "pg15")]
+    use pg_sys::is_member_of_role as can_set_role;
+    #[cfg(not(feature = "pg15"))]
+    use pg_sys::member_can_set_role as can_set_role;
+    // SAFETY: cache lookups.
+    unsafe { pg_sys::has_privs_of_role(member, role) || can_set_role(member, role) }
 }
 
 /// Whether row-level security limits what the current role sees of a table.
@@ -170,14 +179,6 @@ pub fn size_in_blocks(table: Oid) -> u32 {
         let blocks = pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM);
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);
         blocks
-    }
-}
-
-/// `nextval`, with the current role's rights.
-pub fn next_value(sequence: Oid) -> i64 {
-    // SAFETY: that function takes a regclass and returns a bigint.
-    unsafe {
-        pg_sys::OidFunctionCall1Coll(pg_sys::F_NEXTVAL.into(), Oid::INVALID, sequence.into()).value() as i64
     }
 }
 

@@ -1,37 +1,43 @@
 //! Whole transactions: those of a background process, and those of a procedure.
 
-use std::panic::AssertUnwindSafe;
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fhir_core::Result;
-use pgrx::PgTryBuilder;
-use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::call::Call;
+use super::error::{Failure, call_server};
+
+unsafe extern "C-unwind" {
+    fn SPI_commit();
+}
 
 /// Runs `work` in a transaction of its own, in a background process. After any error it is rolled back,
 /// and the message is returned.
 pub fn transaction<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, String> {
     // SAFETY: no transaction is open before or after, and an abort releases whatever an error left held.
     unsafe {
-        let outcome = PgTryBuilder::new(AssertUnwindSafe(|| {
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
             pg_sys::SetCurrentStatementStartTimestamp();
             pg_sys::StartTransactionCommand();
             let result = work().map_err(|error| error.message)?;
             pg_sys::CommitTransactionCommand();
             Ok(result)
         }))
-        .catch_others(|caught| match caught {
-            CaughtError::PostgresError(report)
-            | CaughtError::ErrorReport(report)
-            | CaughtError::RustPanic { ereport: report, .. } => Err(report.message().to_owned()),
-        })
-        .execute();
+        .unwrap_or_else(|panic| Err(message_of(&*panic)));
         if outcome.is_err() {
             pg_sys::AbortOutOfAnyTransaction();
         }
         outcome
     }
+}
+
+fn message_of(panic: &(dyn Any + Send)) -> String {
+    let of_bug = || {
+        panic.downcast_ref::<String>().cloned().or(panic.downcast_ref::<&str>().map(|text| (*text).into()))
+    };
+    Failure::of_panic(panic).map(|failure| failure.message).or_else(of_bug).unwrap_or_default()
 }
 
 /// Lets a procedure commit, where its caller allows that.
@@ -56,7 +62,7 @@ impl Procedure {
     pub fn commit(&self) {
         if self.may_commit {
             // SAFETY: the connection is not atomic, and the server begins the next transaction.
-            unsafe { pg_sys::SPI_commit() }
+            unsafe { call_server(|| SPI_commit()) }
         }
     }
 }

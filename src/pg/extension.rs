@@ -26,6 +26,13 @@ pub fn listen() {
         // SAFETY: the callback is static, and the library is never unloaded.
         unsafe { pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_change), Datum::null()) };
     }
+    // SAFETY: as above.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(on_table_change), Datum::null()) };
+}
+
+#[pg_guard]
+extern "C-unwind" fn on_table_change(_argument: Datum, _table: Oid) {
+    EPOCH.set(EPOCH.get() + 1);
 }
 
 #[pg_guard]
@@ -33,7 +40,7 @@ extern "C-unwind" fn on_change(_argument: Datum, _cache: c_int, _hash: u32) {
     EPOCH.set(EPOCH.get() + 1);
 }
 
-/// It changes whenever the extension or a store may have been upgraded, or a part of one given away.
+/// It changes whenever the extension or a store may have been upgraded, or a table or a schema altered.
 pub fn epoch() -> u64 {
     EPOCH.get()
 }

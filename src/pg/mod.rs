@@ -17,9 +17,9 @@ pub mod memory;
 pub mod planner;
 mod plans;
 pub mod process;
-pub mod rehearsal;
 mod scan;
 pub mod scope;
+pub mod sequence;
 pub mod shared;
 pub mod single_row;
 pub mod sorter;
@@ -55,6 +55,27 @@ pub fn is_standby() -> bool {
 pub fn is_read_only() -> bool {
     // SAFETY: it only reads process state.
     unsafe { pg_sys::XactReadOnly }
+}
+
+/// Whether `session_replication_role` keeps ordinary triggers from firing.
+pub fn is_replica_session() -> bool {
+    // SAFETY: it only reads a setting.
+    unsafe { pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32 }
+}
+
+/// Whether this process applies the changes of a logical subscription.
+pub fn is_applying_subscription() -> bool {
+    unsafe extern "C-unwind" {
+        fn IsLogicalWorker() -> bool;
+    }
+    // SAFETY: it only reads process state, and raises no error.
+    unsafe { IsLogicalWorker() }
+}
+
+/// Whether `pg_upgrade` has started this server.
+pub fn is_binary_upgrade() -> bool {
+    // SAFETY: it is set once, from the server's command line.
+    unsafe { pg_sys::IsBinaryUpgrade }
 }
 
 pub fn reserve_setting_prefix(prefix: &CStr) {

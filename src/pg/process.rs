@@ -25,7 +25,7 @@ macro_rules! entry_point {
         extern "C-unwind" fn $name(argument: pgrx::pg_sys::Datum) {
             fn body($argument: u64) $body
             // SAFETY: this is the boundary with C, where a panic must become a server error.
-            unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| body(argument.value() as u64)) }
+            unsafe { $crate::pg::error::called_by_server(|| body(argument.value() as u64)) }
         }
     };
 }
@@ -154,6 +154,7 @@ pub fn connect(database: Option<Oid>) {
             (c"search_path", c"pg_catalog, pg_temp"),
             (c"default_transaction_isolation", c"read committed"),
             (c"default_transaction_read_only", c"off"),
+            (c"session_replication_role", c"origin"),
         ] {
             pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), PGC_SUSET, PGC_S_OVERRIDE);
         }

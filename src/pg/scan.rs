@@ -9,9 +9,19 @@ use pgrx::pg_sys::{self, CustomScanState, NodeTag, TupleTableSlot};
 
 use super::call::Rows;
 use super::datum::FromSql;
+use super::error::{call_server, called_by_server};
 use super::memory::Home;
 use super::planner::{demand_of, items};
-use crate::search::stream::{Columns, Demand, Progress, Stream};
+use crate::search::stream::{Columns, Demand, Progress, SessionState, Stream};
+
+unsafe extern "C-unwind" {
+    /// Not through pgrx, since it runs the conditions and the select list of a user's statement.
+    fn ExecScan(
+        node: *mut pg_sys::ScanState,
+        fetch: unsafe extern "C-unwind" fn(*mut pg_sys::ScanState) -> *mut TupleTableSlot,
+        recheck: unsafe extern "C-unwind" fn(*mut pg_sys::ScanState, *mut TupleTableSlot) -> bool,
+    ) -> *mut TupleTableSlot;
+}
 
 pub(super) const NAME: &CStr = c"fhir_search";
 
@@ -49,6 +59,10 @@ struct Scan {
     call: *mut pg_sys::SetExprState,
     home: Home,
     arguments: Option<Arguments>,
+    /// As it was when the search began.
+    session: Option<SessionState>,
+    /// Whether the executor has given the node new parameters. Without any, a rescan must repeat its rows.
+    has_new_parameters: bool,
     must_evaluate: bool,
     stream: Option<Stream>,
     rows: *mut pg_sys::Tuplestorestate,
@@ -127,9 +141,12 @@ impl Scan {
     unsafe fn evaluate(&self, context: *mut pg_sys::ExprContext) -> Result<Arguments> {
         // SAFETY: the planner has checked that the call is of our function, which takes a text and a bigint.
         unsafe {
-            let mut values = items((*self.call).args).map(|argument| {
-                let mut is_null = false;
-                let value = pg_sys::ExecEvalExprSwitchContext(argument, context, &mut is_null);
+            let mut values = items((*self.call).args).map(|argument: *mut pg_sys::ExprState| {
+                let (evaluate, mut is_null) =
+                    ((*argument).evalfunc.expect("the argument is ready to run"), false);
+                let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
+                let value = call_server(|| evaluate(argument, context, &mut is_null));
+                pg_sys::MemoryContextSwitchTo(outer);
                 (!is_null).then_some(value)
             });
             let (query, as_of) = (values.next().flatten(), values.next().flatten());
@@ -140,7 +157,9 @@ impl Scan {
     }
 
     fn start(&mut self, arguments: Arguments) -> Result<()> {
-        let is_repeated = self.arguments.as_ref() == Some(&arguments);
+        let is_repeated = self.arguments.as_ref() == Some(&arguments)
+            && !(self.has_new_parameters
+                && self.session.as_ref().is_some_and(SessionState::may_have_changed));
         self.keeps_rows |= is_repeated;
         self.is_past_end = false;
         self.counted = self.counted.filter(|_| is_repeated).map(|(count, _)| (count, count));
@@ -155,7 +174,8 @@ impl Scan {
         }
         (self.stream, self.unread, self.has_dropped_rows) = (None, 0, false);
         if let (Some(query), as_of) = self.arguments.insert(arguments) {
-            self.stream = Some(Stream::open(query, *as_of, self.demand, self.home.clone())?);
+            let stream = Stream::open(query, *as_of, self.demand, self.home.clone())?;
+            (self.session, self.stream) = (Some(stream.session_state()?), Some(stream));
         }
         Ok(())
     }
@@ -192,6 +212,8 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
             call: pg_sys::ExecInitTableFunctionResult(call, base.ss.ps.ps_ExprContext, &mut base.ss.ps),
             home: Home::new((*query).es_query_cxt),
             arguments: None,
+            session: None,
+            has_new_parameters: false,
             must_evaluate: true,
             stream: None,
             rows: pg_sys::tuplestore_begin_heap(may_scroll, false, pg_sys::work_mem),
@@ -208,13 +230,12 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
     }
 }
 
-#[pg_guard]
+/// It holds nothing to drop, so errors may jump over it.
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
     // SAFETY: the server applies the node's conditions and projection to the rows of `fetch`.
-    unsafe { pg_sys::ExecScan(&raw mut (*node).ss, Some(fetch), Some(recheck)) }
+    unsafe { ExecScan(&raw mut (*node).ss, fetch, recheck) }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
     // SAFETY: the state is the start of our node, which has begun.
     unsafe {
@@ -225,7 +246,6 @@ unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut TupleTab
 
 /// While a statement rechecks a row that changed under it, the server asks a scan of no table for each of
 /// its rows this way, and not by [`fetch`].
-#[pg_guard]
 unsafe extern "C-unwind" fn recheck(node: *mut pg_sys::ScanState, slot: *mut TupleTableSlot) -> bool {
     // SAFETY: as for `fetch`, whose slot this is.
     unsafe {
@@ -238,7 +258,7 @@ unsafe fn advance(node: *mut pg_sys::ScanState) {
     // SAFETY: the state is the start of our node, which has begun.
     unsafe {
         let scan = &mut *(*node.cast::<Node>()).scan;
-        scan.next(&mut *node).unwrap_or_else(|error| super::error::raise(error));
+        called_by_server(|| scan.next(&mut *node).unwrap_or_else(|error| super::error::raise(error)));
     }
 }
 
@@ -246,7 +266,10 @@ unsafe fn advance(node: *mut pg_sys::ScanState) {
 unsafe extern "C-unwind" fn restart(node: *mut CustomScanState) {
     // SAFETY: the node is ours, and has begun.
     unsafe {
-        (*(*node.cast::<Node>()).scan).must_evaluate = true;
+        let scan = &mut *(*node.cast::<Node>()).scan;
+        let has_new_parameters = !(*node).ss.ps.chgParam.is_null();
+        scan.has_new_parameters = has_new_parameters || scan.must_evaluate && scan.has_new_parameters;
+        scan.must_evaluate = true;
         pg_sys::ExecScanReScan(&raw mut (*node).ss);
     }
 }

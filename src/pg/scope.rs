@@ -83,24 +83,34 @@ pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T
     result
 }
 
-/// Returns the level that the caller must close.
+/// As `SET LOCAL`.
+pub fn set_local(name: &CStr, value: &CStr) {
+    set(name, value, pg_sys::GucAction::GUC_ACTION_LOCAL);
+}
+
+/// As a function's SET clause. Returns the level that the caller must close.
 fn set_for_a_while(name: &CStr, value: &CStr) -> i32 {
-    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    // SAFETY: this is what a function's SET clause does; an abort undoes it too.
+    // SAFETY: an abort closes the level too.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    set(name, value, pg_sys::GucAction::GUC_ACTION_SAVE);
+    level
+}
+
+fn set(name: &CStr, value: &CStr, action: pg_sys::GucAction::Type) {
+    use pg_sys::{GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    // SAFETY: the server copies both strings, and raises an error for a bad value.
     unsafe {
-        let level = pg_sys::NewGUCNestLevel();
         pg_sys::set_config_option(
             name.as_ptr(),
             value.as_ptr(),
             PGC_USERSET,
             PGC_S_SESSION,
-            GUC_ACTION_SAVE,
+            action,
             true,
             0,
             false,
-        );
-        level
-    }
+        )
+    };
 }
 
 /// Lifts `READ ONLY`, to complete what the transaction wrote before it was set.
@@ -154,13 +164,22 @@ pub fn snapshot_is_fixed() -> bool {
 
 /// Equal for two reads only if they see the same data with the same rights.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Sight(i64, u32, u32, u32, Oid);
+pub struct Sight(i64, u64, u32, u32, u32, Oid);
 
 pub fn sight() -> Option<Sight> {
     // SAFETY: the active snapshot is valid while it is set.
     unsafe {
         let snapshot = pg_sys::ActiveSnapshotSet().then(|| &*pg_sys::GetActiveSnapshot())?;
         let statement = pg_sys::GetCurrentStatementStartTimestamp();
-        Some(Sight(statement, snapshot.xmax.into_inner(), snapshot.xcnt, snapshot.curcid, current_role()))
+        // A rollback changes what a snapshot sees, and none of its numbers.
+        let boundaries = super::transaction::boundaries_passed();
+        Some(Sight(
+            statement,
+            boundaries,
+            snapshot.xmax.into_inner(),
+            snapshot.xcnt,
+            snapshot.curcid,
+            current_role(),
+        ))
     }
 }

@@ -1,15 +1,83 @@
 //! Running SQL: plans are kept, values are always bound, and rows are streamed.
 
-use std::ffi::{CString, c_int};
+use std::ffi::{CString, c_char, c_int};
 use std::ptr;
 
-use fhir_core::{Error, Result};
-use pgrx::pg_guard;
+use fhir_core::error::quoted;
+use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::{Row, Value};
+use super::error::{call_server, called_by_server};
 use super::memory::Scratch;
 use super::plans;
+
+// Not through pgrx, since these run users' triggers, policies and constraints.
+unsafe extern "C-unwind" {
+    fn SPI_prepare_cursor(
+        text: *const c_char,
+        count: c_int,
+        types: *mut Oid,
+        options: c_int,
+    ) -> pg_sys::SPIPlanPtr;
+    fn SPI_plan_get_cached_plan(plan: pg_sys::SPIPlanPtr) -> *mut pg_sys::CachedPlan;
+    fn SPI_execute_plan_extended(
+        plan: pg_sys::SPIPlanPtr,
+        options: *const pg_sys::SPIExecuteOptions,
+    ) -> c_int;
+    fn SPI_execute(text: *const c_char, is_read_only: bool, limit: std::ffi::c_long) -> c_int;
+}
+
+/// The text of a statement.
+pub trait Sql {
+    fn text(&self) -> &str;
+
+    /// Fails if the names in the text no longer mean what they were written for.
+    fn check_names(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Sql for str {
+    fn text(&self) -> &str {
+        self
+    }
+}
+
+impl Sql for String {
+    fn text(&self) -> &str {
+        self
+    }
+}
+
+/// A statement on the tables of one schema. `ALTER SCHEMA … RENAME` waits for nobody, so by the time that the
+/// server reads the text, its name may be another schema's.
+pub struct InSchema<'a> {
+    pub text: String,
+    pub schema: Oid,
+    pub schema_name: &'a str,
+}
+
+impl InSchema<'_> {
+    pub fn followed_by(mut self, more: &str) -> Self {
+        self.text.push_str(more);
+        self
+    }
+}
+
+impl Sql for InSchema<'_> {
+    fn text(&self) -> &str {
+        &self.text
+    }
+
+    fn check_names(&self) -> Result<()> {
+        if super::catalog::schema_name(self.schema).is_some_and(|name| name == self.schema_name) {
+            return Ok(());
+        }
+        let message = format!("the schema {} was renamed while it was in use", quoted(self.schema_name));
+        Err(Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again."))
+    }
+}
 
 /// How a statement must be planned. A kept plan has to suit a table of any size, and the choice of an
 /// index has been made before the server sees the statement.
@@ -33,39 +101,70 @@ pub type OnRow<'a> = &'a mut dyn FnMut(Row) -> Result<Flow>;
 
 /// Runs a statement and returns how many rows it processed. A read uses the active snapshot, and a
 /// write a new one. The same text must always come with values of the same types.
-pub fn run(text: &str, access: Access, is_read: bool, values: &[Value], on_row: OnRow) -> Result<u64> {
-    let _connection = Connection::open();
-    let kept = plans::kept(text, || prepare(text, values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int))?;
-    let plan = *kept;
-    {
-        // Planning apart from running keeps the steering away from users' triggers and policies.
-        let _steering = Steering::apply(access);
-        // SAFETY: a kept plan's reference belongs to the current resource owner.
-        unsafe {
-            pg_sys::ReleaseCachedPlan(pg_sys::SPI_plan_get_cached_plan(plan), pg_sys::CurrentResourceOwner)
-        };
-    }
+pub fn run(
+    sql: &(impl Sql + ?Sized),
+    access: Access,
+    is_read: bool,
+    values: &[Value],
+    on_row: OnRow,
+) -> Result<u64> {
+    sql.check_names()?;
+    let (_connection, _generic) = (Connection::open(), GenericPlans::allow());
+    let kept =
+        plans::kept(sql.text(), || prepare(sql.text(), values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int))?;
+    plan_now(*kept, access);
+    // The plan's tables are locked now, so the server has no reason to read the names again.
+    sql.check_names()?;
     let _exhaustive = (access == Access::Bitmap).then(Exhaustive::begin);
-    execute(plan, is_read, values, on_row)
+    execute(*kept, is_read, values, on_row)
+}
+
+/// Planning apart from running keeps the steering away from users' triggers and policies.
+fn plan_now(plan: pg_sys::SPIPlanPtr, access: Access) {
+    let _steering = Steering::apply(access);
+    // SAFETY: a kept plan's reference belongs to the current resource owner.
+    unsafe {
+        pg_sys::ReleaseCachedPlan(
+            call_server(|| SPI_plan_get_cached_plan(plan)),
+            pg_sys::CurrentResourceOwner,
+        )
+    };
 }
 
 /// Runs statements whose plans are not worth keeping, such as DDL. They see the latest writes.
-pub fn run_once(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
-    let _connection = Connection::open();
-    execute(prepare(text, values, 0)?, false, values, on_row)
+pub fn run_once(sql: &(impl Sql + ?Sized), values: &[Value], on_row: OnRow) -> Result<u64> {
+    once(sql, false, values, on_row)
 }
 
-/// Reads under the active snapshot, with a plan for just these values, which Citus needs to pick the shards.
-pub fn read_once(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
+/// Reads under the active snapshot, with a plan for just these values.
+pub fn read_once(sql: &(impl Sql + ?Sized), values: &[Value], on_row: OnRow) -> Result<u64> {
+    once(sql, true, values, on_row)
+}
+
+fn once(sql: &(impl Sql + ?Sized), is_read: bool, values: &[Value], on_row: OnRow) -> Result<u64> {
+    sql.check_names()?;
     let _connection = Connection::open();
-    execute(prepare(text, values, 0)?, true, values, on_row)
+    let plan = prepare(sql.text(), values, 0)?;
+    sql.check_names()?;
+    execute(plan, is_read, values, on_row)
+}
+
+/// The first column of each row, which must be text.
+pub fn texts(sql: &(impl Sql + ?Sized), values: &[Value]) -> Result<Vec<String>> {
+    let mut texts = Vec::new();
+    run_once(sql, values, &mut |row| {
+        texts.push(row.get::<&str>(0)?.to_owned());
+        Ok(Flow::Continue)
+    })?;
+    Ok(texts)
 }
 
 /// Runs several statements, of which each may need those before it.
-pub fn run_script(text: &str) -> Result<()> {
-    let _connection = Connection::open();
+pub fn run_script(sql: &(impl Sql + ?Sized)) -> Result<()> {
+    sql.check_names()?;
+    let (_connection, text) = (Connection::open(), c_text(sql.text())?);
     // SAFETY: connected, and the text outlives the call.
-    unsafe { pg_sys::SPI_execute(c_text(text)?.as_ptr(), false, 0) };
+    unsafe { call_server(|| SPI_execute(text.as_ptr(), false, 0)) };
     Ok(())
 }
 
@@ -89,10 +188,9 @@ pub fn c_text(text: &str) -> Result<CString> {
 
 fn prepare(text: &str, values: &[Value], options: c_int) -> Result<pg_sys::SPIPlanPtr> {
     let mut types: Vec<Oid> = values.iter().map(Value::type_oid).collect();
+    let (text, count) = (c_text(text)?, types.len() as c_int);
     // SAFETY: connected; the server copies the text and the types, and raises an error if it fails.
-    Ok(unsafe {
-        pg_sys::SPI_prepare_cursor(c_text(text)?.as_ptr(), types.len() as c_int, types.as_mut_ptr(), options)
-    })
+    Ok(unsafe { call_server(|| SPI_prepare_cursor(text.as_ptr(), count, types.as_mut_ptr(), options)) })
 }
 
 fn execute(plan: pg_sys::SPIPlanPtr, is_read: bool, values: &[Value], on_row: OnRow) -> Result<u64> {
@@ -131,7 +229,7 @@ fn execute_with(
         }
         let dest = ptr::from_mut(&mut receiver).cast();
         let options = pg_sys::SPIExecuteOptions { params, read_only: is_read, dest, ..Default::default() };
-        let status = pg_sys::SPI_execute_plan_extended(plan, &options);
+        let status = call_server(|| SPI_execute_plan_extended(plan, &options));
         assert!(status >= 0, "SPI failed with {status}");
         pg_sys::SPI_processed
     };
@@ -146,7 +244,6 @@ struct Receiver<'a> {
     failure: Option<Error>,
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn receive(
     slot: *mut pg_sys::TupleTableSlot,
     receiver: *mut pg_sys::DestReceiver,
@@ -154,7 +251,9 @@ unsafe extern "C-unwind" fn receive(
     // SAFETY: the server passes back the `Receiver` that begins with this struct.
     let Receiver { on_row, scratch, failure, .. } = unsafe { &mut *receiver.cast::<Receiver>() };
     // SAFETY: the slot holds the row, and `on_row` cannot keep it or anything unpacked from it.
-    match scratch.get_or_insert_with(Scratch::new).run(|| on_row(unsafe { Row::new(slot) })) {
+    match unsafe {
+        called_by_server(|| scratch.get_or_insert_with(Scratch::new).run(|| on_row(Row::new(slot))))
+    } {
         Ok(flow) => flow == Flow::Continue,
         Err(error) => {
             *failure = Some(error);
@@ -182,6 +281,33 @@ impl Drop for Connection {
         if !std::thread::panicking() {
             // SAFETY: this is the innermost connection.
             unsafe { pg_sys::SPI_finish() };
+        }
+    }
+}
+
+/// Sets `plan_cache_mode = force_custom_plan` aside, under which a kept statement is planned for every call.
+struct GenericPlans(bool);
+
+impl GenericPlans {
+    const FORCE_CUSTOM: c_int = pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_CUSTOM_PLAN as c_int;
+
+    fn allow() -> Self {
+        // SAFETY: it is a plain variable of this process, without an assign hook.
+        unsafe {
+            let was_forced = pg_sys::plan_cache_mode == Self::FORCE_CUSTOM;
+            if was_forced {
+                pg_sys::plan_cache_mode = pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int;
+            }
+            Self(was_forced)
+        }
+    }
+}
+
+impl Drop for GenericPlans {
+    fn drop(&mut self) {
+        if self.0 {
+            // SAFETY: as above.
+            unsafe { pg_sys::plan_cache_mode = Self::FORCE_CUSTOM };
         }
     }
 }

@@ -7,9 +7,9 @@ use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 use std::ptr;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, PlannedStmt, QueryDesc, TransactionStmtKind};
 
+use super::error::called_by_server;
 use super::planner::items;
 use super::{error, scope};
 use crate::citus::plain;
@@ -62,7 +62,7 @@ unsafe extern "C-unwind" fn on_utility(
         let node = (*statement).utilityStmt;
         let is_copy = pgrx::is_a(node, NodeTag::T_CopyStmt) && (*node.cast::<pg_sys::CopyStmt>()).is_from;
         if is_copy {
-            before_copy(node.cast());
+            called_by_server(|| before_copy(node.cast()));
         } else if pgrx::is_a(node, NodeTag::T_TransactionStmt)
             && matches!(
                 (*node.cast::<pg_sys::TransactionStmt>()).kind,
@@ -70,12 +70,12 @@ unsafe extern "C-unwind" fn on_utility(
                     | TransactionStmtKind::TRANS_STMT_ROLLBACK_PREPARED
             )
         {
-            on_prepared_end();
+            called_by_server(on_prepared_end);
         }
         let next = EARLIER_UTILITY.get().unwrap_or(standard_ProcessUtility);
         next(statement, text, is_read_only, context, params, environment, destination, completion);
         if is_copy {
-            after_write(node.addr());
+            called_by_server(|| after_write(node.addr()));
         }
     }
 }
@@ -86,7 +86,7 @@ unsafe extern "C-unwind" fn on_start(query: *mut QueryDesc, flags: c_int) {
         let writes =
             (*query).operation != pg_sys::CmdType::CMD_SELECT || (*(*query).plannedstmt).hasModifyingCTE;
         if writes && flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0 {
-            before_write(query);
+            called_by_server(|| before_write(query));
         }
         EARLIER_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
     }
@@ -94,12 +94,13 @@ unsafe extern "C-unwind" fn on_start(query: *mut QueryDesc, flags: c_int) {
 
 unsafe extern "C-unwind" fn on_finish(query: *mut QueryDesc) {
     // SAFETY: the query is passed on as it came.
-    unsafe { EARLIER_FINISH.get().unwrap_or(standard_ExecutorFinish)(query) };
-    after_write(query.addr());
+    unsafe {
+        EARLIER_FINISH.get().unwrap_or(standard_ExecutorFinish)(query);
+        called_by_server(|| after_write(query.addr()));
+    }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn before_write(query: *mut QueryDesc) {
+unsafe fn before_write(query: *mut QueryDesc) {
     // SAFETY: a plan's range table holds entries of this type.
     let entries =
         unsafe { items::<pg_sys::RangeTblEntry>((*(*query).plannedstmt).rtable).map(|entry| &*entry) };
@@ -108,8 +109,7 @@ unsafe extern "C-unwind" fn before_write(query: *mut QueryDesc) {
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn before_copy(copy: *mut pg_sys::CopyStmt) {
+unsafe fn before_copy(copy: *mut pg_sys::CopyStmt) {
     let (no_lock, if_exists) = (pg_sys::NoLock as c_int, pg_sys::RVROption::RVR_MISSING_OK);
     // SAFETY: a COPY FROM names a table.
     let table = unsafe {
@@ -118,15 +118,16 @@ unsafe extern "C-unwind" fn before_copy(copy: *mut pg_sys::CopyStmt) {
     plain::begin(table, copy.addr()).unwrap_or_else(|failure| error::raise(failure));
 }
 
-#[pg_guard]
-extern "C-unwind" fn after_write(statement: usize) {
+fn after_write(statement: usize) {
     plain::end(statement).unwrap_or_else(|failure| error::raise(failure));
 }
 
-#[pg_guard]
-extern "C-unwind" fn on_prepared_end() {
+fn on_prepared_end() {
     // SAFETY: a catalog lookup by a terminated name, in the statement's transaction.
     if unsafe { pg_sys::get_extension_oid(c"fhir_ext".as_ptr(), true) } != pg_sys::Oid::INVALID {
         crate::workers::wake_all_at_commit();
+        if !scope::setting(c"citus.version").is_empty() {
+            super::transaction::commit_durably();
+        }
     }
 }

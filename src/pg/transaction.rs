@@ -1,15 +1,26 @@
 //! The ends of transactions and savepoints, and subtransactions of our own.
 
+use std::cell::Cell;
 use std::ffi::c_void;
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use fhir_core::Result;
-use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_guard;
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
-use pgrx::{PgTryBuilder, pg_guard};
 
+pub use super::error::Failure;
+use super::error::called_by_server;
 use crate::citus::{self, intake};
 use crate::time::pending;
+
+thread_local! {
+    static BOUNDARIES: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Rises whenever a transaction ends or a savepoint is rolled back, so that a cache can tell that it has.
+pub fn boundaries_passed() -> u64 {
+    BOUNDARIES.get()
+}
 
 pub fn listen() {
     // SAFETY: both callbacks are static, and the library is never unloaded.
@@ -25,24 +36,32 @@ pub fn depth() -> i32 {
     unsafe { pg_sys::GetCurrentTransactionNestLevel() }
 }
 
-/// Has the open transaction flush its commit, whatever `synchronous_commit` says.
+/// Has the open transaction flush its commit and wait for synchronous standbys, whatever `synchronous_commit`
+/// says. It is for the last moment of the transaction, after which no statement can change the setting again.
 pub fn commit_durably() {
-    // SAFETY: it only sets a flag, which the next transaction clears.
-    unsafe { pg_sys::ForceSyncCommit() }
+    if matches!(super::scope::setting(c"synchronous_commit").as_str(), "off" | "local") {
+        super::scope::set_local(c"synchronous_commit", c"on");
+    }
 }
 
-#[pg_guard]
-extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_void) {
+unsafe extern "C-unwind" fn on_transaction(event: XactEvent::Type, _argument: *mut c_void) {
+    // SAFETY: this function holds nothing.
+    unsafe { called_by_server(|| follow_transaction(event)) }
+}
+
+fn follow_transaction(event: XactEvent::Type) {
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
             let is_preparing = event == XactEvent::XACT_EVENT_PRE_PREPARE;
             crate::registry::changes::before_commit(is_preparing)
                 .and_then(|()| citus::copies::before_commit())
                 .and_then(|()| pending::before_commit(is_preparing))
+                .map(|()| citus::call::before_commit())
                 .and_then(|()| intake::before_commit(is_preparing))
                 .unwrap_or_else(|e| super::error::raise(e));
         }
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE | XactEvent::XACT_EVENT_ABORT => {
+            BOUNDARIES.set(BOUNDARIES.get() + 1);
             pending::forget();
             citus::roll_back(0);
             crate::registry::changes::after_transaction();
@@ -57,6 +76,7 @@ extern "C-unwind" fn on_savepoint(event: SubXactEvent::Type, _id: u32, _parent: 
     match event {
         SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => pending::release_savepoint(depth()),
         SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+            BOUNDARIES.set(BOUNDARIES.get() + 1);
             pending::roll_back_savepoint(depth());
             citus::roll_back(depth());
         }
@@ -64,54 +84,33 @@ extern "C-unwind" fn on_savepoint(event: SubXactEvent::Type, _id: u32, _parent: 
     }
 }
 
-/// An error that a subtransaction was rolled back for.
-pub struct Failure {
-    pub state: String,
-    pub message: String,
-    pub hint: Option<String>,
-}
-
-impl Failure {
-    /// Whether the work itself is at fault, and not a node that it needed or the moment that it ran at.
-    pub fn is_own(&self) -> bool {
-        ["0A", "2", "38", "39", "42", "54", "P0"].iter().any(|class| self.state.starts_with(class))
+/// Runs `work` so that an error undoes only what it did. A cancelled statement is not caught.
+pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Failure> {
+    match in_subtransaction(work, Result::is_ok) {
+        Ok(outcome) => outcome.map_err(Failure::from),
+        Err(panic) => match Failure::of_panic(&*panic).filter(|failure| !failure.is_cancellation()) {
+            Some(failure) => Err(failure),
+            None => resume_unwind(panic),
+        },
     }
 }
 
-/// Runs `work` so that an error undoes only what it did. A cancelled statement is not caught.
-pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Failure> {
-    // SAFETY: these are the steps of a PL/pgSQL block with an exception handler.
+/// Undoes what `work` wrote, and releases its locks. An error passes through unchanged.
+pub fn rolled_back<T>(work: impl FnOnce() -> T) -> T {
+    in_subtransaction(work, |_| false).unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+fn in_subtransaction<T>(work: impl FnOnce() -> T, is_kept: fn(&T) -> bool) -> std::thread::Result<T> {
+    // SAFETY: these are the steps of a PL/pgSQL block with an exception handler. The subtransaction ends
+    // on every path, since a handler further out ends only its own.
     unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
-        let outcome = PgTryBuilder::new(AssertUnwindSafe(|| {
-            work().map_err(|error| Failure {
-                state: error.state.0.to_owned(),
-                message: error.message,
-                hint: error.hint,
-            })
-        }))
-        .catch_others(|caught| match &caught {
-            CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)
-                if report.sql_error_code() != pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
-            {
-                let state = super::error::state_text(report.sql_error_code());
-                Err(Failure {
-                    state,
-                    message: report.message().to_owned(),
-                    hint: report.hint().map(str::to_owned),
-                })
-            }
-            _ => {
-                pg_sys::RollbackAndReleaseCurrentSubTransaction();
-                caught.rethrow()
-            }
-        })
-        .execute();
-        match outcome {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        match outcome.as_ref().is_ok_and(is_kept) {
+            true => pg_sys::ReleaseCurrentSubTransaction(),
+            false => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;

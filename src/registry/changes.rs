@@ -7,7 +7,9 @@ use std::sync::Arc;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
 use fhir_core::jsonb::{Json, Jsonb};
-use fhir_core::registry::{Component, Declaration, Entries, Entry, Registry, State, built_in_component};
+use fhir_core::registry::{
+    Component, Declaration, EXTRACTOR_VERSION, Entries, Entry, Registry, State, built_in_component,
+};
 use fhir_core::resource::{known_type, new_id};
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
@@ -16,10 +18,13 @@ use super::indexer::type_lock;
 use super::versions;
 use crate::jobs;
 use crate::pg::datum::{StoredJsonb, Value};
-use crate::pg::scope;
+use crate::pg::{scope, transaction};
 use crate::store::{Store, write};
 
 pub const SOURCE_TYPE: &str = "SearchParameter";
+const FEW_PARAMETERS: usize = 100;
+/// An upgrade itself indexes a type that has up to this many current versions, and as many old ones.
+const FEW_FOR_UPGRADE: usize = 2000;
 
 /// A store whose registry the open transaction has changed, or did before a rollback to a savepoint.
 struct Open {
@@ -105,7 +110,16 @@ impl<'s> Change<'s> {
     }
 
     /// Saves what a user has asked for, and sees to the versions that are stale by it.
-    fn apply(mut self) -> Result<()> {
+    fn apply(self) -> Result<()> {
+        // A parameter for all types is itself a resource that lacks it, even in an empty store.
+        let source_type = known_type(self.store.definitions(), SOURCE_TYPE)?;
+        self.apply_and_index(|store, code| {
+            Ok(code == source_type && jobs::index_few(store, code, FEW_PARAMETERS)?)
+        })
+    }
+
+    /// `index_now` may index a type in this transaction, which spares its searches the wait for a job.
+    fn apply_and_index(mut self, index_now: impl Fn(&Store, TypeCode) -> Result<bool>) -> Result<()> {
         let (written, gone) = self.differences();
         let in_use = written.into_iter().chain(gone).filter(|entry| entry.state != State::Inactive);
         let (mut is_in_use, mut touched) = (false, BTreeSet::new());
@@ -130,12 +144,12 @@ impl<'s> Change<'s> {
             }
         }
         self.save()?;
-        // A parameter for all types is itself a resource that lacks it, even in an empty store.
-        let source_type = known_type(self.store.definitions(), SOURCE_TYPE)?;
-        if waiting.contains(&source_type) && jobs::index_few(self.store, source_type)? {
-            waiting.remove(&source_type);
-            self.hope_for(&[source_type]);
-            self.save()?;
+        for code in waiting.clone() {
+            if index_now(self.store, code)? {
+                waiting.remove(&code);
+                self.hope_for(&[code]);
+                self.save()?;
+            }
         }
         if waiting.is_empty() { Ok(()) } else { jobs::control::after_change(self.store) }
     }
@@ -184,13 +198,40 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
         open.iter_mut().map(|(oid, open)| (*oid, open.schema, std::mem::take(&mut open.hopeful))).collect()
     });
     for (oid, schema, types) in hopes.into_iter().filter(|(_, _, types)| !types.is_empty()) {
-        scope::with_latest_snapshot(|| match Store::in_schema(schema)? {
+        scope::with_latest_snapshot(|| match Store::in_any_state(schema)? {
             Some(store) if store.oid.to_u32() == oid => Change::begin(&store)?.prove(types, is_preparing),
             // This transaction has dropped the store.
             _ => Ok(()),
         })?;
     }
     Ok(())
+}
+
+/// Has the parameters indexed again that this release extracts differently, or lays out in other slots.
+pub fn upgrade(store: &Store) -> Result<()> {
+    let upgraded = |entries: &mut Entries| {
+        let status = scope::with_latest_snapshot(|| store.status())?;
+        if status.extractor_version > EXTRACTOR_VERSION {
+            store.check_extractor(status)?;
+        }
+        let is_stored =
+            |code| scope::with_latest_snapshot(|| versions::is_empty(store, code)).map(|is_empty| !is_empty);
+        entries.upgrade(status.extractor_version, &is_stored).map(|()| status.extractor_version)
+    };
+    // A store that needs nothing is not locked.
+    let mut trial =
+        Entries { definitions: store.definitions(), list: store.registry.entries().cloned().collect() };
+    if upgraded(&mut trial)? == EXTRACTOR_VERSION && trial.list.iter().eq(store.registry.entries()) {
+        return Ok(());
+    }
+    store.any().check_may_upgrade()?;
+    let mut change = Change::begin(store)?;
+    upgraded(&mut change.entries)?;
+    store.modify("UPDATE @store@.registry SET extractor_version = $1", &[Value::Int4(EXTRACTOR_VERSION)])?;
+    // A resource that cannot be indexed is for the job to report.
+    change.apply_and_index(|store, code| {
+        Ok(transaction::attempt(|| jobs::index_few(store, code, FEW_FOR_UPGRADE)).unwrap_or(false))
+    })
 }
 
 pub fn switch(store: &Store, type_name: &str, code: &str, is_on: bool) -> Result<()> {

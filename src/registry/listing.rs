@@ -20,8 +20,11 @@ pub fn of_type(registry: &Registry, code: TypeCode) -> BTreeMap<&str, Listed<'_>
         .map(|known| (known.code.as_str(), Listed { status: "ready", definition: Some(known), source: None }))
         .collect();
     // Each overrides those before it.
-    let mut entries: Vec<_> =
-        registry.entries_of(code).iter().filter(|entry| entry.state != State::Retired).collect();
+    let mut entries: Vec<_> = registry
+        .entries_of(code)
+        .iter()
+        .filter(|entry| !matches!(entry.state, State::Retired | State::Upgraded))
+        .collect();
     entries.sort_by_key(|entry| (entry.source.is_some(), entry.state != State::Inactive, entry.is_waiting()));
     for entry in entries {
         let earlier = listed.get(entry.code.as_str());
@@ -30,7 +33,9 @@ pub fn of_type(registry: &Registry, code: TypeCode) -> BTreeMap<&str, Listed<'_>
             State::Inactive => &entry.status,
             State::Off => "off",
             State::Pending
-                if entry.source.is_some() && earlier.is_some_and(|known| known.status == "ready") =>
+                if entry.source.is_some()
+                    && !entry.is_in_force
+                    && earlier.is_some_and(|known| known.status == "ready") =>
             {
                 "replacing"
             }

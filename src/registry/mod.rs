@@ -44,8 +44,11 @@ pub fn visible(store: &Store) -> Result<Arc<Registry>> {
     if !scope::has_snapshot() {
         return scope::with_new_snapshot(|| visible(store));
     }
-    // A store that is newer than the snapshot has nothing in it yet.
-    let generation = store.generation.number()?.unwrap_or(0);
+    of_generation(store, store.status()?.generation)
+}
+
+/// The active snapshot must see that generation.
+pub fn of_generation(store: &Store, generation: i64) -> Result<Arc<Registry>> {
     if generation == store.registry.generation {
         return Ok(store.registry.clone());
     }
@@ -128,7 +131,7 @@ fn concurrent_change() -> Error {
 }
 
 /// Frees what is kept of a store that is being dropped. Should that be rolled back, it is loaded again.
-pub fn forget(store: &Store) {
-    KEPT.with_borrow_mut(|kept| kept.remove(&store.oid));
+pub fn forget(store: Oid) {
+    KEPT.with_borrow_mut(|kept| kept.remove(&store));
     shelf::remove(store);
 }

@@ -4,6 +4,8 @@
 
 use std::ops::Range;
 
+use pgrx::pg_sys::Oid;
+
 use crate::pg::shared::Shared;
 use crate::pg::{self, catalog, process};
 use crate::settings;
@@ -32,7 +34,11 @@ pub fn install() {
 
 /// Names a store in the whole cluster.
 pub fn key(store: &Store) -> i64 {
-    i64::from(process::own_database().to_u32()) << 32 | i64::from(store.oid.to_u32())
+    key_of(store.oid)
+}
+
+fn key_of(store: Oid) -> i64 {
+    i64::from(process::own_database().to_u32()) << 32 | i64::from(store.to_u32())
 }
 
 impl Shelf {
@@ -102,8 +108,8 @@ pub fn put(store: &Store, generation: i64, serial: i64, flat: &[u8]) {
     }
 }
 
-pub fn remove(store: &Store) {
-    SHELF.write(|shelf, bytes| shelf.remove(bytes, key(store)));
+pub fn remove(store: Oid) {
+    SHELF.write(|shelf, bytes| shelf.remove(bytes, key_of(store)));
 }
 
 /// The bytes that the store's registry takes.

@@ -201,15 +201,22 @@ impl<'p> Applying<'p> {
         })
     }
 
-    /// A `DELETE` passes over a row that a policy shows and protects, and the answer would say that it is gone.
+    /// A `DELETE` passes over a row that a policy shows and protects, or that a trigger skips, and the answer
+    /// would say that it is gone.
     fn check_gone(&self, names: &[Name]) -> Result<()> {
-        if !self.store.has_policies()? {
+        let has_triggers = self.store.triggers.have_company;
+        if !self.store.has_policies()? && !has_triggers {
             return Ok(());
         }
         let (types, ids): (Vec<_>, Vec<_>) =
             names.iter().map(|(code, id)| (self.store.type_name(*code), id.as_str())).unzip();
         let mut refuse = |position: usize, _, _: StoredJsonb| {
-            Err(locate(self.plan, protected(self.store, &names[position]), &names[position]))
+            let name = &names[position];
+            let error = match self.store.has_policies()? {
+                true => protected(self.store, name),
+                false => write::skipped(self.store, name.0, &name.1),
+            };
+            Err(locate(self.plan, error, name))
         };
         scope::with_new_snapshot(|| read::each_current(self.store, &types, &ids, &mut refuse)).map(drop)
     }
@@ -220,6 +227,9 @@ impl<'p> Applying<'p> {
         let outcomes =
             write::upsert(self.store, &resources, existing, self.wanted == Return::Representation)?;
         for (row, (outcome, document)) in rows.iter().zip(outcomes) {
+            if outcome == Outcome::Skipped {
+                return Err(locate(self.plan, write::skipped(self.store, row.name.0, &row.name.1), row.name));
+            }
             if kind == Kind::Insert && outcome != Outcome::Created {
                 return Err(locate(self.plan, self.in_the_way(row.name)?, row.name));
             }

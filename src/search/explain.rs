@@ -49,7 +49,7 @@ impl Trace {
         if !self.begin_step(statement.text, has_policies) {
             return Ok(());
         }
-        let sql = store.sql(statement.text).split_whitespace().collect::<Vec<_>>().join(" ");
+        let sql = store.sql(statement.text).text.split_whitespace().collect::<Vec<_>>().join(" ");
         // Row counts would tell of rows that a policy hides.
         let measures = self.measures && !has_policies;
         let plan = store.as_owner(|| sql::explain(&sql, statement.access, statement.values, measures))?;

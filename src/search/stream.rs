@@ -5,9 +5,9 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use fhir_core::query::Search;
 use fhir_core::query::page::Moment;
 use fhir_core::query::results::Subset;
+use fhir_core::query::{Handling, PartialIndex, Search};
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
@@ -74,6 +74,24 @@ struct Begun {
     policed: Option<Oid>,
 }
 
+/// What a search's answer depends on besides its arguments and the snapshot.
+pub struct SessionState {
+    settings: (String, String, Handling, PartialIndex, Oid),
+    has_policies: bool,
+}
+
+impl SessionState {
+    fn settings() -> (String, String, Handling, PartialIndex, Oid) {
+        let (handling, partial_index) = (settings::handling(), settings::partial_index());
+        (settings::store(), settings::base_url(), handling, partial_index, scope::current_role())
+    }
+
+    /// A policy can read any setting.
+    pub fn may_have_changed(&self) -> bool {
+        self.has_policies || self.settings != Self::settings()
+    }
+}
+
 pub struct Stream {
     store: Rc<Store>,
     search: Arc<Search>,
@@ -94,6 +112,10 @@ impl Stream {
         search.warnings.iter().for_each(|warning| warn(warning));
         let cursor = Cursor::new(&search, demand.first_rows, home);
         Ok(Self { store, search, base_url, as_of, demand, begun: None, cursor })
+    }
+
+    pub fn session_state(&self) -> Result<SessionState> {
+        Ok(SessionState { settings: SessionState::settings(), has_policies: self.store.has_policies()? })
     }
 
     pub fn next_batch(&mut self, rows: &mut Rows) -> Result<Progress> {

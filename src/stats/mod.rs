@@ -1,6 +1,5 @@
 //! `fhir_stats` and `fhir_metrics`. To add figures, list a function in `SOURCES`.
 
-pub mod check;
 pub mod counters;
 
 use std::fmt::Write;

@@ -3,21 +3,19 @@
 use std::ffi::CStr;
 
 use fhir_core::error::quoted;
-use fhir_core::registry::Registry;
+use fhir_core::registry::{EXTRACTOR_VERSION, Registry};
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
-use super::Store;
-use super::format::FORMAT_VERSION;
+use super::format::{AnyStore, FORMAT_VERSION};
+use super::{Store, triggers};
 use crate::pg::datum::Value;
-use crate::pg::sql::{self, Flow};
+use crate::pg::sql::{self, texts};
 use crate::pg::{catalog, scope};
 use crate::{citus, subscriptions};
 
-pub const TRIGGERS: &str = include_str!("../../sql/store/triggers.sql");
 const DEFINITION: &str = concat!(
     include_str!("../../sql/store/tables.sql"),
-    include_str!("../../sql/store/triggers.sql"),
     include_str!("../../sql/store/registry.sql"),
     include_str!("../../sql/store/subscriptions.sql")
 );
@@ -48,9 +46,10 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
         return Err(Error::invalid(format!("{} cannot be the name of a store", quoted(name)))
             .with_hint("A name has 1 to 63 bytes, no @, and does not start with pg_."));
     }
+    let zone = registry.time_zone.iana_name().unwrap_or(time_zone);
     let existing = catalog::schema_named(name);
-    if existing.map_or(Ok(None), Store::in_schema)?.is_some() {
-        return Err(Error::new(SqlState("42P06"), format!("the store {} exists already", quoted(name))));
+    if let Some(store) = AnyStore::find(Some(name))?.pop() {
+        return adopt(&store, fhir_version, zone);
     }
     let schema = catalog::quoted_name(name);
     scope::with_safe_path(|| {
@@ -64,16 +63,52 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
         )?;
         let compression = if has_lz4.is_empty() { "" } else { "COMPRESSION lz4" };
         sql::run_script(&DEFINITION.replace("@compression@", compression).replace("@store@", &schema))?;
-        let zone = registry.time_zone.iana_name().unwrap_or(time_zone);
-        let row = [
-            Value::Int4(FORMAT_VERSION),
-            Value::Text(fhir_version),
-            Value::Text(zone),
-            Value::Bool(existing.is_none()),
-        ];
-        texts(&format!("INSERT INTO {schema}.store VALUES ($1, $2, $3, $4)"), &row)?;
+        let store = AnyStore::named(name)?;
+        triggers::create(&store)?;
+        add_store_row(&store, FORMAT_VERSION, [fhir_version, zone], existing.is_none())?;
+        add_first_rows(&store)?;
         close(name, &[TABLES, subscriptions::TABLES, &SEQUENCES].concat(), existing.is_none())
     })
+}
+
+/// Makes an empty store of the tables that a restore of the schema alone has left, with their grants and policies.
+fn adopt(store: &AnyStore, fhir_version: &str, time_zone: &str) -> Result<()> {
+    let exists =
+        || Error::new(SqlState("42P06"), format!("the store {} exists already", quoted(&store.name)));
+    store.check_owners()?;
+    if store.format()?.is_some() {
+        return Err(exists());
+    }
+    store.require_owner()?;
+    let format = store.check_not_newer(store.format_of_tables()?)?;
+    scope::as_role(store.owner, || {
+        store.run_each("LOCK TABLE @store@.resource, @store@.store")?;
+        for table in ["store", "resource", "head", "history", "log", "parameter"] {
+            if !texts(&store.sql(&format!("SELECT 'x' FROM @store@.{table} LIMIT 1")), &[])?.is_empty() {
+                return Err(exists().with_hint("A restore may be filling it."));
+            }
+        }
+        add_store_row(store, format, [fhir_version, time_zone], false)?;
+        store.migrate()?;
+        add_first_rows(store)
+    })
+}
+
+fn add_store_row(
+    store: &AnyStore,
+    format: i32,
+    [fhir_version, zone]: [&str; 2],
+    owns_schema: bool,
+) -> Result<()> {
+    let row = [Value::Int4(format), Value::Text(fhir_version), Value::Text(zone), Value::Bool(owns_schema)];
+    texts(&store.sql("INSERT INTO @store@.store VALUES ($1, $2, $3, $4)"), &row).map(std::mem::drop)
+}
+
+fn add_first_rows(store: &AnyStore) -> Result<()> {
+    store.run_each(&format!(
+        "INSERT INTO @store@.registry VALUES (0, 0, {EXTRACTOR_VERSION}) ON CONFLICT DO NOTHING;
+         INSERT INTO @store@.dispatch VALUES (0, 0, 'epoch') ON CONFLICT DO NOTHING"
+    ))
 }
 
 pub fn private_tables() -> Vec<&'static str> {
@@ -140,26 +175,52 @@ pub fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
     guard_private_tables(name, relations)
 }
 
-/// A user's view over the store stops the drop, and a user's table in its schema keeps the schema.
-pub fn drop(store: &Store) -> Result<()> {
+/// It takes a store in any state. A user's view over the store stops the drop, and a user's table in its schema
+/// keeps the schema.
+pub fn drop(store: &AnyStore) -> Result<()> {
+    const OTHERS: &str = "
+        SELECT 'x' FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1 AND deptype = 'n'";
     store.require_owner()?;
-    let owns_schema = store.owns_schema()?;
-    crate::registry::forget(store);
+    store.check_owners()?;
+    store.format()?;
+    let owns_schema = store.sql("SELECT 'x' FROM @store@.store WHERE owns_schema");
+    let owns_schema = !store.with_latest_as_owner(|| texts(&owns_schema, &[]))?.is_empty();
+    catalog::relation_named(c"store", store.schema).into_iter().for_each(crate::registry::forget);
     let listed = |names: &[&str]| {
-        names.iter().map(|name| store.sql(&format!("@store@.{name}"))).collect::<Vec<_>>().join(", ")
+        let exists = |name: &&&str| {
+            sql::c_text(name).is_ok_and(|name| catalog::relation_named(&name, store.schema).is_some())
+        };
+        Vec::from_iter(names.iter().filter(exists).map(|name| format!("@store@.{name}"))).join(", ")
     };
     scope::with_safe_path(|| {
-        sql::run_script(&format!(
-            "DROP TABLE {}; DROP SEQUENCE {}",
-            listed(&[TABLES, subscriptions::TABLES, of_cluster(store.schema)].concat()),
-            listed(&SEQUENCES)
-        ))?;
-        let others = "SELECT 'x'::text FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1::oid AND deptype = 'n'";
-        if owns_schema && texts(others, &[Value::Int8(store.schema.to_u32().into())])?.is_empty() {
-            sql::run_script(&store.sql("DROP SCHEMA @store@"))?;
+        let tables = listed(&[TABLES, subscriptions::TABLES, of_cluster(store.schema)].concat());
+        store.run_each(&format!("DROP TABLE {tables}"))?;
+        match listed(&SEQUENCES).as_str() {
+            "" => {}
+            sequences => store.run_each(&format!("DROP SEQUENCE {sequences}"))?,
+        }
+        if owns_schema && texts(OTHERS, &[Value::Oid(store.schema)])?.is_empty() {
+            store.run_each("DROP SCHEMA @store@")?;
         }
         Ok(())
     })
+}
+
+/// Makes the indexes that are missing, such as those that `DROP EXTENSION … CASCADE` takes, and returns their names.
+pub fn restore_indexes(store: &AnyStore) -> Result<Vec<&'static str>> {
+    let mut made = Vec::new();
+    for statement in DEFINITION.split(";\n") {
+        let word_after = |start: &str| statement.split_once(start)?.1.split(' ').next();
+        if let Some(name) = word_after("CREATE INDEX ").or_else(|| word_after("CREATE UNIQUE INDEX ")) {
+            if catalog::relation_named(&sql::c_text(name)?, store.schema).is_none() {
+                store.run_each(statement)?;
+                made.push(name);
+            }
+        } else if word_after("ALTER INDEX @store@.").is_some_and(|name| made.contains(&name)) {
+            store.run_each(statement)?;
+        }
+    }
+    Ok(made)
 }
 
 pub fn set_index(store: &Store, kind: &str, enabled: bool) -> Result<()> {
@@ -191,13 +252,4 @@ pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
     scope::with_safe_path(|| {
         texts(MOVES, &values)?.iter().try_for_each(|statement| sql::run_script(statement))
     })
-}
-
-pub fn texts(query: &str, values: &[Value]) -> Result<Vec<String>> {
-    let mut texts = Vec::new();
-    sql::run_once(query, values, &mut |row| {
-        texts.push(row.get::<&str>(0)?.to_owned());
-        Ok(Flow::Continue)
-    })?;
-    Ok(texts)
 }

@@ -148,8 +148,7 @@ fn remove_versions(
     let values = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(&numbers)];
     let is_done = store.modify_for(&[key], DELETE_OLD, &values)? == numbers.len() as u64
         && (!is_whole || versions.is_empty() || store.modify_for(&[key], DELETE_HEAD, &values[..2])? == 1);
-    let left = Vec::from_iter(read_versions(store, (code, key))?.iter().map(|(version, _)| version.number));
-    crate::subscriptions::forget_erased(store, (code, key), &left)?;
+    crate::subscriptions::forget_erased(store, (code, key), &version_numbers(store, (code, key))?)?;
     if is_done { Ok(count) } else { Err(head::concurrent_change()) }
 }
 
@@ -180,7 +179,11 @@ fn is_hidden(store: &Store, old: &Version) -> Result<bool> {
         && !scope::with_latest_snapshot(|| policy::shows_past(store, &old.packed, old.number))?)
 }
 
-fn read_versions(store: &Store, (code, key): Identity) -> Result<Versions> {
+pub fn version_numbers(store: &Store, identity: Identity) -> Result<Vec<i32>> {
+    Ok(read_versions(store, identity)?.iter().map(|(version, _)| version.number).collect())
+}
+
+pub fn read_versions(store: &Store, (code, key): Identity) -> Result<Versions> {
     const SELECT: &str = "
         SELECT tx, last_updated, version_id, operation, packed, replaced_by FROM @store@.history WHERE type = $1 AND key = $2
         UNION ALL

@@ -15,9 +15,11 @@ pub mod references;
 pub mod rights;
 pub mod stamp;
 mod statements;
+pub mod triggers;
 pub mod write;
 
 use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::ffi::CStr;
 use std::rc::Rc;
@@ -27,7 +29,7 @@ use fhir_core::definitions::{Definitions, TypeCode};
 use fhir_core::error::quoted;
 use fhir_core::index::extract::extract;
 use fhir_core::query::{Environment, Handling};
-use fhir_core::registry::Registry;
+use fhir_core::registry::{EXTRACTOR_VERSION, Registry};
 use fhir_core::resource::Resource;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
@@ -42,6 +44,7 @@ use crate::pg::{self, catalog, extension, scope};
 use crate::{registry, settings};
 use format::AnyStore;
 use placement::Placement;
+use triggers::Triggers;
 
 #[derive(Clone)]
 pub struct Store {
@@ -55,9 +58,18 @@ pub struct Store {
     placement: Placement,
     /// As the snapshot saw it that was active when the store was looked up.
     pub registry: Arc<Registry>,
-    pub generation: Rc<SingleRow>,
+    pub registry_row: Rc<SingleRow>,
+    pub triggers: Rc<Triggers>,
     /// The [`extension::epoch`] in which its format was last found to be ours.
     checked_in: Cell<u64>,
+}
+
+/// The row of `registry`, which every call reads under its own snapshot.
+#[derive(Clone, Copy)]
+pub struct Status {
+    pub generation: i64,
+    pub extractor_version: i32,
+    pub needs_repair: bool,
 }
 
 thread_local! {
@@ -89,9 +101,31 @@ impl Store {
         }
     }
 
+    /// It refuses a store whose answers could be wrong.
     pub fn in_schema(schema: Oid) -> Result<Option<Rc<Self>>> {
+        let Some((store, status)) = Self::open(schema)? else { return Ok(None) };
+        store.check_extractor(status)?;
+        store.triggers.check().map_err(|error| store.any().located(error))?;
+        if status.needs_repair {
+            let refusal = store.any().refusal("its resources were written past its triggers".into());
+            return Err(refusal
+                .with_hint("Its owner can bring the index up to date with SELECT * FROM fhir_repair()."));
+        }
+        Ok(Some(store))
+    }
+
+    /// For what checks or mends a store, or completes a transaction that has used it.
+    pub fn in_any_state(schema: Oid) -> Result<Option<Rc<Self>>> {
+        Ok(Self::open(schema)?.map(|(store, _)| store))
+    }
+
+    fn open(schema: Oid) -> Result<Option<(Rc<Self>, Status)>> {
         let Some(mut store) = Self::with_any_registry(schema)? else { return Ok(None) };
-        let registry = registry::visible(&store)?;
+        if !scope::has_snapshot() {
+            return scope::with_new_snapshot(|| Self::open(schema));
+        }
+        let status = store.status()?;
+        let registry = registry::of_generation(&store, status.generation)?;
         // Reading the registry has waited for whoever was distributing the store.
         if store.checked_in.get() != extension::epoch() {
             let Some(now) = Self::with_any_registry(schema)? else { return Ok(None) };
@@ -101,7 +135,37 @@ impl Store {
             store = Rc::new(Self { registry, ..Self::clone(&store) });
             STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
         }
-        Ok(Some(store))
+        Ok(Some((store, status)))
+    }
+
+    /// Under the active snapshot.
+    pub fn status(&self) -> Result<Status> {
+        if let Some([generation, _, extractor_version, needs_repair]) = self.registry_row.numbers()? {
+            return Ok(Status {
+                generation,
+                extractor_version: extractor_version as i32,
+                needs_repair: needs_repair != 0,
+            });
+        }
+        // A store that is newer than the snapshot has nothing in it yet.
+        scope::with_latest_snapshot(|| self.registry_row.numbers::<1>())?
+            .ok_or_else(|| self.any().unfilled())?;
+        Ok(Status { generation: 0, extractor_version: EXTRACTOR_VERSION, needs_repair: false })
+    }
+
+    pub fn check_extractor(&self, status: Status) -> Result<()> {
+        let message = |age| format!("it was indexed by the rules of {age} version of fhir_ext");
+        match status.extractor_version.cmp(&EXTRACTOR_VERSION) {
+            Ordering::Equal => Ok(()),
+            Ordering::Less => Err(self.any().outdated(message("an earlier"))),
+            Ordering::Greater => {
+                Err(self.any().refusal(message("a later")).with_hint("Install that release."))
+            }
+        }
+    }
+
+    pub fn any(&self) -> AnyStore {
+        AnyStore { schema: self.schema, name: self.name.clone(), owner: self.owner }
     }
 
     /// This store with the parameters that the active snapshot sees. A search under a new snapshot needs it.
@@ -124,8 +188,10 @@ impl Store {
         if let Some(store) = known.as_ref().filter(|store| store.checked_in.get() == epoch) {
             return Ok(Some(store.clone()));
         }
-        create::check_owners(schema, &name, owner)?;
-        AnyStore { name: name.clone(), owner }.require_current()?;
+        let any = AnyStore { schema, name: name.clone(), owner };
+        any.check_owners()?;
+        any.require_current()?;
+        let triggers = Rc::new(Triggers::of(&any)?);
         let shards = table(c"shard_anchor").map_or(Ok(None), |_| Shards::of(schema, &name))?;
         if shards.is_some() && pg::is_standby() {
             return Err(Error::unsupported(
@@ -135,15 +201,15 @@ impl Store {
         let placement = shards.map_or(Placement::Local, |shards| Placement::Distributed(Rc::new(shards)));
         let checked_in = Cell::new(epoch);
         let store = Rc::new(match known {
-            Some(known) => Self { placement, checked_in, ..Self::clone(&known) },
+            Some(known) => Self { placement, triggers, checked_in, ..Self::clone(&known) },
             None => {
                 let quoted_name = catalog::quoted_name(&name);
-                let (fhir_version, registry) = load_registry(&quoted_name, owner)
-                    .map_err(|error| error.at(format_args!("store {}", quoted(&name))))?;
-                let (generation, _) = table(c"registry").ok_or_else(|| {
+                let (fhir_version, registry) = load_registry(&any).map_err(|error| any.located(error))?;
+                forget_dropped();
+                let (registry_row, _) = table(c"registry").ok_or_else(|| {
                     Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
                 })?;
-                let (registry, generation) = (Arc::new(registry), Rc::new(SingleRow::of(generation)));
+                let (registry, registry_row) = (Arc::new(registry), Rc::new(SingleRow::of(registry_row)));
                 Self {
                     oid,
                     schema,
@@ -153,7 +219,8 @@ impl Store {
                     fhir_version,
                     placement,
                     registry,
-                    generation,
+                    registry_row,
+                    triggers,
                     checked_in,
                 }
             }
@@ -206,8 +273,18 @@ fn unknown(name: &str) -> Error {
         .with_hint("Create it with fhir_create_store, or name another in the setting fhir.store.")
 }
 
-fn load_registry(quoted_name: &str, owner: Oid) -> Result<(Rc<str>, Registry)> {
-    let text = format!("SELECT fhir_version, time_zone FROM {quoted_name}.store");
+/// Frees what this process keeps of stores that any session has dropped.
+fn forget_dropped() {
+    let known =
+        STORES.with_borrow(|stores| Vec::from_iter(stores.values().map(|store| (store.schema, store.oid))));
+    for (schema, oid) in known.into_iter().filter(|(_, oid)| catalog::table_owner(*oid).is_none()) {
+        STORES.with_borrow_mut(|stores| stores.remove(&schema));
+        registry::forget(oid);
+    }
+}
+
+fn load_registry(store: &AnyStore) -> Result<(Rc<str>, Registry)> {
+    let text = store.sql("SELECT fhir_version, time_zone FROM @store@.store");
     let mut registry = Err(Error::new(SqlState::DAMAGED, "its table \"store\" is empty"));
     let mut read = |row: Row| {
         let version: &str = row.get(0)?;
@@ -215,8 +292,6 @@ fn load_registry(quoted_name: &str, owner: Oid) -> Result<(Rc<str>, Registry)> {
         Ok(Flow::Stop)
     };
     // The row never changes, but the store may be newer than the transaction's snapshot.
-    scope::as_role(owner, || {
-        scope::with_latest_snapshot(|| sql::run(&text, Access::Indexed, true, &[], &mut read))
-    })?;
+    store.with_latest_as_owner(|| sql::run(&text, Access::Indexed, true, &[], &mut read))?;
     registry
 }

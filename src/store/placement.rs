@@ -9,6 +9,7 @@ use fhir_core::registry::Registry;
 use pgrx::pg_sys::Oid;
 
 use super::Store;
+use super::triggers::Triggers;
 use crate::citus::call::Cluster;
 use crate::citus::intake::Intake;
 use crate::citus::layout::{Shard, Shards};
@@ -41,13 +42,15 @@ impl Store {
             fhir_version: fhir_version.into(),
             placement: Placement::Shard(shard, None),
             registry,
-            generation: Rc::new(SingleRow::of(Oid::INVALID)),
+            registry_row: Rc::new(SingleRow::of(Oid::INVALID)),
+            triggers: Rc::default(),
             checked_in: Cell::new(0),
         };
         Ok(Self { oid: store.relation(c"head")?, ..store })
     }
 
     pub fn with_intake(mut self, intake: Intake) -> Self {
+        self.triggers = Rc::new(Triggers::whole(intake.terms.has_user_triggers));
         if let Placement::Shard(_, own) = &mut self.placement {
             *own = Some(Rc::new(intake));
         }

@@ -11,6 +11,7 @@ use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
 use fhir_core::registry::Stamp;
 use fhir_core::resource::known_type;
+use fhir_core::rest::Revision;
 use fhir_core::{Error, Result, SqlState};
 
 use super::head::{self, Identity, LOAD_ROWS, Operation, Version};
@@ -129,6 +130,8 @@ fn read_change(
             if old_number == Some(number) {
                 return Ok(None);
             }
+            references::check_none_leads_nowhere(store, document)
+                .map_err(|error| write::located(error, store, code, id))?;
             let operation = if old.is_some() { Operation::Update } else { Operation::Create };
             let (packed, stamp) = pack(store, indexer, code, id, document)?;
             Version { tx: 0, last_updated, number, operation, packed, stamp }
@@ -160,6 +163,12 @@ fn check_stamp(
     let mut is_sound = document.text("resourceType") == Some(store.type_name(code))
         && document.text("id") == Some(new.get(ID)?)
         && new.get::<Key>(KEY)? == key;
+    if store.triggers.have_company {
+        document.check_limits()?;
+        let revision =
+            Revision { version: new.get(VERSION)?, last_updated: new.get::<Instant>(LAST_UPDATED)?.0 };
+        is_sound &= Revision::of(document) == revision;
+    }
     if let Some(old) = old {
         let step = new.get::<i32>(VERSION)? - old.get::<i32>(VERSION)?;
         is_sound &= old.get::<Key>(KEY)? == key

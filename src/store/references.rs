@@ -6,6 +6,8 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
+use fhir_core::dangling;
+use fhir_core::error::quoted;
 use fhir_core::index::bytes::Compact;
 use fhir_core::index::{Packed, hash};
 use fhir_core::jsonb::Json;
@@ -70,6 +72,25 @@ fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Re
     let result = work()?;
     let open = DEFERRED.with_borrow_mut(|deferred| deferred.remove(&store.oid.to_u32())).unwrap_or_default();
     settle(store, open, locate).map(|()| result)
+}
+
+/// The base URL to judge by, if a reference that can lead nowhere is to be refused.
+pub fn strict_base_url(store: &Store) -> Option<String> {
+    match store.intake() {
+        Some(intake) => intake.terms.strict_base_url.clone(),
+        None => (settings::checks_references() && !super::write::is_importing()).then(settings::base_url),
+    }
+}
+
+pub fn check_none_leads_nowhere(store: &Store, document: Json) -> Result<()> {
+    let Some(base_url) = strict_base_url(store) else { return Ok(()) };
+    match dangling::first(store.definitions(), document, &base_url) {
+        Some(text) => Err(broken(format!(
+            "the reference {} leads neither to this store nor to another server",
+            quoted(text)
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Checks versions that have just become heads.

@@ -43,13 +43,7 @@ impl Store {
     }
 
     pub fn require_owner(&self) -> Result<()> {
-        if catalog::has_rights_of(self.owner) {
-            return Ok(());
-        }
-        Err(Error::new(
-            SqlState::MISSING_RIGHT,
-            format!("must be owner of FHIR store {}", quoted(&self.name)),
-        ))
+        self.any().require_owner()
     }
 
     /// Whether row-level security limits what the caller sees.
@@ -87,9 +81,9 @@ pub fn grant(store: &Store, role: &str, level: &str) -> Result<()> {
         }
     };
     let grantee = grantee(store, role)?;
-    privileges
-        .iter()
-        .try_for_each(|privilege| sql::run_script(&format!("GRANT {} TO {grantee}", store.sql(privilege))))
+    privileges.iter().try_for_each(|privilege| {
+        sql::run_script(&store.sql(&format!("GRANT {privilege} TO ")).followed_by(&grantee))
+    })
 }
 
 pub fn revoke(store: &Store, role: &str) -> Result<()> {
@@ -102,7 +96,7 @@ pub fn revoke(store: &Store, role: &str) -> Result<()> {
     let objects =
         ["@store@.resource, @store@.store"].into_iter().chain(owns_schema.then_some("SCHEMA @store@"));
     objects.into_iter().try_for_each(|object| {
-        sql::run_script(&format!("REVOKE ALL ON {} FROM {grantee}", store.sql(object)))
+        sql::run_script(&store.sql(&format!("REVOKE ALL ON {object} FROM ")).followed_by(&grantee))
     })
 }
 

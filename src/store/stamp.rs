@@ -53,7 +53,7 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
         ])
     };
     let (version, earliest) = match (old, write::correction(&store, identity)) {
-        (None, _) => first_version(&store, identity, &id)?,
+        (None, _) => first_version(&store, identity, &id, document)?,
         (Some(_), Some(corrected)) => corrected,
         (Some(old), None) => {
             let (version, Instant(instant), stored) =
@@ -101,8 +101,8 @@ fn identify(store: &Store, document: Json, old: Option<Row>, new: Row) -> Result
 ///
 /// A resource that is deleted between this and the insert makes the answer stale. Locking a live row
 /// closes most of that gap, and `record` checks again when the row is in.
-fn first_version(store: &Store, identity: Identity, id: &str) -> Result<(i32, i64)> {
-    if let Some(foreseen) = write::foreseen_version(store, identity) {
+fn first_version(store: &Store, identity: Identity, id: &str, document: Json) -> Result<(i32, i64)> {
+    if let Some(foreseen) = write::foreseen_version(store, identity, document) {
         return Ok(foreseen);
     }
     let head = || Ok::<_, Error>(head::latest(store, [identity].into_iter())?.remove(&identity));

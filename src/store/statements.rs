@@ -10,13 +10,14 @@ use super::Store;
 use crate::citus::layout::reads_shards;
 use crate::pg::datum::{Row, Value};
 use crate::pg::scope;
-use crate::pg::sql::{self, Access, Flow, OnRow};
+use crate::pg::sql::{self, Access, Flow, InSchema, OnRow};
 
 impl Store {
     /// Puts the schema in the place of `@store@`.
-    pub fn sql(&self, template: &str) -> String {
+    pub fn sql(&self, template: &str) -> InSchema<'_> {
         let narrowed = self.shard().map(|shard| shard.narrow(template));
-        narrowed.as_deref().unwrap_or(template).replace("@store@", &self.quoted_name)
+        let text = narrowed.as_deref().unwrap_or(template).replace("@store@", &self.quoted_name);
+        InSchema { text, schema: self.schema, schema_name: &self.name }
     }
 
     /// The private tables are reached only so. Nothing that a user wrote may run inside.

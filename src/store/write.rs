@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::hash;
-use fhir_core::jsonb::Jsonb;
-use fhir_core::resource::Resource;
+use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::resource::{Resource, same_content};
 use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
@@ -25,6 +25,8 @@ pub enum Outcome {
     Created,
     Updated,
     Unchanged,
+    /// A user's trigger has kept it from being stored.
+    Skipped,
 }
 
 /// What the triggers may know of the statement that a function is running.
@@ -36,14 +38,40 @@ struct Statement {
     was_corrected: Cell<bool>,
 }
 
+impl Statement {
+    fn new(store: &Store, rows: HashMap<Identity, Foreseen>) -> Result<Rc<Self>> {
+        let (table, store) = (store.relation(c"resource")?, Rc::new(store.clone()));
+        Ok(Rc::new(Self { store, table, rows, correcting: Cell::new(None), was_corrected: Cell::new(false) }))
+    }
+}
+
 struct Foreseen {
     /// The version and earliest instant if the row is inserted; it saves the trigger a query for each row.
     first_version: Cell<Option<(i32, i64)>>,
     origin: Option<String>,
+    /// The document as users' triggers left it for the insert, kept only if the table has such triggers.
+    proposed: Cell<Option<Jsonb>>,
 }
 
 thread_local! {
     static RUNNING: RefCell<Option<Rc<Statement>>> = const { RefCell::new(None) };
+    static IS_IMPORTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// An import stores what it is given: it starts no Subscription, and keeps a reference that it cannot resolve.
+pub fn importing<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_IMPORTING.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_IMPORTING.replace(true));
+    work()
+}
+
+pub fn is_importing() -> bool {
+    IS_IMPORTING.get()
 }
 
 struct Running(Option<Rc<Statement>>);
@@ -69,8 +97,13 @@ pub(super) fn is_running(store: &Store) -> bool {
     running(store).is_some()
 }
 
-pub(super) fn foreseen_version(store: &Store, identity: Identity) -> Option<(i32, i64)> {
-    running(store)?.rows.get(&identity)?.first_version.take()
+/// For a row that has passed users' triggers on its way to being inserted.
+pub(super) fn foreseen_version(store: &Store, identity: Identity, document: Json) -> Option<(i32, i64)> {
+    let statement = running(store)?;
+    let row = statement.rows.get(&identity)?;
+    let first_version = row.first_version.take()?;
+    row.proposed.set(store.triggers.have_company.then(|| document.to_jsonb().ok()).flatten());
+    Some(first_version)
 }
 
 /// The version and earliest instant that a row is being corrected to.
@@ -90,6 +123,11 @@ pub fn located(error: Error, store: &Store, code: TypeCode, id: &str) -> Error {
 pub fn protected(store: &Store, (code, id): &Name) -> Error {
     let message = format!("a policy does not allow a change of {}/{id}", store.type_name(*code));
     Error::new(SqlState::MISSING_RIGHT, message)
+}
+
+pub fn skipped(store: &Store, code: TypeCode, id: &str) -> Error {
+    let message = format!("a trigger or a rule has skipped the write of {}/{id}", store.type_name(code));
+    Error::new(SqlState::PRECONDITION_FAILED, message)
 }
 
 /// Gives a row that was just inserted another version number, and returns its instant and document.
@@ -152,6 +190,9 @@ pub fn put_all(store: &Store, resources: &[Resource]) -> Result<Vec<Outcome>> {
 /// Stores one resource, and returns it as the store now holds it.
 pub fn put(store: &Store, resource: &Resource, existing: Existing) -> Result<(Outcome, Jsonb)> {
     let (outcome, document) = upsert(store, &[resource], existing, true)?.remove(0);
+    if outcome == Outcome::Skipped {
+        return Err(skipped(store, resource.type_code, &resource.id));
+    }
     let stored = || scope::with_new_snapshot(|| read::current(store, resource.type_code, &resource.id));
     let document = document.map_or_else(stored, |document| Ok(Some(document)))?;
     Ok((outcome, document.ok_or_else(head::concurrent_change)?))
@@ -165,6 +206,7 @@ pub fn upsert(
     wants_documents: bool,
 ) -> Result<Vec<(Outcome, Option<Jsonb>)>> {
     store.require_read()?;
+    store.triggers.check_they_fire()?;
     let identities: Vec<Identity> = resources.iter().map(|r| (r.type_code, hash::key(&r.id))).collect();
     let heads = match store.cluster() {
         Some(_) => HashMap::new(),
@@ -175,17 +217,15 @@ pub fn upsert(
         let first_version = deletion.map_or((1, 0), |head| (head.number + 1, head.last_updated + 1));
         (
             *identity,
-            Foreseen { first_version: Cell::new(Some(first_version)), origin: resource.origin.clone() },
+            Foreseen {
+                first_version: Cell::new(Some(first_version)),
+                origin: resource.origin.clone(),
+                proposed: Cell::new(None),
+            },
         )
     };
     let rows = identities.iter().zip(resources).map(foresee).collect();
-    let statement = Rc::new(Statement {
-        store: Rc::new(store.clone()),
-        table: store.relation(c"resource")?,
-        rows,
-        correcting: Cell::new(None),
-        was_corrected: Cell::new(false),
-    });
+    let statement = Statement::new(store, rows)?;
     let _running = Running(RUNNING.replace(Some(statement.clone())));
     if let Some(cluster) = store.cluster() {
         return Ok(cluster.upsert(resources, existing)?.into_iter().map(|outcome| (outcome, None)).collect());
@@ -219,11 +259,27 @@ pub fn upsert(
         );
         Ok(Flow::Continue)
     })?;
-    let outcomes =
-        identities.iter().map(|identity| written.remove(identity).unwrap_or((Outcome::Unchanged, None)));
-    Ok(outcomes
-        .map(|(outcome, document)| (outcome, document.filter(|_| !statement.was_corrected.get())))
-        .collect())
+    let outcome = |(identity, resource): (&Identity, &&Resource)| match written.remove(identity) {
+        Some((outcome, document)) => Ok((outcome, document.filter(|_| !statement.was_corrected.get()))),
+        None if was_skipped(store, &statement.rows[identity], resource, existing)? => {
+            Ok((Outcome::Skipped, None))
+        }
+        None => Ok((Outcome::Unchanged, None)),
+    };
+    identities.iter().zip(resources).map(outcome).collect()
+}
+
+/// The statement returns no row for a resource that it left as it was, nor for one that a trigger skipped.
+fn was_skipped(store: &Store, row: &Foreseen, resource: &Resource, existing: Existing) -> Result<bool> {
+    if row.first_version.get().is_some() {
+        return Ok(true);
+    }
+    let Some(proposed) = row.proposed.take() else { return Ok(false) };
+    let stored = scope::with_latest_snapshot(|| {
+        store.as_owner(|| read::current(store, resource.type_code, &resource.id))
+    })?;
+    Ok(stored
+        .is_none_or(|stored| existing == Existing::Replace && !same_content(stored.root(), proposed.root())))
 }
 
 /// Deletes in the order given, and returns how many there were.
@@ -232,6 +288,7 @@ pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64
         DELETE FROM @store@.resource r USING ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) gone (resource_type, id)
         WHERE r.resource_type OPERATOR(pg_catalog.=) gone.resource_type AND r.id OPERATOR(pg_catalog.=) gone.id";
     store.require_write()?;
+    store.triggers.check_they_fire()?;
     let mut resources = Vec::from_iter(resources);
     if let Some(cluster) = store.cluster() {
         cluster.prepare_to_write(resources.iter().map(|(code, id)| (*code, hash::key(id))))?;
@@ -241,6 +298,12 @@ pub fn delete_all(store: &Store, resources: &[(TypeCode, String)]) -> Result<u64
         resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str())).unzip();
     let keys = Vec::from_iter(ids.iter().map(|id| hash::key(id)));
     store.change_for(&keys, DELETE, &[Value::Texts(&types), Value::Texts(&ids)], &mut |_| Ok(Flow::Continue))
+}
+
+/// Gives a row a version of its own choosing, with the columns and `meta` that go with it. Nothing is recorded.
+pub fn restamp(store: &Store, code: TypeCode, id: &str, version: i32, earliest: i64) -> Result<(i64, Jsonb)> {
+    let _running = Running(RUNNING.replace(Some(Statement::new(store, HashMap::new())?)));
+    correct(store, code, id, version, earliest)
 }
 
 /// Ends a load, so that the searches after it do not pay for it.

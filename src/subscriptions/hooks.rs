@@ -151,7 +151,7 @@ pub fn list(store: &Store, id: Option<&str>) -> Result<Vec<Delivery>> {
         None => state::select(store, &format!("{HAS_URL} ORDER BY s.id"), &[])?,
     };
     let may_see = |role: &str| {
-        catalog::role_named(role).is_some_and(catalog::is_member_of) || state::may_use(store, role)
+        catalog::role_named(role).is_some_and(catalog::may_become) || state::may_use(store, role)
     };
     states.retain(|state| is_hook(state) && may_see(&state.subscriber));
     state::without_hidden(store, states)?

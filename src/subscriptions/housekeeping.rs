@@ -30,6 +30,7 @@ pub(super) fn store_status(store: &Store, changed: &Jsonb) -> Result<u64> {
             SELECT ctid FROM @store@.resource
             WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
             FOR NO KEY UPDATE SKIP LOCKED)";
+    store.triggers.check_they_fire()?;
     store.modify_for(&[key_of(changed)], UPDATE, &[Value::Jsonb(changed.as_bytes())])
 }
 

@@ -29,7 +29,7 @@ use fhir_core::jsonb::Jsonb;
 use fhir_core::query::{Environment, Handling};
 use fhir_core::resource::known_type;
 use fhir_core::{Error, Result, SqlState};
-pub use register::{Written, importing};
+pub use register::Written;
 
 use crate::pg::catalog;
 use crate::pg::datum::{Row, StoredJsonb, Value};
@@ -126,4 +126,10 @@ fn check_may_reach(store: &Store, role: &str) -> Result<()> {
 pub fn forget_erased(store: &Store, (code, key): Identity, left: &[i32]) -> Result<()> {
     const DELETE: &str = "DELETE FROM @store@.queue WHERE key = $2 AND type = $1 AND version_id <> ALL ($3)";
     store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(left)]).map(drop)
+}
+
+/// The resources that have a version in some queue.
+pub fn queued_resources(store: &Store) -> Result<Vec<Identity>> {
+    let read = |row: Row| Ok((TypeCode(row.get::<i16>(0)? as u16), row.get(1)?));
+    store.collect("SELECT DISTINCT type, key FROM @store@.queue", &[], read)
 }

@@ -52,9 +52,9 @@ fn written_by<T>(author: Author, work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// While `work` runs, no Subscription is started, and neither they nor topics are refused.
-pub fn importing<T>(work: impl FnOnce() -> T) -> T {
-    written_by(Author::Import, work)
+/// An import starts no Subscription, and refuses neither those nor topics.
+fn author() -> Author {
+    if write::is_importing() { Author::Import } else { AUTHOR.get() }
 }
 
 pub(super) fn restating<T>(work: impl FnOnce() -> T) -> T {
@@ -133,7 +133,7 @@ impl Registrar<'_> {
         if let Some(definition) = &definition {
             // One that cannot be served is kept, so that a subscriber is told why.
             match Topic::parse(definition.root(), environment(store, base_url)) {
-                Err(error) if error.state.0.starts_with(['2', '5']) && AUTHOR.get() != Author::Import => {
+                Err(error) if error.state.0.starts_with(['2', '5']) && author() != Author::Import => {
                     return Err(error);
                 }
                 _ => {}
@@ -152,7 +152,7 @@ impl Registrar<'_> {
                         old.base_url == base_url
                             && topic::means_the_same(old.definition.root(), definition.root())
                     };
-                    if !old.as_ref().map_or(AUTHOR.get() == Author::Criteria, is_same) {
+                    if !old.as_ref().map_or(author() == Author::Criteria, is_same) {
                         check_may_change(store, url)?;
                     }
                     self.amend_under(
@@ -162,7 +162,7 @@ impl Registrar<'_> {
                         None,
                         Some(definition),
                     )?;
-                } else if AUTHOR.get() != Author::Import {
+                } else if author() != Author::Import {
                     return Err(Error::new(
                         SqlState::CONFLICT,
                         format!("url: another topic has the URL {}", quoted(url)),
@@ -206,15 +206,15 @@ impl Registrar<'_> {
             store.modify(DELETE, &[Value::Int8(number)])?;
             return self.amend(Action::SetSubscription, number, None, None);
         };
-        if AUTHOR.get() == Author::Import {
+        if author() == Author::Import {
             return known.map_or(Ok(()), |(number, _)| self.amend(Action::Stop, number, None, None));
         }
         let base_url = first_base_url(&[self.base_url, &earlier_base_url]);
         let subscription = Subscription::parse(resource.root(), environment(store, base_url))?;
-        if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Housekeeping) {
+        if let Some((number, _)) = known.as_ref().filter(|_| author() == Author::Housekeeping) {
             return self.amend(Action::Restate, *number, None, Some(&resource));
         }
-        if let Some((number, _)) = known.as_ref().filter(|_| AUTHOR.get() == Author::Deliverer) {
+        if let Some((number, _)) = known.as_ref().filter(|_| author() == Author::Deliverer) {
             return self.amend(Action::Report, *number, None, Some(&resource));
         }
         if matches!(subscription.channel, Channel::RestHook(_)) {
@@ -281,7 +281,7 @@ impl Registrar<'_> {
 
     fn next_serial(&self) -> Result<i64> {
         let sequence = self.store.relation(c"next_amendment")?;
-        Ok(self.store.as_owner(|| catalog::next_value(sequence)))
+        self.store.as_owner(|| pg::sequence::next_value(sequence))
     }
 
     fn amend(

@@ -48,7 +48,7 @@ pub(super) fn may_use(store: &Store, subscriber: &str) -> bool {
 
 /// A role's own subscriptions show to it whatever a policy says of their resources.
 pub(super) fn is_hidden(store: &Store, state: &State) -> Result<bool> {
-    let is_own = catalog::role_named(&state.subscriber).is_some_and(catalog::is_member_of);
+    let is_own = catalog::role_named(&state.subscriber).is_some_and(catalog::may_become);
     Ok(!is_own
         && store.has_policies()?
         && read::current(store, subscription_type(store)?, &state.id)?.is_none())

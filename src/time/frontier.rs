@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::datum::Value;
 use crate::pg::lock::{Lock, Purpose};
-use crate::pg::{catalog, scope};
+use crate::pg::{scope, sequence};
 use crate::store::Store;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -29,11 +29,11 @@ thread_local! {
 }
 
 /// The next key, with its lock. No key is drawn before the one before it is locked.
-pub fn draw_key(store: &Store, sequence: Oid) -> i64 {
+pub fn draw_key(store: &Store, sequence: Oid) -> Result<i64> {
     Lock::new(store.oid, Purpose::Drawing, 1).while_held(|| {
-        let tx = catalog::next_value(sequence);
+        let tx = sequence::next_value(sequence)?;
         Lock::new(store.oid, Purpose::Writing, tx).take_past_savepoints();
-        tx
+        Ok(tx)
     })
 }
 

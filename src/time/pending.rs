@@ -3,15 +3,15 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 
-use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
+use fhir_core::{Error, Result};
 use pgrx::pg_sys::Oid;
 
 use super::frontier;
 use super::log::{self, Logged};
 use super::tally::{Tallies, Tally};
 use crate::pg::lock::{Lock, Purpose};
-use crate::pg::{self, catalog, scope, transaction};
+use crate::pg::{self, scope, sequence, transaction};
 use crate::store::Store;
 
 /// Up to this many locks are quicker to try than the log is to read.
@@ -61,8 +61,8 @@ pub fn transaction_key(store: &Store) -> Result<i64> {
     let sequence = store.relation(c"next_tx")?;
     let tx = store.as_owner(|| match store.cluster() {
         Some(_) => frontier::draw_key(store, sequence),
-        None => catalog::next_value(sequence),
-    });
+        None => sequence::next_value(sequence),
+    })?;
     let entry = Written { schema: store.schema, tx, newest: 0, levels: BTreeMap::new() };
     WRITTEN.with_borrow_mut(|written| written.insert(store.oid.to_u32(), entry));
     Ok(tx)
@@ -107,7 +107,7 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
         if tallies.0.is_empty() {
             continue;
         }
-        scope::with_latest_snapshot(|| match Store::in_schema(written.schema)? {
+        scope::with_latest_snapshot(|| match Store::in_any_state(written.schema)? {
             Some(store) if store.oid.to_u32() == oid => {
                 crate::workers::note_write(&store);
                 // A transaction may declare itself read-only after it has written.
@@ -128,10 +128,10 @@ fn draw_and_log(store: &Store, tx: i64, tallies: Tallies, is_preparing: bool) ->
     let sequence = store.relation(c"next_t")?;
     // Held for microseconds, so that no t is ever drawn but not yet locked, and instants rise with t.
     let (t, instant) = Lock::new(store.oid, Purpose::Drawing, 0).while_held(|| {
-        let t = catalog::next_value(sequence);
+        let t = sequence::next_value(sequence)?;
         undecided_lock(store, t).take();
-        (t, pg::now())
-    });
+        Ok::<_, Error>((t, pg::now()))
+    })?;
     let remembered = LAST_LOGGED.with_borrow_mut(|logged| logged.remove(&store.oid));
     let (known_t, mut undecided) =
         match remembered.filter(|(known, _)| (0..=MAX_PROBES_FROM_MEMORY).contains(&(t - 1 - known))) {

@@ -80,7 +80,11 @@ pub fn install() {
     if shared::is_preloading() {
         board::reserve();
         crate::pg::statements::watch();
-        launcher::register();
+        // `pg_upgrade` has noted the next transaction id by now, and the new cluster would give out again
+        // those that a worker commits with.
+        if !crate::pg::is_binary_upgrade() {
+            launcher::register();
+        }
     }
 }
 

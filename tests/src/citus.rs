@@ -1,6 +1,5 @@
 //! A Citus cluster: a coordinator and its workers, which reach each other by their private sockets.
 
-use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 use std::sync::{LazyLock, Mutex, PoisonError};
@@ -25,11 +24,7 @@ impl Citus {
     /// False, after saying so where no test runner hides it, if this PostgreSQL has no Citus.
     pub fn is_installed_or_skips() -> bool {
         if !Self::is_installed() {
-            let test = std::thread::current().name().unwrap_or("a test").to_owned();
-            _ = writeln!(
-                std::io::stderr(),
-                "SKIPPED, since Citus is not installed for this PostgreSQL: {test}"
-            );
+            crate::say_skipped("Citus is not installed for this PostgreSQL");
         }
         Self::is_installed()
     }

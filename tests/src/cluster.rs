@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -10,15 +11,16 @@ use std::sync::{Arc, OnceLock};
 
 use postgres::{Client, Config, NoTls};
 
-use crate::paths::{build_folder, postgres_program, project_root};
-use crate::{Checked, Database, eventually, run};
+use crate::paths::{Server, postgres_program, project_root};
+use crate::{Checked, eventually, run};
 
-/// A running cluster. It is removed when its last clone and its last [`Database`] are dropped, or when
+/// A running cluster. It is removed when its last clone and its last `Database` are dropped, or when
 /// this process ends in any way.
 #[derive(Clone)]
 pub struct Cluster(Arc<Running>);
 
 struct Running {
+    server: Server,
     folder: PathBuf,
     /// Removes the cluster when its standard input closes.
     holder: Child,
@@ -35,7 +37,11 @@ impl Drop for Running {
 impl Cluster {
     /// A cluster with PostgreSQL's defaults, but for `settings`.
     pub fn start(settings: &[(&str, &str)]) -> Cluster {
-        let mut holder = script("hold")
+        Self::start_on(&Server::current(), settings)
+    }
+
+    pub fn start_on(server: &Server, settings: &[(&str, &str)]) -> Cluster {
+        let mut holder = script(server, "hold")
             .args(assignments(settings))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -46,12 +52,17 @@ impl Cluster {
         let mut line = String::new();
         let output = holder.stdout.take().expect("a pipe");
         BufReader::new(output).read_line(&mut line).expect("scripts/cluster prints a folder");
-        let running = Running { folder: line.trim_end().into(), holder, restarts: AtomicU64::new(0) };
+        let running = Running {
+            server: server.clone(),
+            folder: line.trim_end().into(),
+            holder,
+            restarts: AtomicU64::new(0),
+        };
         assert!(!line.is_empty(), "the cluster did not start; scripts/cluster says why above");
         Cluster(Arc::new(running))
     }
 
-    /// The cluster of [`Database::new`]. Other tests are using it: do not restart or reconfigure it.
+    /// The cluster of `Database::new`. Other tests are using it: do not restart or reconfigure it.
     pub fn shared() -> &'static Cluster {
         static SHARED: OnceLock<Cluster> = OnceLock::new();
         SHARED.get_or_init(|| {
@@ -66,41 +77,22 @@ impl Cluster {
         })
     }
 
-    /// A new database with the extension and the default store.
-    pub fn database(&self) -> Database {
-        let database = self.empty_database();
-        database.execute("CREATE EXTENSION fhir_ext");
-        database.execute("SELECT fhir_create_store()");
-        database
-    }
-
-    pub fn empty_database(&self) -> Database {
-        self.empty_database_with("")
-    }
-
-    /// `options` are those of `CREATE DATABASE`, such as an encoding or a collation.
-    pub fn empty_database_with(&self, options: &str) -> Database {
-        Database::create(self.clone(), options)
-    }
-
-    /// An empty one, in a cluster that no other test uses.
-    pub fn named_database(&self, name: &str) -> Database {
-        Database::create_named(self.clone(), name.to_owned(), "")
-    }
-
     /// A clean shutdown, then a start.
     pub fn restart(&self) {
         self.restart_with(&[]);
     }
 
     pub fn restart_with(&self, settings: &[(&str, &str)]) {
-        run(script("start").arg(self.folder()).args(assignments(settings)));
+        run(script(&self.0.server, "start").arg(self.folder()).args(assignments(settings)));
         self.0.restarts.fetch_add(1, Ordering::SeqCst);
     }
 
     /// Restarts it with the SQL of other sources, and the library of another build.
     pub fn install(&self, sources: &Path, build: &Path) {
-        run(script("start").arg(self.folder()).env("FHIR_SOURCE_DIR", sources).env("FHIR_BUILD_DIR", build));
+        run(script(&self.0.server, "start")
+            .arg(self.folder())
+            .env("FHIR_SOURCE_DIR", sources)
+            .env("FHIR_BUILD_DIR", build));
         self.0.restarts.fetch_add(1, Ordering::SeqCst);
     }
 
@@ -111,7 +103,7 @@ impl Cluster {
 
     /// `meanwhile` runs while there is no server.
     pub fn crash_and(&self, meanwhile: impl FnOnce()) {
-        run(script("crash").arg(self.folder()));
+        run(script(&self.0.server, "crash").arg(self.folder()));
         meanwhile();
         self.restart();
     }
@@ -139,7 +131,7 @@ impl Cluster {
     pub fn standby(&self, settings: &[(&str, &str)]) -> Cluster {
         let standby = Cluster::start(settings);
         let data = standby.folder().join("data");
-        run(script("stop").arg(standby.folder()));
+        run(script(&self.0.server, "stop").arg(standby.folder()));
         fs::remove_dir_all(&data).expect("emptying the standby");
         run(Command::new(postgres_program("pg_basebackup"))
             .env_clear()
@@ -151,6 +143,33 @@ impl Cluster {
         run(Command::new("chown").args(["-R", "--reference"]).arg(standby.socket_folder()).arg(&data));
         standby.restart();
         standby
+    }
+
+    /// Stops this cluster, and returns the one that `pg_upgrade` makes of it. Both have `settings` meanwhile.
+    pub fn pg_upgrade(&self, settings: &[(&str, &str)]) -> Cluster {
+        let new = Cluster::start(&[&[("fsync", "off")], settings].concat());
+        let data = [self, &new].map(|cluster| {
+            run(script(&cluster.0.server, "stop").arg(cluster.folder()));
+            cluster.folder().join("data")
+        });
+        let owner = data[1].metadata().expect("the new cluster's folder");
+        let as_server = |program: PathBuf| {
+            let mut command = Command::new(program);
+            command.env_clear().current_dir(new.folder().join("scratch")).uid(owner.uid()).gid(owner.gid());
+            command
+        };
+        // From PostgreSQL 18 a new cluster has checksums, and both must agree.
+        for (cluster, data) in [self, &new].into_iter().zip(&data) {
+            let program = cluster.0.server.program("pg_checksums");
+            as_server(program).arg("--disable").arg(data).output().expect("pg_checksums runs");
+        }
+        run(as_server(postgres_program("pg_upgrade"))
+            .args(["--username=postgres", "--no-sync", "--old-bindir"])
+            .arg(self.0.server.program(""))
+            .args(assignments(settings).iter().map(|setting| format!("--old-options=-c {setting}")))
+            .args([Path::new("--old-datadir"), &data[0], Path::new("--new-datadir"), &data[1]]));
+        new.restart();
+        new
     }
 
     pub fn folder(&self) -> &Path {
@@ -195,10 +214,10 @@ impl Cluster {
     }
 }
 
-fn script(action: &str) -> Command {
+fn script(server: &Server, action: &str) -> Command {
     let mut command = Command::new(project_root().join("scripts/cluster"));
     // A panic in the server then says where it came from.
-    command.arg(action).env("FHIR_BUILD_DIR", build_folder()).env("RUST_BACKTRACE", "1");
+    command.arg(action).envs(server.variables()).env("RUST_BACKTRACE", "1");
     command
 }
 

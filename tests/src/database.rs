@@ -29,6 +29,30 @@ pub struct Database {
     pub on_workers: Vec<Database>,
 }
 
+impl Cluster {
+    /// A new database with the extension and the default store.
+    pub fn database(&self) -> Database {
+        let database = self.empty_database();
+        database.execute("CREATE EXTENSION fhir_ext");
+        database.execute("SELECT fhir_create_store()");
+        database
+    }
+
+    pub fn empty_database(&self) -> Database {
+        self.empty_database_with("")
+    }
+
+    /// `options` are those of `CREATE DATABASE`, such as an encoding or a collation.
+    pub fn empty_database_with(&self, options: &str) -> Database {
+        Database::create(self.clone(), options)
+    }
+
+    /// An empty one, in a cluster that no other test uses.
+    pub fn named_database(&self, name: &str) -> Database {
+        Database::create_named(self.clone(), name.to_owned(), "")
+    }
+}
+
 impl Database {
     /// A database on the shared cluster, with the extension and the default store.
     #[expect(clippy::new_without_default, reason = "creating a database is too much for a default")]

@@ -1,5 +1,7 @@
 //! Server errors in a form that a failed test can show.
 
+use std::io::Write;
+
 /// The SQLSTATE, message and hint of an error that the server sent. A missing hint is empty.
 #[track_caller]
 pub fn server_error(error: &postgres::Error) -> (String, String, String) {
@@ -28,4 +30,10 @@ impl<T> Checked<T> for Result<T, postgres::Error> {
             None => panic!("{error:?}\nin: {sql}"),
         }
     }
+}
+
+/// Says that the running test does nothing, where no test runner hides it.
+pub fn say_skipped(reason: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    _ = writeln!(std::io::stderr(), "SKIPPED, since {reason}: {test}");
 }

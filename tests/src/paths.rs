@@ -43,13 +43,40 @@ pub fn client_packages() -> &'static Path {
     &FOLDER
 }
 
+/// An installation of PostgreSQL, and the folder with the library that was built for it.
+#[derive(Clone)]
+pub struct Server {
+    pg_config: PathBuf,
+    pub build: PathBuf,
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+impl Server {
+    pub fn current() -> Self {
+        let pg_config = variable("PG_CONFIG").or_else(|| variable("PGRX_PG_CONFIG_PATH"));
+        Self { pg_config: pg_config.unwrap_or("pg_config".into()), build: build_folder() }
+    }
+
+    /// The one that `make test-18` names to upgrade from, or else the current one.
+    pub fn older() -> Self {
+        let named = variable("FHIR_OLDER_PG_CONFIG").zip(variable("FHIR_OLDER_BUILD_DIR"));
+        named.map_or_else(Self::current, |(pg_config, build)| Self { pg_config, build })
+    }
+
+    /// What makes the project's scripts use it.
+    pub fn variables(&self) -> [(&'static str, &Path); 2] {
+        [("PG_CONFIG", &self.pg_config), ("FHIR_BUILD_DIR", &self.build)]
+    }
+
+    pub(crate) fn program(&self, name: &str) -> PathBuf {
+        Path::new(crate::run(Command::new(&self.pg_config).arg("--bindir")).trim_end()).join(name)
+    }
+}
+
 pub(crate) fn postgres_program(name: &str) -> PathBuf {
-    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
-        let pg_config = ["PG_CONFIG", "PGRX_PG_CONFIG_PATH"]
-            .into_iter()
-            .find_map(|name| env::var_os(name).filter(|value| !value.is_empty()))
-            .unwrap_or("pg_config".into());
-        crate::run(Command::new(pg_config).arg("--bindir")).trim_end().into()
-    });
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| Server::current().program(""));
     FOLDER.join(name)
 }

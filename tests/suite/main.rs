@@ -11,6 +11,7 @@ mod forged_pages;
 mod harness;
 mod hl7_examples;
 mod import;
+mod integrity;
 mod jsonb;
 mod limits;
 mod manual;

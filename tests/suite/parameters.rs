@@ -504,6 +504,7 @@ fn the_check_names_what_is_wrong() {
          --> c | 1 | … fresh extraction for gender
          --> d | 1 | the index has a version that the store does not hold
          --> d | 2 | the index does not have this version
+         SELECT count(*) > 0 FROM fhir_repair(); --> t
          SELECT value FROM fhir_reindex_resource('Patient/c') WHERE code = 'gender'; --> \"male\"
          SELECT id FROM fhir_search('Patient?gender=male'); --> c",
     );

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod dangling;
 pub mod definitions;
 pub mod error;
 pub mod import;

@@ -1,5 +1,6 @@
 //! A worker that dies, before a commit and between its two phases.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use fhir_tests::eventually;
@@ -90,4 +91,36 @@ fn a_coordinator_that_crashes_keeps_the_log_of_what_the_workers_have_committed()
     db.execute("SELECT fhir_put(person('a', 'Ames'))");
     citus.coordinator.crash();
     db.check_sql("SELECT id FROM fhir.resource; --> a\nSELECT t, id FROM fhir_changes(0); --> 1 | a");
+}
+
+#[test]
+fn a_commit_waits_for_the_synchronous_standby_of_every_node_whatever_the_setting_says() {
+    let Some(citus) = private(&[("synchronous_commit", "local")]) else { return };
+    let db = distributed(&citus);
+    for node in [&db, &db.on_workers[0]] {
+        let set = |names: &str| {
+            node.execute(&format!("ALTER SYSTEM SET synchronous_standby_names = '{names}'"));
+            node.execute("SELECT pg_reload_conf()");
+        };
+        let is_waiting =
+            || node.value::<bool>("SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
+        let is_over = AtomicBool::new(false);
+        set("absent");
+        thread::scope(|scope| {
+            // The checkpointer takes a moment to learn of the setting, and until then nobody waits.
+            let writer = scope.spawn(|| {
+                let mut client = db.connect();
+                for year in (1000..3000).take_while(|_| !is_over.load(Ordering::Relaxed)) {
+                    client.batch_execute(&bundle(&year.to_string())).unwrap();
+                }
+            });
+            let waited = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+                eventually("a commit waits", is_waiting)
+            }));
+            is_over.store(true, Ordering::Relaxed);
+            set("");
+            writer.join().unwrap();
+            waited.unwrap();
+        });
+    }
 }

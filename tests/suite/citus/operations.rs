@@ -6,6 +6,7 @@ use std::thread;
 use fhir_tests::run;
 
 use super::*;
+use crate::upgrades::harness::{LETTER, Release, released_commits};
 
 const CONTENTS: &str = "SELECT md5(string_agg(concat(t, id, version_id, resource), '')) FROM fhir_history('Patient') WHERE t <= 2";
 
@@ -141,4 +142,31 @@ fn nodes_can_reach_each_other_over_tcp_with_a_password() {
          SELECT fhir_count('Patient'); --> 20"#,
         people(1, 20, "One")
     ));
+}
+
+#[test]
+fn a_store_that_each_release_has_distributed_can_be_upgraded() {
+    let Some(citus) = private(&[]) else { return };
+    let install = |release: &Release| {
+        citus
+            .workers
+            .iter()
+            .chain([&citus.coordinator])
+            .for_each(|node| node.install(&release.sources, &release.build));
+    };
+    for commit in released_commits() {
+        install(&Release::of_commit(&commit));
+        let db = distributed(&citus);
+        db.execute(&[&put(&crate::parameters::nickname()), &people(1, 20, "Ames"), LETTER].concat());
+        install(&Release::current());
+        db.check_sql(
+            "SELECT fhir_count('Patient'); --> ERROR 55000
+             ALTER EXTENSION fhir_ext UPDATE;
+             SELECT store FROM fhir_upgrade(); --> fhir
+             CALL fhir_run_jobs();
+             SELECT fhir_put(person('p1', 'Berg'));
+             SELECT fhir_count('Patient?family=ames&nick:missing=true'), fhir_count('Bundle?composition.patient.family=inside'); --> 19 | 1",
+        );
+        assert_sound(&db);
+    }
 }

@@ -107,3 +107,30 @@ fn an_event_outlasts_a_fault_of_the_cluster_while_its_criteria_are_tried() {
     wait_for(&db, "SELECT last_event = 1 OR status = 'error' FROM fhir_subscriptions()");
     db.check_sql("SELECT last_event, status FROM fhir_subscriptions(); --> 1 | active");
 }
+
+#[test]
+fn shards_are_repaired_and_no_write_gets_past_their_triggers() {
+    let Some(citus) = shared() else { return };
+    let db = distributed(citus);
+    db.execute(&people(1, 20, "Ames"));
+    db.check_sql(
+        r#"SELECT fhir_put(person('p1', 'Berg'));
+        DELETE FROM fhir.head WHERE key IN (fhir_key('p1'), fhir_key('p2'));
+        DELETE FROM fhir.ordered WHERE key = fhir_key('p3');
+        SELECT string_agg(DISTINCT id, ' ') FROM fhir_repair(); --> p1 p2 p3
+        SELECT fhir_count('Patient?family=ames'), fhir_count('Patient?family=berg'); --> 19 | 1
+        SELECT resources, changes FROM fhir_totals(); --> 20 | 21
+        SET fhir.check_references = on;
+        SELECT fhir_put('{"resourceType":"Flag","id":"f","subject":{"reference":"urn:uuid:1"}}'); --> ERROR 23503
+        SET session_replication_role = replica;
+        DELETE FROM fhir.resource; --> ERROR 55000
+        RESET session_replication_role;
+        SET citus.enable_unsafe_triggers = on;
+        ALTER TABLE fhir.resource DISABLE TRIGGER fhir_deleted;
+        DELETE FROM fhir.resource; --> ERROR 55000
+        SELECT repair FROM fhir_repair(); --> the triggers were made again
+        SELECT fhir_delete('Patient/p4'); --> 1
+        SELECT fhir_count('Patient'); --> 19"#,
+    );
+    assert_sound(&db);
+}

@@ -60,3 +60,48 @@ fn workers_leave_a_store_alone_until_it_is_restored() {
     restore(late);
     clinic.assert_goes_on(&copy);
 }
+
+#[test]
+fn a_restore_of_the_schema_alone_can_be_filled_made_a_store_or_dropped() {
+    let db = without_workers(&[]).empty_database();
+    let clinic = Clinic::fill(&db);
+    let schema = run(db.program("pg_dump").arg("--schema-only"));
+    let restored = || {
+        let copy = db.cluster().empty_database();
+        run_script(&copy, &schema);
+        copy.check_sql(
+            "SELECT fhir_count('Patient'); --> ERROR 55000: …have not been given their rows HINT: …fhir_create_store…
+             SELECT * FROM fhir_upgrade(); --> (no rows)",
+        );
+        copy
+    };
+    restored().check_sql(&format!(
+        "SELECT fhir_create_store(fhir_version => 'R5');
+         SELECT fhir_put(person('a', 'Name1')), fhir_put(person('b', 'Other'));
+         SELECT fhir_create_store(); --> ERROR 42P06
+         SET ROLE {};
+         SELECT id FROM fhir_search('Patient'); --> a",
+        clinic.reader
+    ));
+    restored().check_sql(&format!(
+        "SET ROLE {};
+         SELECT fhir_drop_store('fhir');
+         SELECT fhir_create_store();
+         SELECT fhir_count('Patient'); --> 0",
+        clinic.owner
+    ));
+    let as_replica =
+        format!("SET session_replication_role = replica;\n{}", run(db.program("pg_dump").arg("--data-only")));
+    for data in [run(db.program("pg_dump").args(["--data-only", "--disable-triggers"])), as_replica] {
+        let copy = restored();
+        run_script(&copy, &data);
+        clinic.assert_same(&copy, &clinic.answers(&db));
+        copy.check_sql(
+            "BEGIN;
+             SET LOCAL session_replication_role = replica;
+             DELETE FROM fhir.resource;
+             SELECT fhir_count('Patient'); --> ERROR 55000
+             ROLLBACK;",
+        );
+    }
+}

@@ -34,7 +34,7 @@ fn a_whole_store_can_be_replicated_searched_and_moved_to() {
 }
 
 #[test]
-fn resources_alone_fill_a_plain_table_and_leave_a_store_unindexed() {
+fn resources_alone_fill_a_plain_table_and_make_a_store_refuse_until_it_is_repaired() {
     let (db, target) = clusters();
     add_people(&db);
     db.execute("CREATE EXTENSION fhir_ext; SELECT fhir_create_store(), fhir_put(person('a', 'Ames'))");
@@ -52,5 +52,10 @@ fn resources_alone_fill_a_plain_table_and_leave_a_store_unindexed() {
     for copy in [&plain, &store] {
         await_text(copy, "SELECT id || version_id FROM fhir.resource", "b2");
     }
-    store.check_sql("SELECT id, problem FROM fhir_check(); --> b | the index does not have this version");
+    store.check_sql(
+        "SELECT id, problem FROM fhir_check(); --> b | the index does not have this version
+         SELECT fhir_count('Patient'); --> ERROR 55000: …written past its triggers
+         SELECT count(*) > 0 FROM fhir_repair(); --> t
+         SELECT id, version_id FROM fhir_search('Patient?family=later'); --> b | 2",
+    );
 }

@@ -58,6 +58,7 @@ const PUBLIC: &str = r#"
     fhir_reindex_resource('Patient/a')
     fhir_reindex_resume(1)
     fhir_reindex_set(1, 2)
+    fhir_repair()
     fhir_request('GET', 'Patient/a')
     fhir_revoke('public')
     fhir_run_jobs()
@@ -79,14 +80,17 @@ const PUBLIC: &str = r#"
 
 /// Each after its right, or after the SQLSTATE that everybody gets.
 const INTERNAL: &str = r#"
+    0A000 fhir_internal.after_ddl()
     42501 fhir_internal.ask('fhir.head'::regclass, '')
     39P01 fhir_internal.discard()
+    none  fhir_internal.follow_triggers('pg_class'::regclass, true)
     write fhir_internal.import_batch('', false)
     write fhir_internal.import_begin()
     write fhir_internal.import_finish()
     read  fhir_internal.import_resolve('["Patient?_id=a"]')
     none  fhir_internal.migration(0)
     none  fhir_internal.missing_key('fhir')
+    39P01 fhir_internal.note_bypass()
     none  fhir_internal.outline('\x01')
     39P01 fhir_internal.perform()
     39P01 fhir_internal.record()
@@ -191,7 +195,7 @@ fn every_function_needs_the_right_that_the_manual_gives() {
     let file = db.scratch_file("one.json", r#"{"resourceType":"Patient","id":"b"}"#);
     let statement = |call: &str| match name_of(call) {
         "fhir_run_jobs" => format!("CALL {call}"),
-        name if ["discard", "perform", "record", "refuse_truncate", "stamp"]
+        name if ["after_ddl", "discard", "note_bypass", "perform", "record", "refuse_truncate", "stamp"]
             .contains(&name.trim_start_matches("fhir_internal.")) =>
         {
             format!("SELECT {call} IS NULL")

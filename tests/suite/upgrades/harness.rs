@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Command;
 
-use fhir_tests::{Cluster, Database, build_folder, project_root, run, server_error};
+use fhir_tests::{Cluster, Database, Server, build_folder, project_root, run, server_error};
 
 const STORES: [&str; 2] = ["fhir", "Ward 7"];
 
@@ -14,13 +14,36 @@ const SETUP: &str = r#"
     SELECT fhir_create_store(), fhir_set_index('contains'), fhir_set_index('text'), fhir_grant('reader', 'read');
     ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
     CREATE POLICY no_flags ON fhir.resource USING (resource_type <> 'Flag');
+    CREATE VIEW women AS SELECT id, fhir_path(resource, 'name.family') AS family FROM fhir_search('Patient?gender=female');
+    CREATE VIEW changed AS SELECT id, version_id FROM fhir_history('Patient') WHERE fhir_matches(resource, 'Patient?birthdate=2001');
+    CREATE VIEW problems AS SELECT * FROM fhir_check();
+    CREATE FUNCTION tally(query text) RETURNS bigint BEGIN ATOMIC SELECT fhir_count(query); END;
+    CREATE FUNCTION record_of(id text) RETURNS SETOF jsonb BEGIN ATOMIC
+        SELECT fhir_read(resource_type || '/' || e.id) FROM fhir_everything(id) e;
+    END;
+    CREATE FUNCTION page(query text) RETURNS json RETURN fhir_search_bundle(query) -> 'entry';
+    REVOKE EXECUTE ON FUNCTION fhir_path(jsonb, text), fhir_search(text, bigint) FROM PUBLIC;
+    GRANT EXECUTE ON FUNCTION fhir_path(jsonb, text), fhir_search(text, bigint) TO reader;
     CREATE SCHEMA "Ward 7" AUTHORIZATION ward;
     SET ROLE ward;
     SELECT fhir_create_store('Ward 7', time_zone => 'Asia/Tokyo');
     RESET ROLE"#;
 
-/// One transaction each, after the import.
-const CHANGES: [&str; 6] = [
+/// A document whose Composition refers to its own entry, by a reference that could also be to the store.
+pub const LETTER: &str = r#"SELECT fhir_put('{"resourceType":"Bundle","id":"letter","type":"document","entry":[
+    {"fullUrl":"http://far/Composition/c","resource":{"resourceType":"Composition","id":"c","subject":{"reference":"Patient/p1"}}},
+    {"fullUrl":"http://far/Patient/p1","resource":{"resourceType":"Patient","id":"p1","name":[{"family":"Inside"}]}}]}');"#;
+
+/// One transaction each, after the import. Release 0.1.0 compiles `name-use` and `any-name`, and leaves `initial`,
+/// `mixed` and `gender` to its general evaluator.
+const CHANGES: [&str; 8] = [
+    LETTER,
+    r#"SELECT fhir_put(jsonb_build_object('resourceType', 'SearchParameter', 'id', code, 'status', 'active', 'code', code,
+            'base', '["Patient"]'::jsonb, 'type', type, 'expression', expression))
+        FROM (VALUES ('any-name', 'string', 'Patient.name.family | Patient.name.first().given | Patient.address.line'),
+            ('initial', 'string', 'Patient.name.given.first().substring(0, 1)'),
+            ('mixed', 'string', 'Patient.name.family | Patient.name.given.last().upper() | Patient.address.city'),
+            ('gender', 'token', 'iif(Patient.gender = ''female'', ''male'', ''female'')')) p (code, type, expression)"#,
     "SELECT fhir_subscribe('Patient', 'patients')",
     r#"UPDATE @store@.resource SET resource = resource || '{"birthDate":"2001-02-03"}' WHERE resource_type = 'Patient'"#,
     "DELETE FROM @store@.resource WHERE resource_type IN ('Immunization', 'Condition') AND id < '8'",
@@ -30,7 +53,9 @@ const CHANGES: [&str; 6] = [
     "CALL fhir_run_jobs()",
 ];
 
-const SEARCHES: [&str; 6] = [
+const SEARCHES: [&str; 8] = [
+    "Patient?initial=a,b,c,j,m&mixed=a,c,e,m,o,s&any-name:missing=false",
+    "Bundle?composition.patient.family=inside",
     "Patient?name-use=official",
     "Patient?gender=male&birthdate=lt2002",
     "Patient?address:contains=ampl&_content=example",
@@ -39,14 +64,24 @@ const SEARCHES: [&str; 6] = [
     "Immunization",
 ];
 
-const STATE: [&str; 6] = [
+const STATE: [&str; 10] = [
+    "SELECT * FROM women",
+    "SELECT * FROM changed",
+    "SELECT tally('Patient'), page('Patient?_count=2')",
+    "SELECT record_of(min(id)) FROM fhir_search('Patient')",
     "SELECT resource_type, id, version_id, last_updated, resource FROM @store@.resource",
     "SELECT resource_type, resources, changes FROM fhir_totals()",
     "SELECT t, resource_type, id, version_id FROM fhir_changes(0, 10000)",
     "SELECT id, status, completed FROM fhir_reindex_jobs()",
     "SELECT event_number, e.id, e.resource FROM fhir_search('Subscription') s, fhir_events(s.id) e",
-    "SELECT count(*) FROM fhir_check()",
+    "SELECT count(*) FROM problems",
 ];
+
+/// Those of `tests/releases.txt`.
+pub fn released_commits() -> Vec<String> {
+    let list = std::fs::read_to_string(project_root().join("tests/releases.txt")).unwrap();
+    list.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).map(str::to_owned).collect()
+}
 
 pub struct Release {
     pub sources: PathBuf,
@@ -59,8 +94,12 @@ impl Release {
     }
 
     pub fn of_commit(commit: &str) -> Self {
+        Self::of_commit_for(&Server::current(), commit)
+    }
+
+    pub fn of_commit_for(server: &Server, commit: &str) -> Self {
         let mut script = Command::new(project_root().join("scripts/internal/build-earlier-release"));
-        let folder = PathBuf::from(run(script.arg(commit).env("FHIR_BUILD_DIR", build_folder())).trim_end());
+        let folder = PathBuf::from(run(script.arg(commit).envs(server.variables())).trim_end());
         Self { sources: folder.clone(), build: folder }
     }
 }
@@ -78,7 +117,11 @@ pub struct Filled {
 
 impl Filled {
     pub fn under(release: &Release) -> Self {
-        let cluster = Cluster::start(&[("fsync", "off")]);
+        Self::on(&Server::current(), release)
+    }
+
+    pub fn on(server: &Server, release: &Release) -> Self {
+        let cluster = Cluster::start_on(server, &[("fsync", "off")]);
         cluster.install(&release.sources, &release.build);
         let db = cluster.empty_database();
         db.execute("CREATE ROLE reader; CREATE ROLE ward");

@@ -4,14 +4,14 @@ use std::thread;
 
 use fhir_tests::{Checked, Cluster, Database, server_error};
 
-/// The default store has format 0, and `migration` takes it from there.
+/// The default store has format 1, and `migration` takes it from there.
 fn with_old_store(migration: &str) -> Database {
     let db = Database::new();
     db.put(r#"{"resourceType":"Patient","id":"a"}"#);
     db.execute(&format!(
-        "UPDATE fhir.store SET format_version = 0;
+        "UPDATE fhir.store SET format_version = 1;
          CREATE OR REPLACE FUNCTION fhir_internal.migration(format integer) RETURNS text LANGUAGE sql
-         RETURN CASE format WHEN 0 THEN $${migration}$$ END"
+         RETURN CASE format WHEN 1 THEN $${migration}$$ END"
     ));
     db
 }
@@ -20,7 +20,7 @@ fn with_old_store(migration: &str) -> Database {
 fn a_store_of_another_format_is_refused_with_a_hint() {
     with_old_store("").check_sql(
         r#"
-        SELECT fhir_count('Patient'); --> ERROR 55000: store "fhir": its format 0 is older… HINT: …fhir_upgrade()
+        SELECT fhir_count('Patient'); --> ERROR 55000: store "fhir": its format 1 is older… HINT: …fhir_upgrade()
         DELETE FROM fhir.resource; --> ERROR 55000
         SELECT status FROM fhir_request('GET', 'Patient/a'); --> 409
         UPDATE fhir.store SET format_version = 99;
@@ -46,11 +46,11 @@ fn a_migration_that_fails_or_is_rolled_back_leaves_the_store_old_and_closed() {
         SELECT fhir_upgrade(); --> ERROR 55000: …above READ COMMITTED
         ROLLBACK;
         BEGIN;
-        SELECT * FROM fhir_upgrade(); --> fhir | 0 | 1
+        SELECT * FROM fhir_upgrade(); --> fhir | 1 | 2
         SELECT fhir_count('Patient'); --> 1
         ROLLBACK;
         SELECT fhir_count('Patient'); --> ERROR 55000
-        SELECT format_version, to_regclass('fhir.extra') FROM fhir.store; --> 0 | NULL
+        SELECT format_version, to_regclass('fhir.extra') FROM fhir.store; --> 1 | NULL
         ",
         );
 }
@@ -67,12 +67,12 @@ fn a_migration_runs_as_the_owner_and_opens_nothing() {
         GRANT SELECT ON ward.resource TO {reader};
         ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO {reader};
         SELECT fhir_upgrade(); --> ERROR 42501: must be owner of FHIR store \"fhir\" HINT: Name a store
-        SELECT * FROM fhir_upgrade('ward'); --> ward | 1 | 1
-        UPDATE ward.store SET format_version = 0;
+        SELECT * FROM fhir_upgrade('ward'); --> ward | 2 | 2
+        UPDATE ward.store SET format_version = 1;
         RESET ROLE;
         SELECT * FROM fhir_upgrade();
-        --> fhir | 0 | 1
-        --> ward | 0 | 1
+        --> fhir | 1 | 2
+        --> ward | 1 | 2
         SELECT role FROM ward.extra; --> {owner}
         SELECT has_table_privilege('{reader}', 'ward.extra', 'SELECT'); --> f
         SELECT has_table_privilege('{reader}', 'ward.resource', 'SELECT'); --> t
@@ -93,7 +93,7 @@ fn two_runners_at_once_migrate_once() {
             thread::yield_now();
         }
         first.batch_execute("COMMIT").checked("COMMIT");
-        assert_eq!(second.join().unwrap(), 1);
+        assert_eq!(second.join().unwrap(), 2);
     });
 }
 

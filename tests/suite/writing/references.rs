@@ -169,3 +169,39 @@ fn a_bundle_does_not_wait_out_of_order_for_a_target_that_came_late() {
         assert_eq!(referring.join().unwrap(), "23503");
     });
 }
+
+#[test]
+fn a_reference_that_can_lead_nowhere_is_refused_but_by_an_import() {
+    let db = Database::new();
+    db.execute("SET fhir.check_references = on; SET fhir.base_url = 'http://here/fhir'");
+    let flag = |reference: &str| {
+        format!(
+            r#"{{"resourceType":"Flag","id":"f","contained":[{{"resourceType":"Device","id":"d"}}],
+                "_status":{{"extension":[{{"url":"urn:e","valueReference":{{"reference":"{reference}"}}}}]}}}}"#
+        )
+        .replace('\n', "")
+    };
+    let nowhere = [
+        "17",
+        "Patient?name=x",
+        "urn:uuid:1",
+        "urn:oid:1.2",
+        "#absent",
+        "#",
+        "Patent/1",
+        "http://here/fhir/Patient?name=x",
+    ];
+    for reference in nowhere {
+        db.check_sql(&format!(
+            "SELECT fhir_put('{0}'); --> ERROR 23503: Flag/f: the reference \"{reference}\" leads neither…
+             INSERT INTO fhir.resource (resource) VALUES ('{0}'); --> ERROR 23503",
+            flag(reference)
+        ));
+    }
+    for reference in ["#d", "http://there/fhir/Patient/1", "https://there/anything", "http://here/fhir2/x"] {
+        db.put(&flag(reference));
+    }
+    db.put(r#"{"resourceType":"DetectedIssue","id":"i","reference":"urn:oid:1.2"}"#);
+    db.put(r##"{"resourceType":"Flag","id":"g","contained":[{"resourceType":"Provenance","target":[{"reference":"#"}]}]}"##);
+    db.check_sql(&format!("SELECT fhir_import('{}') -> 'unresolved'; --> 1", flag("urn:uuid:1")));
+}

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::declaration::{Declaration, means_the_same};
-use super::type_index::{TypeIndex, own_slot_count};
+use super::type_index::{Source, TypeIndex};
 use crate::definitions::{Definitions, ParameterDefinition, TypeCode};
 use crate::error::quoted;
 use crate::index::Slot;
@@ -26,6 +26,8 @@ pub enum State {
     Off,
     /// A SearchParameter whose status is not `active`.
     Inactive,
+    /// No parameter: its id is in the stamp of the type, so that versions packed before an upgrade are stale.
+    Upgraded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,11 +42,18 @@ pub struct Entry {
     /// The SearchParameter's own status.
     pub status: String,
     pub definition: Option<ParameterDefinition>,
+    /// The slots that are the definition's own.
     pub slots: std::ops::Range<u16>,
+    /// Where the definition's values are written, built-in slots included. Format 1 did not store it.
+    #[serde(default)]
+    pub sources: Option<Vec<Source>>,
+    /// The definition answered before an upgrade made it wait, so no built-in one may answer in its place.
+    #[serde(default)]
+    pub is_in_force: bool,
 }
 
 impl Entry {
-    fn new(resource_type: TypeCode, code: &str, state: State) -> Self {
+    pub(super) fn new(resource_type: TypeCode, code: &str, state: State) -> Self {
         let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
         Self {
             id: (high ^ low) as i64,
@@ -55,6 +64,8 @@ impl Entry {
             status: String::new(),
             definition: None,
             slots: 0..0,
+            sources: None,
+            is_in_force: false,
         }
     }
 
@@ -70,8 +81,13 @@ impl Entry {
         self.is_waiting() || self.state == State::Retired
     }
 
-    fn is_about(&self, resource_type: TypeCode, code: &str) -> bool {
+    pub(super) fn is_about(&self, resource_type: TypeCode, code: &str) -> bool {
         self.resource_type == resource_type && self.code == code
+    }
+
+    /// Whether it turns this built-in parameter off, or makes it wait.
+    pub(super) fn is_switch_of(&self, resource_type: TypeCode, code: &str) -> bool {
+        self.is_about(resource_type, code) && self.source.is_none() && self.state != State::Retired
     }
 
     fn is_from(&self, source: &str) -> bool {
@@ -139,21 +155,34 @@ impl Entries {
             kept.definition = Some(new.clone());
             return Ok(());
         }
-        let count = own_slot_count(definitions, resource_type, new)?;
+        let mut entry = self.pending_entry(source, resource_type, new)?;
         // Without slots of its own it reads those of built-in parameters, which may be off.
-        let is_ready = count == 0 && self.index(resource_type)?.has_all_values_of(definitions, new)?;
-        if is_ready {
+        if entry.slots.is_empty() && self.index(resource_type)?.has_all_values_of(definitions, new)? {
             self.retire(is_custom);
+            entry.state = State::Ready;
         }
-        let entry = Entry {
-            source: Some(source.to_owned()),
-            status: "active".to_owned(),
-            definition: Some(new.clone()),
-            slots: self.free_slots(resource_type, count)?,
-            ..Entry::new(resource_type, &new.code, if is_ready { State::Ready } else { State::Pending })
-        };
         self.list.push(entry);
         Ok(())
+    }
+
+    /// An entry for a definition, with slots that no other entry has.
+    pub(super) fn pending_entry(
+        &self,
+        source: &str,
+        resource_type: TypeCode,
+        definition: &ParameterDefinition,
+    ) -> Result<Entry> {
+        let lay_out =
+            |first_slot| TypeIndex::lay_out(self.definitions, resource_type, definition, first_slot);
+        let slots = self.free_slots(resource_type, lay_out(0)?.1)?;
+        Ok(Entry {
+            source: Some(source.to_owned()),
+            status: "active".to_owned(),
+            definition: Some(definition.clone()),
+            sources: Some(lay_out(slots.start)?.0.sources.to_vec()),
+            slots,
+            ..Entry::new(resource_type, &definition.code, State::Pending)
+        })
     }
 
     /// Turns a built-in parameter off, or on again.
@@ -167,8 +196,7 @@ impl Entries {
         if matches!(code, "_id" | "_lastUpdated") {
             return Err(Error::invalid(format!("{code} is always on")));
         }
-        let is_switch =
-            |e: &Entry| e.is_about(resource_type, code) && e.source.is_none() && e.state != State::Retired;
+        let is_switch = |entry: &Entry| entry.is_switch_of(resource_type, code);
         if is_on != self.list.iter().any(|entry| is_switch(entry) && entry.state == State::Off) {
             return Ok(());
         }
@@ -206,14 +234,14 @@ impl Entries {
         self.list.iter().any(|entry| entry.resource_type == resource_type && entry.is_unsettled())
     }
 
-    fn retire(&mut self, is_chosen: impl Fn(&Entry) -> bool) {
+    pub(super) fn retire(&mut self, is_chosen: impl Fn(&Entry) -> bool) {
         let has_switches: Vec<_> =
             self.list.iter().filter(|e| e.source.is_none()).map(|e| e.resource_type).collect();
         self.list.retain_mut(|entry| {
             if !entry.is_indexed() || !is_chosen(entry) {
                 return true;
             }
-            (entry.state, entry.definition) = (State::Retired, None);
+            (entry.state, entry.definition, entry.sources) = (State::Retired, None, None);
             // One that only read built-in slots leaves nothing behind, unless it alone kept them filled.
             !entry.slots.is_empty() || has_switches.contains(&entry.resource_type)
         });

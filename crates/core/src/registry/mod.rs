@@ -4,6 +4,7 @@
 mod compiled;
 mod declaration;
 mod entry;
+mod extractor;
 mod selected;
 mod type_index;
 
@@ -16,6 +17,7 @@ use jiff::tz::TimeZone;
 use compiled::Customized;
 pub use declaration::{Component, Declaration, built_in_component};
 pub use entry::{Entries, Entry, State};
+pub use extractor::EXTRACTOR_VERSION;
 pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, Source, TypeIndex};
 
 use crate::definitions::{Definitions, TypeCode};

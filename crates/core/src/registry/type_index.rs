@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Entry, Stamp, State};
 use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode};
+use crate::error::quoted;
 use crate::index::coded::Measurement;
 use crate::index::{Slot, hash};
 use crate::jsonb::Json;
@@ -181,17 +182,6 @@ pub(super) fn indexable_types(search_type: SearchType) -> Vec<&'static str> {
     names.split_whitespace().collect()
 }
 
-/// How many slots a custom definition needs beside the built-in ones.
-pub(super) fn own_slot_count(
-    definitions: &'static Definitions,
-    base: TypeCode,
-    definition: &ParameterDefinition,
-) -> Result<usize> {
-    let (mut index, mut next_slot) = (TypeIndex::built_in_only(definitions, base)?, Slot::FIRST_CUSTOM);
-    index.add(definitions, Cow::Owned(definition.clone()), &mut next_slot)?;
-    Ok(usize::from(next_slot.0 - Slot::FIRST_CUSTOM.0))
-}
-
 pub struct TypeIndex {
     pub resource_type: TypeCode,
     /// The definition that answers for each code that is on.
@@ -233,6 +223,19 @@ impl TypeIndex {
         Ok(index)
     }
 
+    /// A custom definition whose own slots start at `first_slot`, and how many of those it needs.
+    pub(super) fn lay_out(
+        definitions: &'static Definitions,
+        resource_type: TypeCode,
+        definition: &ParameterDefinition,
+        first_slot: u16,
+    ) -> Result<(Parameter, usize)> {
+        let first_slot = Slot(first_slot.max(Slot::FIRST_CUSTOM.0));
+        let (mut index, mut next_slot) = (Self::built_in_only(definitions, resource_type)?, first_slot);
+        let parameter = index.add(definitions, Cow::Owned(definition.clone()), &mut next_slot)?;
+        Ok((parameter, usize::from(next_slot.0 - first_slot.0)))
+    }
+
     pub(super) fn compile(
         definitions: &'static Definitions,
         resource_type: TypeCode,
@@ -270,11 +273,13 @@ impl TypeIndex {
             }
         }
         let mut indexed = self.parameters.clone();
-        let mut stamp = 0;
+        let upgrades = entries.iter().filter(|entry| entry.state == State::Upgraded);
+        let mut stamp = upgrades.fold(0, |stamp, entry| hash::combine(stamp, entry.id));
         let mut customs: Vec<_> = entries.iter().filter(|entry| entry.is_indexed()).collect();
         customs.sort_by_key(|entry| (entry.slots.start, entry.id));
+        let is_in_force = |id| entries.iter().any(|entry| entry.id == id && entry.is_in_force);
         let rank = |parameter: &Parameter| match parameter.state {
-            State::Pending => (0, parameter.id != 0),
+            State::Pending if !is_in_force(parameter.id) => (0, parameter.id != 0),
             State::Provisional if parameter.id != 0 => (2, true),
             _ => (1, parameter.id != 0),
         };
@@ -282,6 +287,14 @@ impl TypeIndex {
             let Some(definition) = entry.definition.clone() else { continue };
             let mut next_slot = Slot(entry.slots.start.max(Slot::FIRST_CUSTOM.0));
             let added = self.add(definitions, Cow::Owned(definition), &mut next_slot)?;
+            if entry.sources.as_deref() != Some(&*added.sources) {
+                let type_name = definitions.type_name(self.resource_type);
+                let message =
+                    format!("{type_name}'s parameter {} was indexed in another layout", quoted(&entry.code));
+                return Err(Error::new(SqlState::NOT_READY, message).with_hint(
+                    "The store's owner can have it indexed again with SELECT * FROM fhir_upgrade().",
+                ));
+            }
             let parameter = Arc::new(Parameter { id: entry.id, state: entry.state, ..added });
             if !entry.slots.is_empty() {
                 stamp = hash::combine(stamp, entry.id);

@@ -1,4 +1,5 @@
-//! What is on disk in every store. A change that fails here needs a new storage format and an upgrade.
+//! What is on disk in every store. A change that fails here needs a new storage format, or a new extractor
+//! version with the parameters that it affects (`registry/extractor.rs`).
 
 use std::sync::Arc;
 
@@ -6,6 +7,7 @@ use fhir_core::index::extract::extract;
 use fhir_core::index::hash::{self, Place, TermKind};
 use fhir_core::index::{Packed, Slot, entries, outline};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::params::fold;
 use fhir_core::registry::{Parameter, Registry};
 use fhir_core::resource::type_of;
 
@@ -134,4 +136,37 @@ fn packed_narratives_and_boundaries() {
             "55000f330e310300000000000000000000000000000000000000000000004000000000000000000000000000000000000000000000f03f"
         ]
     );
+}
+
+/// Strings are packed folded and composed, and the text index splits words by what the standard library calls a letter.
+#[test]
+fn unicode_data() {
+    let all = || (char::MIN..=char::MAX).filter(|character| !character.is_ascii());
+    let folded = String::from_iter(all().flat_map(|character| {
+        let text = format!("e{character}");
+        [fold::without_case(&text), fold::without_case_or_accents(&text), fold::composed(&text)]
+            .map(String::from)
+    }));
+    let letters = String::from_iter(all().filter(|character| character.is_alphanumeric()));
+    let marks = String::from_iter(
+        all().filter(|character| unicode_normalization::char::is_combining_mark(*character)),
+    );
+    let digests = [folded, letters, marks].map(|text| format!("{:016x}", hash::of(text.as_bytes())));
+    assert_eq!(digests.join(" "), "837e50b09722ca16 344343d5fc8771a9 8745152422f53503");
+}
+
+/// A date without a zone is packed as the instants that it has in the store's zone.
+#[test]
+fn time_zone_data() {
+    let mut names = Vec::from_iter(jiff::tz::db().available().map(|name| name.to_string()));
+    names.sort();
+    let end: jiff::Timestamp = "2100-01-01T00:00Z".parse().unwrap();
+    let offsets = Vec::from_iter(names.iter().map(|name| {
+        let zone = Registry::new("R4", name).map_or(jiff::tz::TimeZone::UTC, |registry| registry.time_zone);
+        let changes = zone.following(jiff::Timestamp::MIN).take_while(|change| change.timestamp() < end);
+        let changes =
+            Vec::from_iter(changes.map(|change| (change.timestamp().as_second(), change.offset().seconds())));
+        (name, zone.to_offset(jiff::Timestamp::MIN).seconds(), changes)
+    }));
+    assert_eq!((names.len(), digest(offsets).as_str()), (598, "0fdbe67b841a6748"));
 }

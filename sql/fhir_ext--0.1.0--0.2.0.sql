@@ -1,0 +1,40 @@
+CREATE FUNCTION fhir_internal.note_bypass() RETURNS trigger
+    AS 'MODULE_PATHNAME', 'fhir_internal_note_bypass' LANGUAGE c;
+COMMENT ON FUNCTION fhir_internal.note_bypass IS 'Makes a store refuse to answer after a write that its triggers have missed.';
+
+CREATE FUNCTION fhir_internal.follow_triggers(resource oid, has_lost_one boolean) RETURNS void
+    AS 'MODULE_PATHNAME', 'fhir_internal_follow_triggers' LANGUAGE c STRICT;
+COMMENT ON FUNCTION fhir_internal.follow_triggers IS 'Finds out whether a store is written while its triggers are off.';
+
+-- In PL/pgSQL, so that DDL on other tables neither loads the library nor depends on its version.
+CREATE FUNCTION fhir_internal.after_ddl() RETURNS event_trigger
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF tg_event = 'sql_drop' THEN
+        PERFORM fhir_internal.follow_triggers(c.oid, true)
+        FROM pg_event_trigger_dropped_objects() dropped
+        JOIN pg_namespace n ON n.nspname = dropped.address_names[1]
+        JOIN pg_class c ON c.relnamespace = n.oid AND c.relname = dropped.address_names[2]
+        WHERE dropped.object_type = 'trigger' AND c.relname = 'resource';
+    ELSE
+        PERFORM fhir_internal.follow_triggers(c.oid, false)
+        FROM pg_event_trigger_ddl_commands() command
+        JOIN pg_class c ON c.oid = CASE command.classid
+            WHEN 'pg_class'::regclass THEN command.objid
+            WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid) END
+        WHERE c.relname = 'resource';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION fhir_internal.after_ddl IS 'Passes on the DDL that may have changed the triggers of a store.';
+
+CREATE EVENT TRIGGER fhir_ext_altered ON ddl_command_end WHEN tag IN ('ALTER TABLE', 'CREATE TRIGGER', 'ALTER TRIGGER')
+    EXECUTE FUNCTION fhir_internal.after_ddl();
+CREATE EVENT TRIGGER fhir_ext_dropped ON sql_drop WHEN tag IN ('ALTER TABLE', 'DROP TRIGGER')
+    EXECUTE FUNCTION fhir_internal.after_ddl();
+ALTER EVENT TRIGGER fhir_ext_altered ENABLE ALWAYS;
+ALTER EVENT TRIGGER fhir_ext_dropped ENABLE ALWAYS;
+
+CREATE FUNCTION fhir_repair() RETURNS TABLE (resource_type text, id text, version_id integer, repair text)
+    AS 'MODULE_PATHNAME' LANGUAGE c ROWS 10;
+COMMENT ON FUNCTION fhir_repair IS 'Takes the rows of "resource" as the truth and mends the rest: one row for each thing mended.';

@@ -1,0 +1,33 @@
+//! `pg_upgrade`, to the same PostgreSQL, or under `make test-18` from the default one to 18.
+
+use fhir_tests::{Cluster, Server, eventually, project_root};
+
+use super::harness::{Filled, Release, released_commits};
+use crate::parameters::{assert_sound, nickname, patient, put};
+
+#[test]
+fn a_store_of_each_release_gives_the_same_answers_afterwards() {
+    let server = Server::older();
+    for commit in released_commits() {
+        let mut filled = Filled::on(&server, &Release::of_commit_for(&server, &commit));
+        filled.install(&Release { sources: project_root().into(), build: server.build.clone() });
+        filled.db = filled.db.on(&filled.db.cluster().pg_upgrade(&[]));
+        assert_eq!(filled.faults_after_update(), [""; 0], "from {commit}");
+    }
+}
+
+#[test]
+fn a_job_that_is_open_loses_nothing() {
+    let db = Cluster::start_on(&Server::older(), &[("fsync", "off")]).database();
+    db.execute(&format!(
+        "INSERT INTO fhir.resource (resource) SELECT '{}'::jsonb || jsonb_build_object('id', 'p' || n) FROM generate_series(1, 3000) n",
+        patient("p", "peg")
+    ));
+    db.execute(&format!("{} SELECT fhir_reindex_set(1, batch_size => 10, delay_ms => 1)", put(&nickname())));
+    let db = db.on(&db.cluster().pg_upgrade(&[("shared_preload_libraries", "fhir_ext")]));
+    eventually("the job ends", || db.value("SELECT status = 'completed' FROM fhir_reindex_jobs()"));
+    assert_sound(&db);
+    db.check_sql(
+        "SELECT fhir_count('Patient?nick=peg'), fhir_count('Patient?gender=other'); --> 3000 | 3000",
+    );
+}
