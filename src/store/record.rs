@@ -35,6 +35,8 @@ struct Change {
     /// The version that is replaced, with its gzipped document.
     old: Option<(i32, Vec<u8>)>,
     new: Version,
+    /// The size of the replaced document, which stands for that of its packed values until those are read.
+    old_bytes: usize,
 }
 
 /// The resources of a statement that change how the store works.
@@ -84,8 +86,7 @@ pub fn after_statement(trigger: &Trigger) -> Result<()> {
             let next = rows.next(|old, new| read_change(&store, &mut indexer, old, new)).transpose()?;
             let is_last = next.is_none();
             if let Some(change) = next.flatten() {
-                bytes +=
-                    change.new.packed.len() + change.old.as_ref().map_or(0, |(_, payload)| payload.len());
+                bytes += change.new.packed.len() + change.old_bytes;
                 followup.note(&store, &change.new)?;
                 batch.push(change);
             }
@@ -137,9 +138,9 @@ fn read_change(
             Version { tx: 0, last_updated, number, operation, packed, stamp }
         }
     };
-    let payload =
-        old.map(|old| old.get::<StoredJsonb>(DOCUMENT).map(|stored| history::compress(stored.json())));
-    Ok(Some(Change { identity, old: old_number.zip(payload.transpose()?), new }))
+    let old_document = old.map(|old| old.get(DOCUMENT).map(StoredJsonb::json)).transpose()?;
+    let old_bytes = old_document.map_or(0, |document| document.size());
+    Ok(Some(Change { identity, old: old_number.zip(old_document.map(history::compress)), new, old_bytes }))
 }
 
 fn pack(
@@ -193,7 +194,7 @@ fn apply(store: &Store, changes: Vec<Change>) -> Result<()> {
     let tx = pending::transaction_key(store)?;
     let mut tally: HashMap<TypeCode, Tally> = HashMap::new();
     let (mut retired, mut installed) = (Vec::new(), Vec::new());
-    for Change { identity, old, mut new } in changes {
+    for Change { identity, old, mut new, .. } in changes {
         new.tx = tx;
         tally.entry(identity.0).or_default().count(new.operation);
         let head = heads.get(&identity);

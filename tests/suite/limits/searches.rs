@@ -246,7 +246,7 @@ fn nested_value_sets_iterated_includes_and_fhirpath_reach_their_limits() {
 }
 
 #[test]
-fn a_history_does_not_hold_the_search_values_of_its_versions() {
+fn neither_a_history_nor_a_delete_holds_the_search_values_of_its_versions() {
     let mut trials = Trials::new();
     trials.db.execute(
         "INSERT INTO fhir.resource (resource)
@@ -260,6 +260,9 @@ fn a_history_does_not_hold_the_search_values_of_its_versions() {
         "60",
         100,
     );
+    let delete =
+        "WITH gone AS (DELETE FROM fhir.resource WHERE $1 = '' RETURNING id) SELECT count(*)::text FROM gone";
+    trials.run("deleting them", delete, "", "60", 150);
     trials.finish();
 }
 
