@@ -8,15 +8,16 @@ use std::sync::{Arc, LazyLock};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use fhir_core::import::{Record, Sink, Source, wire};
+use fhir_core::index::entries;
 use fhir_core::index::extract::extract;
-use fhir_core::index::{Packed, entries, hash};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::{Packed, hash};
 use fhir_core::params::date::Interval;
 use fhir_core::query::page::Page;
 use fhir_core::query::text::QueryText;
 use fhir_core::query::{Environment, Handling, Search};
 use fhir_core::registry::Registry;
-use fhir_core::resource::{Resource, stamped};
+use fhir_core::resource::{Resource, with_meta};
 use fhir_core::{Error, Result};
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -53,7 +54,7 @@ fn as_text(data: &[u8]) -> Option<&str> {
 
 fn parse(query: &str, handling: Handling) -> Result<Arc<Search>> {
     let now = 1_735_689_600_000_000;
-    Search::parse(query, Environment { registry: &REGISTRY, base_url: "", handling, now, lookups: None })
+    Search::parse(query, Environment { registry: &REGISTRY, base_url: "", handling, now, usage: None })
 }
 
 /// Whether each clause that needs no store accepts the Observation.
@@ -175,7 +176,7 @@ pub fn import(data: &[u8]) {
 fn check_storing(resource: &Resource) {
     let printed = resource.document.root().to_text_bytes();
     assert_eq!(Jsonb::parse(&printed).as_ref(), Ok(&resource.document));
-    let packed = stamped(resource.document.root(), &resource.id, 1, 0)
+    let packed = with_meta(resource.document.root(), &resource.id, 1, 0)
         .and_then(|stamped| extract(&REGISTRY, resource.type_code, stamped.root()));
     if let Ok(packed) = packed.inspect_err(check_refusal) {
         entries::terms(Packed::new(&packed));

@@ -1,6 +1,6 @@
 //! Distributing a store, and the functions that its shards answer by.
 
-use fhir_core::index::hash;
+use fhir_core::packed::hash;
 
 use crate::citus::{distribute, plain, serve};
 use crate::pg::call::export;

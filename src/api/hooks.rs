@@ -1,7 +1,7 @@
 //! Delivering rest-hooks.
 
 use fhir_core::Error;
-use fhir_core::subscriptions::hook::Patience;
+use fhir_core::subscriptions::hook::RetryPolicy;
 
 use crate::pg::call::export;
 use crate::pg::datum::Value;
@@ -51,7 +51,7 @@ export! { fn fhir_hook_report(call) {
     let seconds = |position, name| {
         u32::try_from(call.argument::<i32>(position)?).map_err(|_| Error::invalid(format!("{name} cannot be negative")))
     };
-    let patience = Patience { max_delay: seconds(3, "max_delay")?, error_after: seconds(4, "error_after")? };
+    let patience = RetryPolicy { max_delay: seconds(3, "max_delay")?, error_after: seconds(4, "error_after")? };
     let store = Store::current()?;
     call.returns(Value::Bool(hooks::report(&store, call.argument(0)?, call.argument(1)?, call.argument(2)?, patience)?))
 }}

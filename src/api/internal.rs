@@ -1,8 +1,9 @@
 //! The functions behind a store's triggers and indexes.
 
 use fhir_core::Error;
-use fhir_core::index::{Packed, entries, outline};
-use fhir_core::query::words;
+use fhir_core::index::{entries, outline};
+use fhir_core::packed::Packed;
+use fhir_core::params::full_text;
 use fhir_core::resource::same_content;
 
 use crate::pg::call::export;
@@ -51,6 +52,6 @@ export! { fn fhir_internal_trigrams(call) {
 }}
 
 export! { fn fhir_internal_words(call) {
-    let words = words::lexemes(call.json_argument(0)?);
+    let words = full_text::lexemes(call.json_argument(0)?);
     call.returns(Value::Texts(&words.iter().map(String::as_str).collect::<Vec<_>>()))
 }}

@@ -43,7 +43,7 @@ export! { fn fhir_create(call) {
 export! { fn fhir_put(call) {
     let store = Store::current()?;
     let document = call.json_argument(0)?;
-    fhir_core::limits::check_size(document)?;
+    fhir_core::resource::check_size(document)?;
     let resource = Resource::new(store.definitions(), document.to_jsonb()?)?;
     let preconditions = Preconditions::parse(call.argument(1)?, call.argument(2)?)?;
     if preconditions.is_empty() {

@@ -6,10 +6,9 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use fhir_core::error::quoted;
-use fhir_core::index::hash::Key;
-use fhir_core::portable;
+use fhir_core::packed::hash::Key;
 use fhir_core::registry::Registry;
-use fhir_core::{Error, Result, SqlState};
+use fhir_core::{Error, Result, SqlState, wire_format};
 
 use super::copies;
 use super::layout::Shards;
@@ -74,7 +73,7 @@ impl Answers<'_> {
     fn read(&mut self, row: datum::Row) -> Result<Flow> {
         let mut bytes: &[u8] = row.get(0)?;
         self.traffic.received += bytes.len() as u64;
-        let part = portable::take(&mut bytes)?;
+        let part = wire_format::take(&mut bytes)?;
         if let Part::Last(range) | Part::Lacks(range) = part
             && let Ok(position) = self.shards.ranges.binary_search(&range)
         {
@@ -110,7 +109,7 @@ impl Cluster<'_> {
             SELECT fhir_internal.ask(a.tableoid, message) FROM sent, @store@.shard_anchor a WHERE key";
         self.exchange(positions, on_item, &|positions, heading, answers| {
             let whole = in_full.filter(|_| heading.entries.is_some()).map(|make| make());
-            let task = portable::to_bytes(whole.as_ref().unwrap_or(task));
+            let task = wire_format::to_bytes(whole.as_ref().unwrap_or(task));
             let (message, anchors) = (heading.before(&task), self.anchors(positions));
             answers.traffic.sent += (message.len() * positions.len()) as u64;
             let is_inline = message.len() <= MAX_INLINE_BYTES || positions.len() == 1;
@@ -165,7 +164,7 @@ impl Cluster<'_> {
         let task = Reading::Select { template, access, values: message::cells(values)? };
         let (scratch, mut flow) = (Scratch::new(), Flow::Continue);
         self.ask(positions, &task, &mut |bytes| {
-            let cells: Vec<message::Cell> = portable::take(bytes)?;
+            let cells: Vec<message::Cell> = wire_format::take(bytes)?;
             if flow == Flow::Continue {
                 flow = scratch.run(|| datum::with_row(&message::values(&cells)?, &mut *on_row))?;
             }

@@ -2,12 +2,11 @@
 //!
 //! A shard may have moved on since a search found its matches, so each is asked for by its version.
 
-use fhir_core::Result;
-use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
-use fhir_core::portable;
+use fhir_core::packed::hash;
 use fhir_core::resource::known_type;
 use fhir_core::rest::Revision;
+use fhir_core::{Result, wire_format};
 
 use super::call::Cluster;
 use super::message::{Found, Reading};
@@ -30,9 +29,9 @@ impl Cluster<'_> {
         let positions = self.shards.holding(wanted.iter().map(|(_, id, _)| hash::key(id)));
         let (mut sorted, mut count) = (Sorter::new(), 0);
         self.ask(positions, &Reading::Documents(wanted.to_vec()), &mut |bytes| {
-            let found: Found = portable::take(bytes)?;
+            let found: Found = wire_format::take(bytes)?;
             let mut record = found.position.to_be_bytes().to_vec();
-            portable::append(&found, &mut record);
+            wire_format::append(&found, &mut record);
             sorted.put(&record);
             Ok(())
         })?;
@@ -42,7 +41,7 @@ impl Cluster<'_> {
         }
         while let Some(record) = sorted.next() {
             let Found { position, last_updated, document } =
-                portable::take(&mut &record[size_of::<usize>()..])?;
+                wire_format::take(&mut &record[size_of::<usize>()..])?;
             visit(position, last_updated, Jsonb::from_untrusted(document)?)?;
             count += 1;
         }

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
 use fhir_core::error::quoted;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::hash::Key;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 

@@ -4,7 +4,7 @@
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
-use fhir_core::portable::{self, bytes};
+use fhir_core::wire_format::{self, bytes};
 use fhir_core::{Error, Result, SqlState};
 use serde::{Deserialize, Serialize};
 
@@ -30,18 +30,18 @@ pub struct Heading<'a> {
 
 impl<'a> Heading<'a> {
     pub fn before(&self, task: &[u8]) -> Vec<u8> {
-        let mut message = portable::to_bytes(&(VERSION, self));
+        let mut message = wire_format::to_bytes(&(VERSION, self));
         message.extend_from_slice(task);
         message
     }
 
     pub fn take(message: &mut &'a [u8]) -> Result<Self> {
-        let theirs: &str = portable::take(message)?;
+        let theirs: &str = wire_format::take(message)?;
         if theirs != VERSION {
             let text = format!("a worker has fhir_ext {VERSION}, and the coordinator {theirs}");
             return Err(Error::new(SqlState::NOT_READY, text).with_hint("Install one version on every node."));
         }
-        portable::take(message)
+        wire_format::take(message)
     }
 }
 

@@ -5,10 +5,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use fhir_core::jsonb::Jsonb;
-use fhir_core::portable;
 use fhir_core::registry::Registry;
 use fhir_core::resource::Resource;
-use fhir_core::{Error, Result, SqlState};
+use fhir_core::{Error, Result, SqlState, wire_format};
 use pgrx::pg_sys::Oid;
 use serde::Serialize;
 
@@ -33,7 +32,7 @@ pub struct Answer<'a> {
 
 impl Answer<'_> {
     pub fn add(&mut self, item: &impl Serialize) {
-        portable::append(item, &mut self.items);
+        wire_format::append(item, &mut self.items);
         if self.items.len() >= PART_BYTES {
             self.send(&Part::More);
         }
@@ -45,7 +44,7 @@ impl Answer<'_> {
     }
 
     fn send(&mut self, part: &Part) {
-        let mut bytes = portable::to_bytes(part);
+        let mut bytes = wire_format::to_bytes(part);
         bytes.append(&mut self.items);
         (self.send)(&bytes);
     }
@@ -115,7 +114,7 @@ fn serve(
 pub fn read(anchor: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<()> {
     let mut answer = Answer { items: Vec::new(), is_lacking: false, send };
     let end = serve(anchor, "shard_anchor", message, |store, mut task| {
-        let task = portable::take(&mut task)?;
+        let task = wire_format::take(&mut task)?;
         intake::await_commits(&store)?;
         scope::with_latest_snapshot(|| do_reading(&store, task, &mut answer))
     })?;
@@ -148,7 +147,7 @@ fn do_reading(store: &Store, task: Reading, answer: &mut Answer) -> Result<()> {
 pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
     let mut item = Vec::new();
     let end = serve(calls, "shard_call", message, |store, mut task| {
-        let Writing { terms, work } = portable::take(&mut task)?;
+        let Writing { terms, work } = wire_format::take(&mut task)?;
         let (store, mut outcome) = (Rc::new(store.with_intake(Intake::new(terms))), Vec::new());
         let report = match work {
             Work::Open => {
@@ -162,10 +161,10 @@ pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
                 intake::close(&store)?
             }
         };
-        item = [portable::to_bytes(&report), outcome].concat();
+        item = [wire_format::to_bytes(&report), outcome].concat();
         Ok(())
     })?;
-    Ok([portable::to_bytes(&end), item].concat())
+    Ok([wire_format::to_bytes(&end), item].concat())
 }
 
 fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
@@ -178,27 +177,30 @@ fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
             let batch = resources.iter().map(checked).collect::<Result<Vec<_>>>()?;
             let written = write::upsert(store, &Vec::from_iter(&batch), existing, false)?;
             let numbered = resources.iter().zip(written).map(|(incoming, (done, _))| (incoming.number, done));
-            portable::append(&Vec::from_iter(numbered), outcome);
+            wire_format::append(&Vec::from_iter(numbered), outcome);
         }
         Work::Modify { template, values } => {
             // A row that a committed transaction has inserted must be there to be locked.
             intake::await_commits(store)?;
             let (values, mut rows) = (message::values(&values)?, Vec::new());
             let count = sql::run(&store.sql(template), Access::Indexed, false, &values, &mut |row| {
-                rows.push(portable::to_bytes(&message::cells(&row.values()?)?));
+                rows.push(wire_format::to_bytes(&message::cells(&row.values()?)?));
                 Ok(Flow::Continue)
             })?;
-            portable::append(&(count, rows), outcome);
+            wire_format::append(&(count, rows), outcome);
         }
         Work::Reindex { span, size } => {
-            portable::append(&scope::with_new_snapshot(|| jobs::batch::next(store, &span, size))?, outcome);
+            wire_format::append(
+                &scope::with_new_snapshot(|| jobs::batch::next(store, &span, size))?,
+                outcome,
+            );
         }
         Work::ReindexResource(code, id) => jobs::batch::resource(store, code, id)?,
         Work::Repair => {
             let mut findings = Vec::new();
             intake::await_commits(store)?;
             repair::mend::tables(store, &mut |finding| findings.push(finding))?;
-            portable::append(&findings, outcome);
+            wire_format::append(&findings, outcome);
         }
         Work::Open | Work::Close => {}
     }

@@ -8,11 +8,11 @@ use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::extract::extract_slots;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::params::expansion::{Expansion, ExpansionRef};
+use fhir_core::predicate::{Predicate, Resources, Row, Visitor};
 use fhir_core::resource::known_type;
 use fhir_core::rest::{Name, Revision};
-use fhir_core::search::expansion::{Expansion, Recipe};
-use fhir_core::search::terminology::TYPES;
-use fhir_core::search::{Predicate, Resources, Row, Visitor};
+use fhir_core::terminology::TYPES;
 use pgrx::pg_sys::Oid;
 
 use super::call::Cluster;
@@ -117,12 +117,12 @@ pub fn copy_of(
 }
 
 /// On a shard, the codes that the coordinator has expanded, if this node's copy gives the same.
-pub fn expand(store: &Store, recipe: &Recipe) -> Option<Arc<Expansion>> {
+pub fn expand(store: &Store, recipe: &ExpansionRef) -> Option<Arc<Expansion>> {
     let is_wanted = |(schema, kept): &&(Oid, Arc<Expansion>)| *schema == store.schema && recipe.is_of(kept);
     if let Some((_, known)) = KEPT.with_borrow(|kept| kept.iter().find(is_wanted).cloned()) {
         return Some(known);
     }
-    let expansion = Arc::new(recipe.follow(&NodeCopy(store), &store.registry)?);
+    let expansion = Arc::new(recipe.expand(&NodeCopy(store), &store.registry)?);
     KEPT.with_borrow_mut(|kept| {
         kept.insert(0, (store.schema, expansion.clone()));
         let mut bytes = 0;

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::{self, Key};
-use fhir_core::portable;
+use fhir_core::packed::hash::{self, Key};
 use fhir_core::resource::Resource;
-use fhir_core::{Error, Result};
+use fhir_core::{Error, Result, wire_format};
 
 use super::call::{Cluster, OnItem};
 use super::copies;
@@ -52,7 +51,7 @@ impl Cluster<'_> {
             shares.into_iter().map(|(at, resources)| (vec![at], Work::Upsert { existing, resources }));
         let mut outcomes = vec![Outcome::Unchanged; resources.len()];
         self.write(works, resources.len() > LOAD_ROWS, &mut |bytes| {
-            let written: Vec<(usize, Outcome)> = portable::take(bytes)?;
+            let written: Vec<(usize, Outcome)> = wire_format::take(bytes)?;
             written.into_iter().for_each(|(number, outcome)| outcomes[number] = outcome);
             Ok(())
         })?;
@@ -67,10 +66,10 @@ impl Cluster<'_> {
         let work = Work::Modify { template, values: message::cells(values)? };
         let mut total = 0;
         self.write([(self.shards.holding(keys.iter().copied()), work)], false, &mut |bytes| {
-            let (count, rows): (u64, Vec<&[u8]>) = portable::take(bytes)?;
+            let (count, rows): (u64, Vec<&[u8]>) = wire_format::take(bytes)?;
             total += count;
             rows.into_iter().try_for_each(|mut row| {
-                let cells: Vec<Cell> = portable::take(&mut row)?;
+                let cells: Vec<Cell> = wire_format::take(&mut row)?;
                 datum::with_row(&message::values(&cells)?, &mut *on_row).map(drop)
             })
         })?;
@@ -82,7 +81,7 @@ impl Cluster<'_> {
         let size = size.div_ceil(self.shards.ranges.len()).max(size.min(MIN_SHARE_OF_BATCH));
         let (mut total, mut next_keys) = (0, Vec::new());
         self.write([(self.shards.all(), Work::Reindex { span: span.clone(), size })], false, &mut |bytes| {
-            let (count, next_key): (u64, Option<Key>) = portable::take(bytes)?;
+            let (count, next_key): (u64, Option<Key>) = wire_format::take(bytes)?;
             total += count;
             next_keys.extend(next_key);
             Ok(())
@@ -102,7 +101,7 @@ impl Cluster<'_> {
     pub fn repair(self, mended: &mut dyn FnMut(Finding)) -> Result<()> {
         self.note_erasure()?;
         self.write([(self.shards.all(), Work::Repair)], false, &mut |bytes| {
-            portable::take(bytes).map(|findings: Vec<Finding>| findings.into_iter().for_each(&mut *mended))
+            wire_format::take(bytes).map(|findings: Vec<Finding>| findings.into_iter().for_each(&mut *mended))
         })?;
         copies::note_registry(self.store);
         copies::note_terminology(self.store, super::terminology::all_names(self.store)?);
@@ -140,14 +139,14 @@ impl Cluster<'_> {
         let (mut tasks, mut task_of) = (Vec::new(), BTreeMap::new());
         for (positions, work) in works {
             task_of.extend(positions.into_iter().map(|position| (position, tasks.len())));
-            tasks.push(portable::to_bytes(&Writing { terms: terms.clone(), work }));
+            tasks.push(wire_format::to_bytes(&Writing { terms: terms.clone(), work }));
         }
         let (positions, mut versions) = (task_of.keys().copied().collect(), Vec::new());
         Cluster { registry: &registry, ..self }.tell(
             positions,
             &|position| &tasks[task_of[&position]],
             &mut |bytes| {
-                let mut report: Report = portable::take(bytes)?;
+                let mut report: Report = wire_format::take(bytes)?;
                 pending::count(store, report.tallies.0, report.newest);
                 copies::note_terminology(store, report.terminology);
                 versions.append(&mut report.versions);

@@ -1,7 +1,7 @@
 //! Resolves links by searching the store, with the caller's rights.
 
 use fhir_core::Result;
-use fhir_core::import::{Answer, Destination, Link, is_skippable};
+use fhir_core::import::{Answer, DeferredReference, Destination, is_skippable};
 use fhir_core::resource::Resource;
 use fhir_core::rest::plus;
 
@@ -13,15 +13,15 @@ pub struct Resolver<'a>(pub &'a Store);
 
 impl Resolver<'_> {
     fn answer(&self, text: &str) -> Result<Answer> {
-        let Some(link) = Link::parse(text) else { return Ok(Answer::NoMatch) };
+        let Some(link) = DeferredReference::parse(text) else { return Ok(Answer::NoMatch) };
         if let Some(flaw) = link.flaw() {
             return Ok(Answer::Refused(flaw.into()));
         }
         let matches = match link {
-            Link::Id(id) => {
+            DeferredReference::Id(id) => {
                 search::types_with_id(self.0, id)?.into_iter().map(|code| (code, id.into())).collect()
             }
-            Link::Search { .. } => match search::find(self.0, &plus::as_either(text), 2) {
+            DeferredReference::Search { .. } => match search::find(self.0, &plus::as_either(text), 2) {
                 Err(error) if is_skippable(error.state.0) => return Ok(Answer::Refused(error.message)),
                 outcome => outcome?,
             },
@@ -35,11 +35,11 @@ impl Destination for Resolver<'_> {
         links.iter().map(|link| self.answer(link)).collect()
     }
 
-    fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    fn dry_run<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         transaction::rolled_back(|| work(self))
     }
 
-    fn try_out(&mut self, resources: Vec<Resource>) -> Result<()> {
+    fn write_provisionally(&mut self, resources: Vec<Resource>) -> Result<()> {
         write::importing(|| write::put_all(self.0, &resources)).map(drop)
     }
 }

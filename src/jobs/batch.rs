@@ -7,9 +7,9 @@ use std::collections::HashSet;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::hash::{self, Key};
-use fhir_core::registry::Stamp;
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::{self, Key};
+use fhir_core::registry::ParametersHash;
 
 use crate::pg::datum::{Row, StoredJsonb, Value};
 use crate::pg::scope;
@@ -31,7 +31,7 @@ struct Stale {
 struct Repacked<'a> {
     old: &'a Stale,
     packed: Vec<u8>,
-    stamp: Stamp,
+    stamp: ParametersHash,
 }
 
 /// Indexes the first stale versions of a span. Returns how many, and the key to go on from.

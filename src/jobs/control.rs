@@ -1,8 +1,8 @@
 //! Starting and steering jobs. Whatever opens a job holds the registry's lock.
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::Key;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash::Key;
 use fhir_core::query::Handling;
 use fhir_core::resource::Literal;
 use fhir_core::{Error, Result, SqlState};

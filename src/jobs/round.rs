@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use fhir_core::Result;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::hash::Key;
 use pgrx::pg_sys::Oid;
 
 use super::task::Task;

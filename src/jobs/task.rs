@@ -2,7 +2,7 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::hash::Key;
 
 use crate::pg::datum::{Row, Value};
 use crate::pg::sql::{self, Access, Flow};

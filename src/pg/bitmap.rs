@@ -6,7 +6,7 @@
 
 use std::ptr;
 
-use fhir_core::index::hash::Term;
+use fhir_core::packed::hash::Term;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, OffsetNumber, Oid, Relation};
 
 use super::datum::{Value, has_column};

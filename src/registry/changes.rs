@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::packed::hash;
 use fhir_core::registry::{
     Component, Declaration, EXTRACTOR_VERSION, Entries, Entry, Registry, State, built_in_component,
 };

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
 use fhir_core::index::extract::{extract, extract_leniently};
 use fhir_core::jsonb::Json;
-use fhir_core::registry::{Registry, Stamp};
+use fhir_core::packed::Packed;
+use fhir_core::registry::{ParametersHash, Registry};
 
 use crate::pg::lock::{Lock, Purpose};
 use crate::pg::scope;
@@ -36,12 +36,12 @@ impl<'s> Indexer<'s> {
         self.lock([TypeCode(0)].into_iter()).map(|_| self.registry)
     }
 
-    pub fn pack(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, Stamp)> {
+    pub fn pack(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, ParametersHash)> {
         self.pack_with(extract, code, document)
     }
 
     /// An old version cannot be mended, so a malformed value in it is no error.
-    pub fn pack_past(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, Stamp)> {
+    pub fn pack_past(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, ParametersHash)> {
         self.pack_with(extract_leniently, code, document)
     }
 
@@ -50,13 +50,13 @@ impl<'s> Indexer<'s> {
         extract: fn(&Registry, TypeCode, Json) -> Result<Vec<u8>>,
         code: TypeCode,
         document: Json,
-    ) -> Result<(Vec<u8>, Stamp)> {
+    ) -> Result<(Vec<u8>, ParametersHash)> {
         self.lock([code].into_iter())?;
         loop {
             let packed = extract(&self.registry, code, document)?;
             // Only now is it known which types lie inside.
             if !self.lock(Packed::new(&packed).types())? {
-                return self.registry.stamp(Packed::new(&packed)).map(|stamp| (packed, stamp));
+                return self.registry.parameters_hash(Packed::new(&packed)).map(|stamp| (packed, stamp));
             }
         }
     }

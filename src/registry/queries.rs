@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fhir_core::query::cache::{Cache, Key};
-use fhir_core::query::{Environment, Handling, Lookups, Search};
+use fhir_core::query::cache::{Cache, CacheKey};
+use fhir_core::query::{Environment, Handling, ParameterUsage, Search};
 use fhir_core::{Result, SqlState};
 
 use super::versions;
@@ -25,7 +25,7 @@ impl Store {
     /// A view that runs the search must be given to `View::serve` with it.
     pub fn parse(&self, query: &str, base_url: &str, handling: Handling) -> Result<Arc<Search>> {
         let (start, capacity) = (Instant::now(), settings::cache_capacity());
-        let key = Key::new(self.oid.to_u32(), query, handling, base_url).filter(|_| capacity > 0);
+        let key = CacheKey::new(self.oid.to_u32(), query, handling, base_url).filter(|_| capacity > 0);
         let known =
             key.as_ref().and_then(|key| CACHE.with_borrow_mut(|cache| cache.get(key, &self.registry)));
         let (search, [count, time]) = match known {
@@ -66,8 +66,8 @@ impl Store {
         parse: impl FnOnce(Environment) -> Result<Arc<Search>>,
     ) -> Result<Arc<Search>> {
         let is_indexed = |code| versions::is_indexed(self, &self.registry, code);
-        let lookups = Lookups::new(settings::partial_index(), &is_indexed);
-        match parse(Environment { lookups: Some(&lookups), ..self.environment(base_url, handling) }) {
+        let lookups = ParameterUsage::new(settings::partial_index(), &is_indexed);
+        match parse(Environment { usage: Some(&lookups), ..self.environment(base_url, handling) }) {
             Err(error) if error.state == SqlState::NOT_READY && error.hint.is_none() => {
                 Err(error.with_hint(jobs::progress(self)?))
             }

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
-use fhir_core::portable;
-use fhir_core::registry::{Registry, Stamp};
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::{self, Key};
+use fhir_core::registry::{ParametersHash, Registry};
+use fhir_core::{Result, wire_format};
 use serde::{Deserialize, Serialize};
 
 use crate::citus::call::Cluster;
@@ -32,7 +31,7 @@ pub struct Span {
 #[derive(Clone, Copy)]
 pub struct Indexed<'a> {
     pub packed: &'a [u8],
-    pub stamp: Stamp,
+    pub stamp: ParametersHash,
     pub number: i32,
     pub tx: i64,
     pub replaced_by: Option<i64>,
@@ -55,7 +54,7 @@ impl<'a> Indexed<'a> {
     }
 
     pub fn is_stale(self, registry: &Registry) -> Result<bool> {
-        Ok(self.stamp != registry.stamp(self.values())?)
+        Ok(self.stamp != registry.parameters_hash(self.values())?)
     }
 
     /// Reads its document as the store's owner, under the active snapshot. `None` if that is lost.
@@ -112,7 +111,7 @@ impl Span {
             let task = Reading::CountVersions { span: self.clone(), only_stale: stale_by.is_some(), limit };
             let cluster = Cluster { registry: stale_by.unwrap_or(cluster.registry), ..cluster };
             cluster.ask(cluster.shards.all(), &task, &mut |bytes| {
-                portable::take(bytes).map(|more: i64| count += more)
+                wire_format::take(bytes).map(|more: i64| count += more)
             })?;
             return Ok(count);
         }

@@ -1,14 +1,13 @@
 //! Compares the private tables with `resource` and with a fresh extraction of every version, under one snapshot.
 
-use fhir_core::SqlState;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
 use fhir_core::index::extract::extract_leniently;
-use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::{self, Key};
 use fhir_core::resource::check_id;
 use fhir_core::rest::Revision;
-use fhir_core::{Error, Result};
+use fhir_core::{Error, Result, SqlState};
 
 use super::{Finding, Report};
 use crate::pg::datum::{Instant, Row, StoredJsonb, Value};

@@ -4,11 +4,11 @@
 //! index lacks, and the deletion of a row that is gone, become changes of the repairing transaction.
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::{Packed, hash};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::{Packed, hash};
 use fhir_core::resource::known_type;
 use fhir_core::rest::Revision;
-use fhir_core::{Error, Result, SqlState, portable};
+use fhir_core::{Error, Result, SqlState, wire_format};
 
 use super::check::{self, OrderedEntry, Stored};
 use super::{Finding, Report};
@@ -29,14 +29,14 @@ pub fn tables(store: &Store, report: Report) -> Result<()> {
     let mut names = Sorter::new();
     scope::with_latest_snapshot(|| {
         check::resources(store, &mut |problem| {
-            names.put(&portable::to_bytes(&(problem.resource_type, problem.id)))
+            names.put(&wire_format::to_bytes(&(problem.resource_type, problem.id)))
         })
     })?;
     let (mut followup, mut last) = (Followup::default(), Vec::new());
     while let Some(name) = names.next().map(<[u8]>::to_vec) {
         pg::check_for_interrupts();
         if name != last {
-            let (type_name, id): (Option<&str>, Option<&str>) = portable::take(&mut &name[..])?;
+            let (type_name, id): (Option<&str>, Option<&str>) = wire_format::take(&mut &name[..])?;
             let (type_name, id) = type_name.zip(id).unwrap_or_default();
             let mended = known_type(store.definitions(), type_name).and_then(|code| {
                 let mut resource =
@@ -56,11 +56,11 @@ fn remove_misplaced_versions(store: &Store, report: Report) -> Result<()> {
     let mut misplaced = Sorter::new();
     scope::with_latest_snapshot(|| {
         check::misplaced_versions(store, &mut |is_past, code, key, number| {
-            misplaced.put(&portable::to_bytes(&(is_past, code, key, number)));
+            misplaced.put(&wire_format::to_bytes(&(is_past, code, key, number)));
         })
     })?;
     while let Some(mut record) = misplaced.next() {
-        let (is_past, code, key, number) = portable::take(&mut record)?;
+        let (is_past, code, key, number) = wire_format::take(&mut record)?;
         remove_version(store, is_past, (code, key), number)?;
         let text = format!(
             "the row with the key {key} was removed, since it held the search values of another resource"
@@ -80,10 +80,10 @@ fn remove_stray_entries(store: &Store, report: Report) -> Result<()> {
     const DELETE: &str = "DELETE FROM @store@.ordered WHERE lane = $1 AND value = $2 AND key = $3";
     let (mut strays, mut count) = (Sorter::new(), 0);
     scope::with_latest_snapshot(|| {
-        check::stray_entries(store, &mut |entry, _| strays.put(&portable::to_bytes(&entry)))
+        check::stray_entries(store, &mut |entry, _| strays.put(&wire_format::to_bytes(&entry)))
     })?;
     while let Some(mut record) = strays.next() {
-        let OrderedEntry { lane, value, key } = portable::take(&mut record)?;
+        let OrderedEntry { lane, value, key } = wire_format::take(&mut record)?;
         count += store.modify(DELETE, &[Value::Int4(lane), Value::Bytes(value), Value::Int8(key)])?;
     }
     if count > 0 {

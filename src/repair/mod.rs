@@ -7,7 +7,7 @@ mod totals;
 use std::rc::Rc;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::{Error, Result, portable};
+use fhir_core::{Error, Result, wire_format};
 use serde::{Deserialize, Serialize};
 
 use crate::citus::message::Reading;
@@ -59,7 +59,7 @@ pub fn check(report: Report) -> Result<()> {
     }
     match store.cluster() {
         Some(cluster) => {
-            let mut on_item = |bytes: &mut &[u8]| portable::take(bytes).map(&mut counting);
+            let mut on_item = |bytes: &mut &[u8]| wire_format::take(bytes).map(&mut counting);
             cluster.ask(cluster.shards.all(), &Reading::Check, &mut on_item).map(drop)?
         }
         None => check::tables(&store, &mut counting)?,

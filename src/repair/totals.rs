@@ -1,7 +1,7 @@
 //! Makes the counts in the log agree with the versions that the store has, by the corrections that erasures use.
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::{Result, portable};
+use fhir_core::{Result, wire_format};
 
 use super::{Finding, Report};
 use crate::pg::datum::Value;
@@ -23,7 +23,7 @@ pub fn reconcile(store: &Store, report: Report) -> Result<()> {
         "SELECT tx, tally FROM @store@.log UNION ALL SELECT tx, tally FROM @store@.correction";
     let mut differences = Sorter::new();
     let mut put = |tx: i64, code: TypeCode, resources: i64, changes: i64| {
-        differences.put(&portable::to_bytes(&(tx, code, Tally { resources, changes })));
+        differences.put(&wire_format::to_bytes(&(tx, code, Tally { resources, changes })));
     };
     store.select(ACTUAL, Access::Indexed, &[], &mut |row| {
         put(row.get(0)?, TypeCode(row.get::<i16>(1)? as u16), row.get(2)?, row.get(3)?);
@@ -44,7 +44,7 @@ pub fn reconcile(store: &Store, report: Report) -> Result<()> {
     let (mut open, mut corrected) = (None::<(i64, Tallies)>, 0);
     loop {
         let next: Option<(i64, TypeCode, Tally)> =
-            differences.next().map(|mut bytes| portable::take(&mut bytes)).transpose()?;
+            differences.next().map(|mut bytes| wire_format::take(&mut bytes)).transpose()?;
         if let Some((tx, sum)) = open.take_if(|(tx, _)| next.is_none_or(|(next, ..)| next != *tx)) {
             corrected += correct(store, tx, sum)?;
         }

@@ -7,8 +7,8 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash;
 use fhir_core::resource::Resource;
 use fhir_core::rest::bundle::ResponseSize;
 use fhir_core::rest::precondition::Preconditions;

@@ -6,16 +6,18 @@ use std::rc::Rc;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::entries::{self, Cover};
+use fhir_core::index::entries;
 use fhir_core::index::extract::extract;
-use fhir_core::index::hash::{self, Key, Place, Term};
 use fhir_core::jsonb::Jsonb;
-use fhir_core::query::words::Words;
-use fhir_core::resource::{Resource, stamped};
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::{self, Key, SlotAddress, Term};
+use fhir_core::packed::lookups::CandidateLookups;
+use fhir_core::params::full_text::TextQuery;
+use fhir_core::predicate::{Predicate, Resources, Row, Visitor};
+use fhir_core::resource::{Resource, with_meta};
 use fhir_core::rest::Name;
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
-use fhir_core::search::{Data, Predicate, Resources, Row, Visitor, check_step_size};
+use fhir_core::search::{StoreReader, check_step_size};
 
 use crate::pg;
 use crate::search::view::View;
@@ -111,7 +113,7 @@ impl Shelf {
     fn catch_up(&mut self, store: &Store) -> Result<()> {
         for (position, resource) in self.resources.iter().enumerate().skip(self.values.len()) {
             pg::check_for_interrupts();
-            let values = stamped(resource.document.root(), &resource.id, 1, pg::now())
+            let values = with_meta(resource.document.root(), &resource.id, 1, pg::now())
                 .and_then(|document| extract(&store.registry, resource.type_code, document.root()))
                 .map_err(|error| resource.origin.iter().fold(error, |error, origin| error.at(origin)))?;
             for term in entries::terms(Packed::new(&values)) {
@@ -143,8 +145,10 @@ impl Shelf {
                 Some(keys.iter().filter_map(|key| self.by_key.get(key)).map(std::slice::from_ref).collect())
             }
             Predicate::Values { sources, test, .. } => {
-                let mut cover = Cover::default();
-                sources.iter().for_each(|source| test.cover(Place::new(code, source.slot), &mut cover));
+                let mut cover = CandidateLookups::default();
+                sources
+                    .iter()
+                    .for_each(|source| test.add_lookups(SlotAddress::new(code, source.slot), &mut cover));
                 let lists = cover.terms.iter().filter_map(|term| self.postings.get(term)).map(Vec::as_slice);
                 cover.is_only_terms().then(|| lists.collect())
             }
@@ -178,8 +182,8 @@ impl Resources for Overlaid<'_> {
     }
 }
 
-impl Data for Overlaid<'_> {
-    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Forecast> {
+impl StoreReader for Overlaid<'_> {
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Estimate> {
         self.view.estimate(code, predicate)
     }
 
@@ -187,7 +191,7 @@ impl Data for Overlaid<'_> {
         self.view.past_version(code, key, version, visit)
     }
 
-    fn text_matches(&self, code: TypeCode, words: &Words, within: &Predicate) -> Result<HashSet<Key>> {
+    fn text_matches(&self, code: TypeCode, words: &TextQuery, within: &Predicate) -> Result<HashSet<Key>> {
         let mut keys = self.view.text_matches(code, words, within)?;
         keys.retain(|key| !self.draft.hidden.contains(&(code, *key)));
         for (resource, _) in self.draft.accepted(self.view.store, code, within)? {

@@ -4,18 +4,19 @@
 //! index, as of the first page's moment, and reads only its own documents.
 
 use fhir_core::Result;
-use fhir_core::index::{Slot, hash};
+use fhir_core::packed::{Slot, hash};
 use fhir_core::params::date;
+use fhir_core::predicate::Row;
 use fhir_core::query::page::Page;
 use fhir_core::query::text::QueryText;
 use fhir_core::query::{Search, parse_everything};
 use fhir_core::rest::operation::{Arguments, located};
 use fhir_core::rest::{Body, FORMAT_PARAMETERS, Failure, Name, Response};
 use fhir_core::search::bundle::BundleWriter;
+use fhir_core::search::check_step_size;
 use fhir_core::search::include::{self, Matches};
 use fhir_core::search::resolve::{Expansions, Resolver};
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Row, check_step_size};
 
 use super::read::{require_current, text_of};
 use crate::search::output::{Run, page_view};
@@ -108,7 +109,7 @@ fn list(view: &View, search: &Search, patient: &Name, base_url: &str) -> Result<
 
 /// Applies `_type` and `_since`.
 fn is_shown(store: &Store, search: &Search, row: Row) -> Result<bool> {
-    let (values, Some(shown)) = (row.packed(), &search.shown) else { return Ok(true) };
+    let (values, Some(shown)) = (row.packed(), &search.result_filter) else { return Ok(true) };
     if shown.types.as_ref().is_some_and(|types| !types.contains(&values.resource_type)) {
         return Ok(false);
     }

@@ -18,7 +18,7 @@ mod subjects;
 
 use fhir_core::query::text::QueryText;
 pub use fhir_core::rest::Return;
-use fhir_core::rest::links::Links;
+use fhir_core::rest::links::EntryTargets;
 use fhir_core::rest::{Body, Failure, Interaction, Method, Payload, Request, Response};
 use fhir_core::{Error, Result, SqlState};
 
@@ -109,7 +109,7 @@ fn write<'a>(
     store: &Store,
     commands: &[&Command<'a>],
     wanted: Return,
-) -> Result<(Vec<Response>, Links<'a>), Failure> {
+) -> Result<(Vec<Response>, EntryTargets<'a>), Failure> {
     let plan = Plan::make(store, commands)?;
     Ok((apply::apply(store, &plan, wanted)?, plan.links))
 }

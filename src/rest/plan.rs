@@ -6,7 +6,7 @@ use std::rc::Rc;
 use fhir_core::error::quoted;
 use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::resource::{Resource, each_reference};
-use fhir_core::rest::links::{Links, conditional_type, replace_values};
+use fhir_core::rest::links::{EntryTargets, conditional_type, replace_values};
 use fhir_core::rest::{Failure, Name, plus};
 use fhir_core::{Error, Result, SqlState};
 
@@ -49,7 +49,7 @@ pub struct Plan<'c, 'a> {
     pub steps: BTreeMap<Name, Step>,
     /// The conditional creates that found their resource, with its document unless a step will write it.
     pub found: Vec<(usize, Name, Option<Jsonb>)>,
-    pub links: Links<'a>,
+    pub links: EntryTargets<'a>,
 }
 
 impl<'c, 'a> Plan<'c, 'a> {
@@ -58,7 +58,7 @@ impl<'c, 'a> Plan<'c, 'a> {
             commands,
             steps: BTreeMap::new(),
             found: Vec::new(),
-            links: Links::new(store.definitions()),
+            links: EntryTargets::new(store.definitions()),
         };
         store.require_read()?;
         let mut plan = subjects::find(store, plan)?;
@@ -69,7 +69,7 @@ impl<'c, 'a> Plan<'c, 'a> {
 
     /// A step's resource, with its id and with the links that are known so far replaced.
     pub fn linked(&self, (code, id): &Name, command: &Command, document: Json) -> Result<Rc<Resource>> {
-        fhir_core::limits::check_size(document)?;
+        fhir_core::resource::check_size(document)?;
         let mut tree = self.links.rewrite(document, command.full_url);
         tree.set("id", id.clone());
         let origin = command.position.map(|position| position.to_string());

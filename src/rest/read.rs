@@ -1,7 +1,7 @@
 //! Read, vread, search, history and capabilities. Each sees what the transaction has written so far.
 
-use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash;
 use fhir_core::params::syntax::malformed;
 use fhir_core::query::text::QueryText;
 use fhir_core::rest::operation::{Arguments, located};

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use fhir_core::limits::BUNDLE_MEMORY;
 use fhir_core::memory::Budget;
 use fhir_core::resource::{id_of, new_id};
-use fhir_core::rest::links::{Link, replace_values};
+use fhir_core::rest::links::{EntryTarget, replace_values};
 use fhir_core::rest::{Failure, Method, Name, Revision};
 use fhir_core::{Error, Result, SqlState};
 
@@ -192,7 +192,9 @@ impl<'a> Planning<'_, '_, 'a> {
             return Ok(());
         };
         let is_canonical = command.document().and_then(|document| document.text("url")) == Some(full_url);
-        self.plan.links.add(full_url, Link { reference: text_of(self.store, name), version, is_canonical })
+        self.plan
+            .links
+            .add(full_url, EntryTarget { reference: text_of(self.store, name), version, is_canonical })
     }
 
     fn add_step(&mut self, at: usize, name: &Name, basis: Basis) -> Result<(), Failure> {

@@ -5,7 +5,7 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::{self, BANDS, Term};
+use fhir_core::packed::hash::{self, KEY_BUCKETS, Term};
 use fhir_core::search::plan::{BITMAP_ROW_COST, Lookup, POSTING_COST, Plan, TERM_COST};
 
 use super::best::Best;
@@ -35,13 +35,13 @@ impl Yield {
     /// The bands that should hold this many matches, with a margin for chance.
     fn bands_for(self, wanted: usize) -> usize {
         let wanted = wanted as f64;
-        ((wanted + 1.5 * wanted.sqrt()) * BANDS as f64 / self.matches.max(1e-3)).ceil().clamp(1.0, 1e6)
+        ((wanted + 1.5 * wanted.sqrt()) * KEY_BUCKETS as f64 / self.matches.max(1e-3)).ceil().clamp(1.0, 1e6)
             as usize
     }
 
     /// The microseconds that reading only so many bands saves.
     fn saving(self, bands: usize) -> f64 {
-        let unread = self.candidates * (1.0 - bands as f64 / BANDS as f64);
+        let unread = self.candidates * (1.0 - bands as f64 / KEY_BUCKETS as f64);
         let cost = ROUND_COST + bands as f64 * TERM_COST + self.candidates * POSTING_COST;
         if bands > MAX_BANDS { 0.0 } else { (unread * BITMAP_ROW_COST - cost).max(0.0) }
     }
@@ -61,22 +61,22 @@ impl View<'_> {
         mut expected: Yield,
         offer: &mut dyn FnMut(&mut Best, Row) -> Result<()>,
     ) -> Result<bool> {
-        let first = hash::band(best.first_key(code));
+        let first = hash::key_bucket(best.first_key(code));
         let (mut next, offered_before) = (first, best.offered);
         loop {
-            let end = best.last_key(code).map_or(BANDS, |key| hash::band(key) + 1);
+            let end = best.last_key(code).map_or(KEY_BUCKETS, |key| hash::key_bucket(key) + 1);
             if next >= end {
                 return Ok(true);
             }
             let found = best.offered - offered_before;
             if next > first {
-                expected.matches = (found as f64 + 0.5) * BANDS as f64 / (next - first) as f64;
+                expected.matches = (found as f64 + 0.5) * KEY_BUCKETS as f64 / (next - first) as f64;
             }
             let count = expected.bands_for(best.limit.saturating_sub(found).max(1)).min(end - next);
             if expected.saving(count) == 0.0 {
                 return Ok(false);
             }
-            let bands = Vec::from_iter((next..next + count).map(|band| hash::band_term(code, band)));
+            let bands = Vec::from_iter((next..next + count).map(|band| hash::key_bucket_term(code, band)));
             self.look_up_in_bands(terms, &bands, &mut |row| offer(best, row).map(|()| Flow::Continue))?;
             next += count;
         }

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::Key;
-use fhir_core::search::Row;
+use fhir_core::packed::hash::Key;
+use fhir_core::predicate::Row;
 use fhir_core::search::sort::{self, Hit, Order};
 
 /// The least records after a sort key.

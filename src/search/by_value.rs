@@ -2,11 +2,12 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::entries::{self, Range};
-use fhir_core::index::hash::Place;
-use fhir_core::index::{Packed, Slot, coded};
+use fhir_core::packed::hash::SlotAddress;
+use fhir_core::packed::lookups::{self, Range};
+use fhir_core::packed::{Packed, Slot};
+use fhir_core::params::{self, coded_quantity};
+use fhir_core::predicate::Predicate;
 use fhir_core::registry::Registry;
-use fhir_core::search::Predicate;
 use fhir_core::search::bounds::{is_bounded, limits_on};
 use fhir_core::search::plan::{Lookup, Sample};
 use fhir_core::search::sort::{self, Leading, Order};
@@ -85,11 +86,11 @@ impl Walker<'_> {
         let sources = if measured.is_some() { &leading.sources[..1] } else { leading.sources };
         let mut every_match_has_a_value = false;
         for source in sources {
-            let place = Place::new(self.code, source.slot);
+            let place = SlotAddress::new(self.code, source.slot);
             let limits =
                 if sources.len() == leading.sources.len() { self.limits(best, place)? } else { None };
             every_match_has_a_value |= limits.is_some();
-            let range = limits.unwrap_or(Range { place, from: Vec::new(), to: Range::END.to_vec() });
+            let range = limits.unwrap_or(Range { address: place, from: Vec::new(), to: Range::END.to_vec() });
             let walk = self.resume(Walk::new(range, descending), best, resumed.as_deref());
             let Some(Measured { codes, .. }) = measured else {
                 self.walk(best, &walk, 0)?;
@@ -98,8 +99,8 @@ impl Walker<'_> {
             for code in codes {
                 self.walk(
                     best,
-                    &Walk { range: coded::range_under(code, &walk.range), ..walk },
-                    coded::PREFIX_BYTES,
+                    &Walk { range: coded_quantity::range_under(code, &walk.range), ..walk },
+                    coded_quantity::PREFIX_BYTES,
                 )?;
             }
         }
@@ -110,7 +111,7 @@ impl Walker<'_> {
     /// Leaves out the entries before the value that the page starts after.
     fn resume(&self, mut walk: Walk, best: &Best, value: Option<&[u8]>) -> Walk {
         let Some(value) = value else { return walk };
-        let (entry, Range { from, to, .. }) = (entries::bounded(value), &mut walk.range);
+        let (entry, Range { from, to, .. }) = (lookups::bounded(value), &mut walk.range);
         let start = if walk.descending { to } else { from };
         let is_past_start =
             if walk.descending { entry <= start.as_slice() } else { entry >= start.as_slice() };
@@ -124,10 +125,10 @@ impl Walker<'_> {
 
     /// `skipped` bytes of each entry come before its value.
     fn walk(&mut self, best: &mut Best, walk: &Walk, skipped: usize) -> Result<()> {
-        let (view, slot) = (self.view, walk.range.place.slot);
+        let (view, slot) = (self.view, walk.range.address.slot);
         view.walk_range(walk, &mut |found| match slot {
             Slot::LAST_UPDATED => {
-                let instant = Packed::new(found.get(PACKED)?).values(slot).find_map(entries::points);
+                let instant = Packed::new(found.get(PACKED)?).values(slot).find_map(params::points);
                 self.step(best, (instant.unwrap_or_default()[0], walk.descending), false, found)
             }
             _ => self.step(best, (&found.get::<&[u8]>(EXTRA)?[skipped..], walk.descending), true, found),
@@ -163,7 +164,7 @@ impl Walker<'_> {
 
     /// The range that a walk can keep to, when the search bounds what it sorts by. The few matches that
     /// can sort outside it, since their points are spread, are offered here.
-    fn limits(&self, best: &mut Best, place: Place) -> Result<Option<Range>> {
+    fn limits(&self, best: &mut Best, place: SlotAddress) -> Result<Option<Range>> {
         if !is_bounded(self.predicate, place) {
             return Ok(None);
         }
@@ -183,7 +184,7 @@ impl Walker<'_> {
 /// values of one code, say, may all lie far down the order.
 pub(super) fn lead_in(sample: &Sample, code: TypeCode, predicate: &Predicate, order: &Order) -> f64 {
     let Some(leading) = order.leading() else { return 0.0 };
-    if leading.sources.iter().any(|source| is_bounded(predicate, Place::new(code, source.slot))) {
+    if leading.sources.iter().any(|source| is_bounded(predicate, SlotAddress::new(code, source.slot))) {
         return 0.0;
     }
     let write_key = |row: Packed, key: &mut Vec<u8>| {

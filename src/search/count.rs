@@ -2,7 +2,7 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::search::{Predicate, Resources};
+use fhir_core::predicate::{Predicate, Resources};
 
 use super::view::View;
 use crate::pg::bitmap;

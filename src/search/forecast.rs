@@ -1,9 +1,9 @@
 //! How many rows `fhir_search` will return, for the planner.
 
 use fhir_core::Result;
+use fhir_core::predicate::Predicate;
 use fhir_core::query::Search;
 use fhir_core::query::results::Subset;
-use fhir_core::search::Predicate;
 use fhir_core::search::resolve::{Expansions, Resolver};
 
 use super::view::View;
@@ -29,7 +29,7 @@ fn estimate(query: &str) -> Result<Option<f64>> {
     let resolver = Resolver::new(&view, &store.registry, &base_url, &expansions);
     let mut rows = 0.0;
     for selection in search.selections.iter().filter(|_| search.subset != Subset::Count) {
-        rows += resolver.forecast(selection.resource_type, &Predicate::ALWAYS, &selection.clauses)?.rows;
+        rows += resolver.estimate(selection.resource_type, &Predicate::ALWAYS, &selection.clauses)?.rows;
     }
     let matches = search.count.map_or(rows, |count| rows.min(count as f64));
     Ok(Some(matches * (1 + search.includes.len()) as f64))

@@ -2,9 +2,10 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::entries::Range;
-use fhir_core::index::hash::{Key, Term};
-use fhir_core::index::{Slot, outline};
+use fhir_core::index::outline;
+use fhir_core::packed::Slot;
+use fhir_core::packed::hash::{Key, Term};
+use fhir_core::packed::lookups::Range;
 use fhir_core::params::date;
 use fhir_core::search::plan::Lookup;
 
@@ -190,7 +191,7 @@ impl View<'_> {
                 let values = [of_type, Value::Int8s(&keys[keys.partition_point(|key| *key < first)..])];
                 self.read("head_pkey", KEYS, Access::InOrder, &values, on_row)?;
             }
-            Lookup::Range(Range { place, from, to }) if place.slot != Slot::LAST_UPDATED => {
+            Lookup::Range(Range { address: place, from, to }) if place.slot != Slot::LAST_UPDATED => {
                 let values = [
                     of_type,
                     Value::Int4(place.lane()),
@@ -237,12 +238,12 @@ impl View<'_> {
             "(o.value, o.key) <= ($4, $5) AND o.value >= $3 ORDER BY o.value DESC, o.key DESC"
         );
         let &Walk { ref range, descending, first_key } = walk;
-        let of_type = Value::Int2(range.place.resource_type.0 as i16);
-        if range.place.slot != Slot::LAST_UPDATED {
+        let of_type = Value::Int2(range.address.resource_type.0 as i16);
+        if range.address.slot != Slot::LAST_UPDATED {
             let (text, outermost) = if descending { (DOWN, Key::MAX) } else { (UP, Key::MIN) };
             let values = [
                 of_type,
-                Value::Int4(range.place.lane()),
+                Value::Int4(range.address.lane()),
                 Value::Bytes(&range.from),
                 Value::Bytes(&range.to),
                 Value::Int8(first_key.unwrap_or(outermost)),

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use fhir_core::Result;
-use fhir_core::index::Packed;
 use fhir_core::index::extract::extract_slots;
 use fhir_core::jsonb::Json;
+use fhir_core::packed::Packed;
 use fhir_core::query::{Clause, Handling, PartialIndex, Search};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use pgrx::pg_sys::Oid;

@@ -19,10 +19,10 @@ mod unindexed;
 pub mod view;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
+use fhir_core::packed::hash;
+use fhir_core::predicate::{Predicate, Resources};
 use fhir_core::query::Handling;
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Predicate, Resources};
 use fhir_core::{Error, Result};
 
 use crate::pg::scope;

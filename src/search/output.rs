@@ -53,7 +53,7 @@ pub fn open<'s>(
 }
 
 pub fn page_view<'s>(store: &'s Store, page: Option<&Page>, as_of: Option<i64>) -> Result<View<'s>> {
-    let Some(Page { moment, .. }) = page else { return View::as_of(store, as_of) };
+    let Some(Page { snapshot: moment, .. }) = page else { return View::as_of(store, as_of) };
     if as_of.is_some_and(|t| t != moment.t) {
         return Err(Error::invalid("as_of: the page link is for another t"));
     }
@@ -80,11 +80,11 @@ impl Run<'_> {
 
     pub(super) fn emit(&self, mode: Mode, records: &[Record], emit: Emit) -> Result<()> {
         let mut hits = hits(records);
-        if let Some(types) = self.search.shown.as_ref().and_then(|shown| shown.types.as_ref()) {
+        if let Some(types) = self.search.result_filter.as_ref().and_then(|shown| shown.types.as_ref()) {
             hits.retain(|hit| types.contains(&hit.resource_type));
         }
         let store = self.view.store;
-        let since = self.search.shown.as_ref().and_then(|shown| shown.since);
+        let since = self.search.result_filter.as_ref().and_then(|shown| shown.since);
         read::each_document(store, &hits, &mut |_, document| {
             self.view.moment.as_ref().map_or(Ok(()), |_| document.check_version())?;
             if since.is_some_and(|since| document.last_updated < since) {
@@ -136,7 +136,7 @@ impl Run<'_> {
         let mut next = None;
         if let Some(last) = records.last().filter(|_| has_more) {
             let moment = self.view.moment.clone().map_or_else(|| moment::current(self.view.store), Ok)?;
-            let page = Page { moment, after: Hit::read(last).sort_key.to_vec() };
+            let page = Page { snapshot: moment, after: Hit::read(last).sort_key.to_vec() };
             next = Some(search.link(self.base_url, Some(size), Some(&page)));
         }
         let own = search.link(self.base_url, search.count.map(|_| size), search.page.as_ref());

@@ -6,7 +6,7 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::search::Predicate;
+use fhir_core::predicate::Predicate;
 use fhir_core::search::plan::{LOOKUP_ROW_COST, Lookup, Plan};
 use fhir_core::search::sort::{self, Order};
 

@@ -5,11 +5,12 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 use fhir_core::Result;
+use fhir_core::predicate::{Predicate, Resources, Visitor};
 use fhir_core::query::{Clause, Search};
+use fhir_core::search::check_step_size;
 use fhir_core::search::include::{self, Matches};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::sort::{Hit, Order};
-use fhir_core::search::{Predicate, Resources, Visitor, check_step_size};
 
 use super::best::Best;
 use super::view::{View, hits};
@@ -154,7 +155,7 @@ impl<'a> Run<'a> {
             let keys = Vec::from_iter(found.iter().map(|record| Hit::read(record).key));
             let (within, mut linked) = (Predicate::keys(keys.iter().copied()), HashSet::new());
             let predicate = within.and(&resolver.all(code, &links, Scope::Stored(&within))?);
-            self.view.skim(code, &predicate, None, &mut |row| {
+            self.view.scan_slot(code, &predicate, None, &mut |row| {
                 linked.insert(row.packed().key());
                 Ok(())
             })?;

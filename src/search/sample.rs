@@ -6,8 +6,8 @@ use std::rc::Rc;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
 use fhir_core::memory::Meter;
+use fhir_core::packed::Packed;
 use fhir_core::search::plan::{SAMPLE_SIZE, Sample};
 use pgrx::pg_sys::Oid;
 

@@ -4,13 +4,14 @@
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Slot;
-use fhir_core::index::hash::Key;
-use fhir_core::portable::{self, bytes};
-use fhir_core::query::page::Moment;
-use fhir_core::query::words::Words;
+use fhir_core::packed::Slot;
+use fhir_core::packed::hash::Key;
+use fhir_core::params::full_text::TextQuery;
+use fhir_core::predicate::{Predicate, Resources, Row, Visitor};
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::search::sort::{Order, Part};
-use fhir_core::search::{Data, Named, Outlet, Predicate, Resources, Row, Visitor, check_step_size};
+use fhir_core::search::{OutgoingReferences, ReferenceTargets, StoreReader, check_step_size};
+use fhir_core::wire_format::{self, bytes};
 use serde::{Deserialize, Serialize};
 
 use super::best::Best;
@@ -28,7 +29,7 @@ use crate::time::moment::Later;
 
 #[derive(Serialize, Deserialize)]
 pub struct Question {
-    moment: Moment,
+    moment: LogicalSnapshot,
     frontier: Frontier,
     evaluates: bool,
     code: TypeCode,
@@ -40,7 +41,7 @@ pub struct Question {
 enum Wanted {
     Matches(Kept),
     /// The distinct targets that the matches lead to.
-    Named(Outlet),
+    Named(OutgoingReferences),
     Count,
     /// The records of the first matches after a sort key.
     Page {
@@ -49,7 +50,7 @@ enum Wanted {
         after: Vec<u8>,
     },
     /// The keys of the matches that have these words too.
-    Text(Words),
+    Text(TextQuery),
 }
 
 /// The slots that a match comes back with.
@@ -103,7 +104,7 @@ impl View<'_> {
             }))
         };
         let in_full = || question(predicate.clone());
-        let brief = question(predicate.with_recipes());
+        let brief = question(predicate.with_expansion_refs());
         for group in positions.chunks(at_once) {
             let traffic = cluster.ask_briefly(group.to_vec(), &brief, Some(&in_full), &mut |bytes| {
                 self.budget.check()?;
@@ -128,7 +129,7 @@ impl View<'_> {
         visit: Visitor,
     ) -> Result<()> {
         self.ask(cluster, code, predicate, Wanted::Matches(kept), &mut |bytes| {
-            let Match(values, version, is_past) = portable::take(bytes)?;
+            let Match(values, version, is_past) = wire_format::take(bytes)?;
             visit(Row { values, version, is_past })
         })
     }
@@ -138,11 +139,11 @@ impl View<'_> {
         cluster: Cluster,
         code: TypeCode,
         predicate: &Predicate,
-        outlet: &Outlet,
-    ) -> Result<Named> {
-        let mut named = Named::default();
+        outlet: &OutgoingReferences,
+    ) -> Result<ReferenceTargets> {
+        let mut named = ReferenceTargets::default();
         self.ask(cluster, code, predicate, Wanted::Named(outlet.clone()), &mut |bytes| {
-            named.add_target(portable::take(bytes)?)
+            named.add_target(wire_format::take(bytes)?)
         })?;
         Ok(named)
     }
@@ -155,7 +156,7 @@ impl View<'_> {
     ) -> Result<u64> {
         let mut total = 0;
         self.ask(cluster, code, predicate, Wanted::Count, &mut |bytes| {
-            portable::take(bytes).map(|count: u64| total += count)
+            wire_format::take(bytes).map(|count: u64| total += count)
         })?;
         Ok(total)
     }
@@ -171,7 +172,7 @@ impl View<'_> {
         let wanted =
             Wanted::Page { sort: order.parts.clone(), limit: best.limit, after: best.after.to_vec() };
         self.ask(cluster, code, predicate, wanted, &mut |bytes| {
-            portable::take(bytes).map(|record: &[u8]| best.keep(record))
+            wire_format::take(bytes).map(|record: &[u8]| best.keep(record))
         })
     }
 
@@ -179,12 +180,12 @@ impl View<'_> {
         &self,
         cluster: Cluster,
         code: TypeCode,
-        words: &Words,
+        words: &TextQuery,
         within: &Predicate,
     ) -> Result<Vec<Key>> {
         let mut keys = Vec::new();
         self.ask(cluster, code, within, Wanted::Text(words.clone()), &mut |bytes| {
-            keys.push(portable::take(bytes)?);
+            keys.push(wire_format::take(bytes)?);
             check_step_size(keys.len())
         })?;
         Ok(keys)
@@ -208,7 +209,7 @@ pub fn answer(store: &Store, question: Question, answer: &mut Answer) -> Result<
             Ok(())
         })?,
         Wanted::Named(outlet) => {
-            view.named(code, &predicate, &outlet)?.targets().for_each(|one| answer.add(&one))
+            view.reference_targets(code, &predicate, &outlet)?.targets().for_each(|one| answer.add(&one))
         }
         Wanted::Count => answer.add(&view.count(code, &predicate)?),
         Wanted::Page { sort, limit, after } => {

@@ -5,7 +5,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use fhir_core::query::page::Moment;
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::query::results::Subset;
 use fhir_core::query::{Handling, PartialIndex, Search};
 use fhir_core::search::sort::Hit;
@@ -68,7 +68,7 @@ pub enum Progress {
 
 /// What the first batch has settled.
 struct Begun {
-    moment: Option<Moment>,
+    moment: Option<LogicalSnapshot>,
     resolved: Rc<Resolved>,
     /// The role whose policies decided, if any did.
     policed: Option<Oid>,

@@ -6,9 +6,9 @@ use std::rc::Rc;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::index::extract::extract_leniently;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::hash::Key;
+use fhir_core::predicate::{Predicate, Row, Visitor};
 use fhir_core::query::Search;
-use fhir_core::search::{Predicate, Row, Visitor};
 use fhir_core::{Error, Result};
 
 use super::view::View;

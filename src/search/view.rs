@@ -9,17 +9,18 @@ use std::rc::Rc;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash::{self, Key};
-use fhir_core::index::{Packed, Slot};
 use fhir_core::jsonb::Jsonb;
 use fhir_core::limits::SEARCH_MEMORY;
 use fhir_core::memory::Budget;
+use fhir_core::packed::hash::{self, Key};
+use fhir_core::packed::{Packed, Slot};
 use fhir_core::params::date;
-use fhir_core::query::page::Moment;
-use fhir_core::query::words::Words;
+use fhir_core::params::full_text::TextQuery;
+use fhir_core::predicate::{Predicate, Resources, Row, Visitor};
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::search::plan::{Indexes, Lookup, Plan, Planner, Sample};
 use fhir_core::search::sort::Hit;
-use fhir_core::search::{Data, Forecast, Named, Outlet, Predicate, Resources, Row, Visitor};
+use fhir_core::search::{Estimate, OutgoingReferences, ReferenceTargets, StoreReader};
 
 use super::explain::Trace;
 use super::lookup::{EXTRA, PACKED, Statement, TX, VERSION};
@@ -45,7 +46,7 @@ const CHEAP_HISTORY_LOOKUP: f64 = 300.0;
 pub struct View<'s> {
     pub store: &'s Store,
     /// `None` for the active snapshot, which a distributed store does not have.
-    pub moment: Option<Moment>,
+    pub moment: Option<LogicalSnapshot>,
     pub(super) later: Later,
     pub has_policies: bool,
     head_blocks: OnceCell<u32>,
@@ -73,7 +74,7 @@ impl<'s> View<'s> {
         Self::with(store, Some(moment), later)
     }
 
-    pub fn at(store: &'s Store, moment: Option<Moment>) -> Result<Self> {
+    pub fn at(store: &'s Store, moment: Option<LogicalSnapshot>) -> Result<Self> {
         store.require_read()?;
         let moment = match moment {
             None if store.cluster().is_some() => Some(moment::current(store)?),
@@ -83,7 +84,7 @@ impl<'s> View<'s> {
         Self::with(store, moment, later)
     }
 
-    pub(super) fn with(store: &'s Store, moment: Option<Moment>, later: Later) -> Result<Self> {
+    pub(super) fn with(store: &'s Store, moment: Option<LogicalSnapshot>, later: Later) -> Result<Self> {
         Ok(Self {
             store,
             moment,
@@ -271,7 +272,7 @@ impl<'s> View<'s> {
             }
             Ok(())
         };
-        self.skim(code, &Predicate::keys([hash::key(id)]), Some(Slot::LAST_UPDATED), &mut keep)?;
+        self.scan_slot(code, &Predicate::keys([hash::key(id)]), Some(Slot::LAST_UPDATED), &mut keep)?;
         version.map_or(Ok(()), |version| self.past_version(code, hash::key(id), version, &mut keep))?;
         let mut found =
             revision.map_or(Ok(None), |revision| terminology::copy_of(self.store, code, id, revision))?;
@@ -328,7 +329,13 @@ impl Resources for View<'_> {
         })
     }
 
-    fn skim(&self, code: TypeCode, predicate: &Predicate, slot: Option<Slot>, visit: Visitor) -> Result<()> {
+    fn scan_slot(
+        &self,
+        code: TypeCode,
+        predicate: &Predicate,
+        slot: Option<Slot>,
+        visit: Visitor,
+    ) -> Result<()> {
         match self.store.cluster().filter(|_| !predicate.is_never()) {
             Some(cluster) => self.permitted(visit, |visit| {
                 self.scan_shards(cluster, code, predicate, Kept::Only(slot), visit)
@@ -342,24 +349,29 @@ impl Resources for View<'_> {
     }
 }
 
-impl Data for View<'_> {
-    fn named(&self, code: TypeCode, predicate: &Predicate, outlet: &Outlet) -> Result<Named> {
+impl StoreReader for View<'_> {
+    fn reference_targets(
+        &self,
+        code: TypeCode,
+        predicate: &Predicate,
+        outlet: &OutgoingReferences,
+    ) -> Result<ReferenceTargets> {
         match self.store.cluster().filter(|_| !self.has_policies) {
             Some(cluster) => self.named_on_shards(cluster, code, predicate, outlet),
-            None => Named::by_scanning(self, code, predicate, outlet),
+            None => ReferenceTargets::by_scanning(self, code, predicate, outlet),
         }
     }
 
-    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<Forecast> {
+    fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<Estimate> {
         let (sample, plan) = (self.sample(code)?, self.plan(code, predicate)?);
         let sampled = match predicate {
             Predicate::Keys(_) => sample.population(),
             _ => (sample.share(predicate) * sample.population()).max(sample.weight()),
         };
-        Ok(Forecast { rows: plan.rows.min(sampled), cost: plan.cost })
+        Ok(Estimate { rows: plan.rows.min(sampled), cost: plan.cost })
     }
 
-    fn has_index_for(&self, words: &Words) -> bool {
+    fn has_index_for(&self, words: &TextQuery) -> bool {
         self.store.relation(TEXT_INDEX).is_ok() && words.to_tsquery().is_some()
     }
 
@@ -375,7 +387,7 @@ impl Data for View<'_> {
         }
     }
 
-    fn text_matches(&self, code: TypeCode, words: &Words, within: &Predicate) -> Result<HashSet<Key>> {
+    fn text_matches(&self, code: TypeCode, words: &TextQuery, within: &Predicate) -> Result<HashSet<Key>> {
         if let Some(cluster) = self.store.cluster() {
             let keys = self.text_on_shards(cluster, code, words, within)?;
             if !self.has_policies {

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
-use fhir_core::query::Use;
+use fhir_core::packed::hash;
+use fhir_core::query::ParameterUse;
 
 use crate::pg::shared::Shared;
 use crate::registry::shelf;
@@ -104,7 +104,7 @@ pub fn add(store: &Store, amounts: &[(Counter, u64)]) {
     add_with_uses(store, amounts, &[]);
 }
 
-pub fn add_with_uses(store: &Store, amounts: &[(Counter, u64)], uses: &[Use]) {
+pub fn add_with_uses(store: &Store, amounts: &[(Counter, u64)], uses: &[ParameterUse]) {
     with_block(shelf::key(store), |words| {
         amounts.iter().for_each(|(counter, amount)| increase(&mut words[*counter as usize], *amount));
         for used in uses.iter().filter(|used| used.found.is_some()) {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::{Packed, hash};
+use fhir_core::packed::{Packed, hash};
 use fhir_core::params::reference::{Form, Reference};
+use fhir_core::predicate::Row;
 use fhir_core::query::{Clause, Handling, Search, patient_id};
 use fhir_core::resource::known_type;
-use fhir_core::search::Row;
 use fhir_core::search::sort::Hit;
 
 use super::head::Version;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
-use fhir_core::index::hash;
+use fhir_core::packed::hash;
 use fhir_core::params::syntax;
 use fhir_core::query::text::QueryText;
 use fhir_core::query::{Handling, Search};

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
+use fhir_core::packed::hash;
 use fhir_core::{Error, Result, SqlState};
 
 use super::compartment::Compartment;

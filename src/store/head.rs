@@ -7,9 +7,9 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::hash::Key;
-use fhir_core::registry::Stamp;
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::Key;
+use fhir_core::registry::ParametersHash;
 use fhir_core::{Error, Result, SqlState};
 use serde::{Deserialize, Serialize};
 
@@ -58,7 +58,7 @@ pub struct Version {
     pub operation: Operation,
     pub packed: Vec<u8>,
     /// Only [`visible`] reads it, for a head that may be about to move to the history.
-    pub stamp: Stamp,
+    pub stamp: ParametersHash,
 }
 
 impl Version {

@@ -238,13 +238,13 @@ impl Store {
     }
 
     pub fn environment<'a>(&'a self, base_url: &'a str, handling: Handling) -> Environment<'a> {
-        Environment { registry: &self.registry, base_url, handling, now: pg::now(), lookups: None }
+        Environment { registry: &self.registry, base_url, handling, now: pg::now(), usage: None }
     }
 
     /// Raises what writing the resource would, without writing it.
     pub fn check(&self, resource: &Resource) -> Result<()> {
         resource.document.root().check_limits()?;
-        let stamped = fhir_core::resource::stamped(resource.document.root(), &resource.id, 1, 0)?;
+        let stamped = fhir_core::resource::with_meta(resource.document.root(), &resource.id, 1, 0)?;
         if self.type_name(resource.type_code) == registry::changes::SOURCE_TYPE {
             registry::changes::check(self, stamped.root())?;
         }

@@ -5,10 +5,10 @@
 //! for a deleted resource its last content.
 
 use fhir_core::error::quoted;
-use fhir_core::index::hash;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash;
+use fhir_core::predicate::Row;
 use fhir_core::rest::Revision;
-use fhir_core::search::Row;
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result};
 

@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Json;
-use fhir_core::registry::Stamp;
+use fhir_core::packed::Packed;
+use fhir_core::packed::hash::{self, Key};
+use fhir_core::registry::ParametersHash;
 use fhir_core::resource::known_type;
 use fhir_core::rest::Revision;
 use fhir_core::{Error, Result, SqlState};
@@ -149,7 +149,7 @@ fn pack(
     code: TypeCode,
     id: &str,
     document: Json,
-) -> Result<(Vec<u8>, Stamp)> {
+) -> Result<(Vec<u8>, ParametersHash)> {
     indexer.pack(code, document).map_err(|error| write::located(error, store, code, id))
 }
 

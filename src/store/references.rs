@@ -6,13 +6,12 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use fhir_core::dangling;
 use fhir_core::error::quoted;
-use fhir_core::index::bytes::Compact;
-use fhir_core::index::{Packed, hash};
 use fhir_core::jsonb::Json;
+use fhir_core::packed::bytes::Compact;
+use fhir_core::packed::{Packed, hash};
 use fhir_core::params::reference::{Form, OwnBase};
-use fhir_core::resource::{Literal, each_reference};
+use fhir_core::resource::{Literal, dangling, each_reference};
 use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;

@@ -4,8 +4,8 @@ use std::ffi::CStr;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
-use fhir_core::index::hash;
 use fhir_core::jsonb::Json;
+use fhir_core::packed::hash;
 use fhir_core::resource::{self, check_id, id_of, same_content, type_of};
 use fhir_core::{Error, Result};
 
@@ -65,7 +65,7 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
         }
     };
     let instant = store.now().max(earliest);
-    let stamped = resource::stamped(document, &id, version, instant)
+    let stamped = resource::with_meta(document, &id, version, instant)
         .map_err(|error| write::located(error, &store, code, &id))?;
     // Each copy of a large document goes as soon as the next is made.
     let stamped = OwnedJsonb::new(stamped);

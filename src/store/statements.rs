@@ -4,7 +4,7 @@
 //! after another. So it must name no other table, and nothing may rest on its order, limit or aggregates.
 
 use fhir_core::Result;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::hash::Key;
 
 use super::Store;
 use crate::citus::layout::reads_shards;

@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::packed::hash;
 use fhir_core::resource::{Resource, same_content};
 use fhir_core::rest::Name;
 use fhir_core::{Error, Result, SqlState};

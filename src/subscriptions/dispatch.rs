@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
-use fhir_core::subscriptions::matcher::Verdict;
+use fhir_core::subscriptions::matcher::MatchOutcome;
 use fhir_core::subscriptions::subscription::Channel;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
@@ -212,9 +212,9 @@ impl Batch<'_> {
         }
         let Change { t, committed_at, resource_type, key, version, .. } = *change;
         let located = |error: Error| error.at(format_args!("a change at t {t}"));
-        for verdict in self.engine.matcher.judge(&case)? {
+        for verdict in self.engine.matcher.evaluate(&case)? {
             match verdict {
-                Verdict::Event { topic, mut subscriptions } => {
+                MatchOutcome::Event { topic, mut subscriptions } => {
                     subscriptions
                         .retain(|number| !self.engine.streams[number].subscription.has_ended(committed_at));
                     self.queue_end += 1;
@@ -233,10 +233,10 @@ impl Batch<'_> {
                         self.runs.entry(number).or_insert((topic, Vec::new())).1.push(position);
                     }
                 }
-                Verdict::TopicFailed(topic, error) => {
+                MatchOutcome::TopicFailed(topic, error) => {
                     self.engine.fail_topic(self.store, topic, &located(error))?
                 }
-                Verdict::FilterFailed(number, error) => {
+                MatchOutcome::FilterFailed(number, error) => {
                     self.engine.fail(self.store, number, &located(error))?
                 }
             }

@@ -4,8 +4,8 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
-use fhir_core::index::hash;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::packed::hash;
 use fhir_core::subscriptions::matcher::Matcher;
 use fhir_core::subscriptions::subscription::{Channel, Status, Subscription};
 use fhir_core::subscriptions::topic::{self, Topic};
@@ -92,7 +92,7 @@ impl Engine {
     ) -> Result<Stream> {
         let subscription = Subscription::parse(resource, environment(store, base_url))?;
         let (id, topic) =
-            (resource.text("id").unwrap_or_default().to_owned(), topic::key(&subscription.topic_url));
+            (resource.text("id").unwrap_or_default().to_owned(), topic::url_hash(&subscription.topic_url));
         let (subscriber, base_url) = (subscriber.to_owned(), base_url.to_owned());
         Ok(Stream { id, last_event, subscription, subscriber, base_url, topic, reading: topic })
     }
@@ -148,7 +148,7 @@ impl Engine {
             .and_then(|topic| Ok((bind(store, subscription, &topic, subscriber, environment)?, topic)));
         match bound {
             Ok((filters, topic)) => {
-                if topic.reaches() || filters.reach() {
+                if topic.reads_other_resources() || filters.reads_other_resources() {
                     self.reaching.insert(number);
                     store.modify(MARK, &[Value::Int8(number)])?;
                 }

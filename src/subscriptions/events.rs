@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use fhir_core::error::quoted;
-use fhir_core::index::Packed;
+use fhir_core::packed::Packed;
 use fhir_core::{Error, Result, SqlState};
 
 use super::state::{self, State};

@@ -4,12 +4,12 @@ use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
 use fhir_core::jsonb::{Json, Jsonb};
+use fhir_core::packed::Packed;
 use fhir_core::query::Clause;
-use fhir_core::query::page::Moment;
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
-use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
+use fhir_core::subscriptions::criteria::{ChangeData, Interaction, Side};
 use fhir_core::{Error, Result, SqlState, subscriptions};
 
 use crate::pg::{self, transaction};
@@ -42,7 +42,7 @@ impl<'a> Surroundings<'a> {
 
     /// A fault in `read` undoes nothing else, and becomes an error of the criteria.
     fn reading<T>(&self, side: Side, read: impl FnOnce(&View) -> Result<T>) -> Result<T> {
-        let moment = Moment::at(self.t - i64::from(side == Side::Previous));
+        let moment = LogicalSnapshot::at(self.t - i64::from(side == Side::Previous));
         let view = filled(&self.views[side as usize], || View::at(self.store, Some(moment)))?;
         transaction::attempt(|| read(view)).map_err(|failure| {
             if self.store.cluster().is_some() && !failure.is_own() {
@@ -95,7 +95,7 @@ impl<'a, 's> Case<'a, 's> {
     }
 }
 
-impl Evidence for Case<'_, '_> {
+impl ChangeData for Case<'_, '_> {
     fn resource_type(&self) -> TypeCode {
         self.change.resource_type
     }
@@ -133,10 +133,10 @@ impl Evidence for Case<'_, '_> {
         })
     }
 
-    fn look_around(
+    fn read_store(
         &self,
         side: Side,
-        look: &mut dyn FnMut(subscriptions::Surroundings) -> Result<()>,
+        look: &mut dyn FnMut(subscriptions::StoreState) -> Result<()>,
     ) -> Result<()> {
         self.around.reading(side, |view| look((view, &view.store.registry)))
     }

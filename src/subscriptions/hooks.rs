@@ -5,7 +5,7 @@
 
 use fhir_core::jsonb::Jsonb;
 use fhir_core::resource::instant_of;
-use fhir_core::subscriptions::hook::{FAILURE_PREFIX, Hook, Patience, Progress};
+use fhir_core::subscriptions::hook::{DeliveryState, FAILURE_PREFIX, Hook, RetryPolicy};
 use fhir_core::subscriptions::notification::Purpose;
 use fhir_core::subscriptions::subscription::{Channel, Status, error_of, with_status};
 use fhir_core::{Error, Result, SqlState};
@@ -21,12 +21,12 @@ use crate::store::Store;
 /// A claim outlasts the endpoint's timeout by this much.
 const MARGIN_SECONDS: u32 = 5;
 /// For a Bundle that cannot be made, which stays so until someone acts.
-const STUCK: Patience = Patience { max_delay: 60, error_after: 0 };
+const STUCK: RetryPolicy = RetryPolicy { max_delay: 60, error_after: 0 };
 
 pub struct Delivery {
     pub state: State,
     pub hook: Hook,
-    pub progress: Progress,
+    pub progress: DeliveryState,
 }
 
 pub struct Claim {
@@ -45,7 +45,7 @@ impl Delivery {
         let mut found = store.collect(SELECT, &[Value::Int8(state.number)], |row| {
             let instant =
                 |column| Ok::<_, Error>(row.get::<Option<Instant>>(column)?.map(|instant| instant.0));
-            Ok(Progress {
+            Ok(DeliveryState {
                 target: row.get(0)?,
                 requested: row.get(1)?,
                 reached_at: instant(2)?,
@@ -202,7 +202,7 @@ pub fn report(
     id: &str,
     claim: i64,
     failure: Option<&str>,
-    patience: Patience,
+    patience: RetryPolicy,
 ) -> Result<bool> {
     let claimed =
         Delivery::locked(store, id, true)?.filter(|found| found.progress.claimed_until == Some(claim));

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use fhir_core::Result;
-use fhir_core::index::hash::{self, Key};
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash::{self, Key};
 use fhir_core::rest::Revision;
 use fhir_core::subscriptions::subscription::{Status, with_status};
 

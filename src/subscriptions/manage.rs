@@ -74,7 +74,7 @@ pub fn start(store: &Store, id: &str) -> Result<()> {
 pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String, String>)>> {
     const SELECT: &str = "SELECT id FROM @store@.resource WHERE resource_type = 'Subscription'";
     store.require_admin()?;
-    if fhir_core::subscriptions::is_native(store.definitions()) {
+    if store.definitions().has_topic_subscriptions() {
         return Ok(Vec::new());
     }
     let mut ids = Vec::new();

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
-use fhir_core::query::page::Moment;
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::query::{Handling, Search};
-use fhir_core::subscriptions::notification::{Event, Mention, Notification, Purpose};
+use fhir_core::subscriptions::notification::{Event, EventResource, Notification, Purpose};
 use fhir_core::subscriptions::subscription::Content;
 use fhir_core::subscriptions::topic;
 use fhir_core::{Error, Result};
@@ -119,7 +119,11 @@ fn collect(
                 number: *number,
                 instant: change.committed_at,
                 interaction: evidence::interaction(change),
-                focus: Mention { reference, version: change.version, document: documents.next().flatten() },
+                focus: EventResource {
+                    reference,
+                    version: change.version,
+                    document: documents.next().flatten(),
+                },
                 context: included(store, change, shape, content, base_url)?,
             });
         }
@@ -146,14 +150,14 @@ fn included(
     shape: &str,
     content: Content,
     base_url: &str,
-) -> Result<Vec<Mention>> {
+) -> Result<Vec<EventResource>> {
     let mut mentions = Vec::new();
     if !shape.is_empty() {
         let query = format!("{}?_id={}&{shape}", store.type_name(change.resource_type), change.values().id());
         let search = Search::parse(&query, store.environment(base_url, Handling::Strict))?;
-        let view = View::at(store, Some(Moment::at(change.t)))?;
+        let view = View::at(store, Some(LogicalSnapshot::at(change.t)))?;
         Run::new(&view, &search, base_url)?.rows(&mut |mode, found| {
-            mentions.extend((mode == Mode::Include).then(|| Mention {
+            mentions.extend((mode == Mode::Include).then(|| EventResource {
                 reference: format!("{}/{}", found.type_name, found.id),
                 version: found.version,
                 document: (content == Content::FullResource).then(|| found.body.to_owned()),

@@ -6,8 +6,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
-use fhir_core::index::Packed;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::Packed;
 use fhir_core::query::Environment;
 use fhir_core::resource::Resource;
 use fhir_core::subscriptions::filters::Filters;
@@ -139,7 +139,7 @@ impl Registrar<'_> {
                 _ => {}
             }
             if let Some(url) = definition.root().text("url") {
-                let key = topic::key(url);
+                let key = topic::url_hash(url);
                 let row = [
                     Value::Int8(key),
                     Value::Text(source),
@@ -175,7 +175,7 @@ impl Registrar<'_> {
             old.as_ref().and_then(|old| old.definition.root().text("url")).filter(|url| new != Some(url));
         let Some(url) = gone else { return Ok(()) };
         check_may_change(store, url)?;
-        self.amend(Action::SetTopic, topic::key(url), None, None)
+        self.amend(Action::SetTopic, topic::url_hash(url), None, None)
     }
 
     fn subscription(&mut self, id: &str, resource: Option<Jsonb>) -> Result<()> {
@@ -355,7 +355,7 @@ impl StoredTopic {
 }
 
 pub(super) fn stored_topic(store: &Store, url: &str) -> Result<Option<StoredTopic>> {
-    StoredTopic::find(store, "key", Value::Int8(topic::key(url)))
+    StoredTopic::find(store, "key", Value::Int8(topic::url_hash(url)))
 }
 
 pub(super) fn parse_topic(url: &str, definition: Option<&Jsonb>, environment: Environment) -> Result<Topic> {
@@ -390,7 +390,7 @@ pub(super) fn bind(
     }
     let filters = Filters::parse(&subscription.filters, topic, environment)?;
     subscription.check_comparators(topic, environment)?;
-    if topic.reaches() || filters.reach() {
+    if topic.reads_other_resources() || filters.reads_other_resources() {
         check_may_reach(store, subscriber)?;
     }
     Ok(filters)

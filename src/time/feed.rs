@@ -5,9 +5,9 @@ use std::collections::HashMap;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
-use fhir_core::index::bytes::Reader;
-use fhir_core::index::hash::Key;
+use fhir_core::packed::Packed;
+use fhir_core::packed::bytes::Reader;
+use fhir_core::packed::hash::Key;
 use fhir_core::search::sort::Hit;
 
 use super::log::{self, Logged};

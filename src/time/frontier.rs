@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use fhir_core::Result;
-use fhir_core::query::page::Moment;
+use fhir_core::query::page::LogicalSnapshot;
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +25,7 @@ pub struct Frontier {
 
 thread_local! {
     /// The latest of each store, which holds for its moment for good.
-    static KNOWN: RefCell<HashMap<Oid, (Moment, Frontier)>> = RefCell::default();
+    static KNOWN: RefCell<HashMap<Oid, (LogicalSnapshot, Frontier)>> = RefCell::default();
 }
 
 /// The next key, with its lock. No key is drawn before the one before it is locked.
@@ -38,8 +38,8 @@ pub fn draw_key(store: &Store, sequence: Oid) -> Result<i64> {
 }
 
 impl Frontier {
-    pub fn of(store: &Store, moment: &Moment) -> Result<Self> {
-        let committed = Moment { own: None, own_until: 0, ..moment.clone() };
+    pub fn of(store: &Store, moment: &LogicalSnapshot) -> Result<Self> {
+        let committed = LogicalSnapshot { own: None, own_until: 0, ..moment.clone() };
         let known =
             KNOWN.with_borrow(|known| known.get(&store.oid).filter(|(at, _)| *at == committed).cloned());
         if let Some((_, frontier)) = known {
@@ -50,7 +50,7 @@ impl Frontier {
         Ok(frontier)
     }
 
-    fn find(store: &Store, moment: &Moment) -> Result<Self> {
+    fn find(store: &Store, moment: &LogicalSnapshot) -> Result<Self> {
         const LAST: &str =
             "SELECT tx FROM @store@.log WHERE t + 0 <= $1 AND t <> ALL ($2) ORDER BY tx DESC LIMIT 1";
         const WRITING: &str = "

@@ -1,7 +1,7 @@
 //! The history of the store, a type or a resource, newest first.
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::hash;
+use fhir_core::packed::hash;
 use fhir_core::resource::{Literal, known_type};
 use fhir_core::{Error, Result};
 

@@ -1,7 +1,7 @@
 //! The `log` table: one row for each committed transaction that changed a resource.
 
 use fhir_core::Result;
-use fhir_core::index::bytes::Reader;
+use fhir_core::packed::bytes::Reader;
 
 use super::tally::Tallies;
 use crate::pg::datum::{Instant, Row, Value};

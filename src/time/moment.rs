@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use fhir_core::query::page::Moment;
+use fhir_core::query::page::LogicalSnapshot;
 use fhir_core::{Error, Result, SqlState};
 
 use super::frontier::Frontier;
@@ -15,13 +15,13 @@ use crate::store::Store;
 const MAX_REMEMBERED: usize = 1 << 20;
 
 /// The state that the active snapshot sees.
-pub fn current(store: &Store) -> Result<Moment> {
+pub fn current(store: &Store) -> Result<LogicalSnapshot> {
     let (t, mut undecided) = log::newest(store)?.map_or_else(Default::default, |row| (row.t, row.undecided));
     if !undecided.is_empty() {
         let seen = log::with_t(store, &undecided)?;
         undecided.retain(|t| seen.iter().all(|row| row.t != *t));
     }
-    Ok(Moment { t, undecided, own: pending::own_key(store), own_until: pending::own_newest(store) })
+    Ok(LogicalSnapshot { t, undecided, own: pending::own_key(store), own_until: pending::own_newest(store) })
 }
 
 /// The greatest `t` at which the store can no longer change, under the active snapshot.
@@ -43,7 +43,7 @@ fn is_unused(store: &Store, t: i64) -> Result<bool> {
 }
 
 /// Whether the active snapshot sees every transaction that a moment holds.
-pub fn has_reached(store: &Store, moment: &Moment) -> Result<bool> {
+pub fn has_reached(store: &Store, moment: &LogicalSnapshot) -> Result<bool> {
     let now = current(store)?;
     for t in now.undecided.iter().filter(|t| **t <= moment.t && !moment.undecided.contains(t)) {
         if !is_unused(store, *t)? {
@@ -53,10 +53,10 @@ pub fn has_reached(store: &Store, moment: &Moment) -> Result<bool> {
     Ok(moment.t <= now.t)
 }
 
-pub fn as_of(store: &Store, t: i64) -> Result<Moment> {
+pub fn as_of(store: &Store, t: i64) -> Result<LogicalSnapshot> {
     let horizon = horizon(store)?;
     if (0..=horizon).contains(&t) {
-        return Ok(Moment::at(t));
+        return Ok(LogicalSnapshot::at(t));
     }
     let hint = format!("fhir_t() is {horizon}.");
     if t < 0 || t > current(store)?.t {
@@ -74,7 +74,7 @@ pub enum Later {
     /// Their keys, sorted.
     Few(Vec<i64>),
     /// Too many to list, so each row's is looked up.
-    Many { moment: Moment, known: RefCell<HashMap<i64, bool>> },
+    Many { moment: LogicalSnapshot, known: RefCell<HashMap<i64, bool>> },
     /// On a distributed store, where the shards may have more than any snapshot of the log sees.
     Beyond(Frontier),
 }
@@ -82,7 +82,7 @@ pub enum Later {
 impl Later {
     pub const NONE: Self = Self::Few(Vec::new());
 
-    pub fn than(store: &Store, moment: &Moment) -> Result<Self> {
+    pub fn than(store: &Store, moment: &LogicalSnapshot) -> Result<Self> {
         if store.cluster().is_some() {
             return Frontier::of(store, moment).map(Self::Beyond);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::bytes::{Reader, Writer};
+use fhir_core::packed::bytes::{Reader, Writer};
 use serde::{Deserialize, Serialize};
 
 use super::{feed, pending};
@@ -86,7 +86,7 @@ pub fn totals(view: &View) -> Result<Tallies> {
 
 /// The log knows no policies, so under one each row is counted.
 fn visible_totals(view: &View) -> Result<Tallies> {
-    use fhir_core::search::{Predicate, Resources};
+    use fhir_core::predicate::{Predicate, Resources};
     let mut totals = Tallies::default();
     super::history::each(view, &super::history::Selection::default(), &mut |changes: &[feed::Change]| {
         totals.add(changes.iter().map(|change| (change.resource_type, Tally { resources: 0, changes: 1 })));

@@ -1,6 +1,6 @@
 //! A page token's checksum is no secret, so the server must stand whatever is inside.
 
-use fhir_core::query::page::{Moment, Page};
+use fhir_core::query::page::{LogicalSnapshot, Page};
 use fhir_tests::{Database, server_error};
 
 #[test]
@@ -25,13 +25,17 @@ fn any_token_gives_a_page_or_a_clear_error() {
         for _ in 0..150 {
             let mut page = Page::decode(token).unwrap();
             let mut number = || *random.choice(&[i64::MIN, -1, 0, 1, 2, 3, i64::MAX]).unwrap();
-            let moment =
-                Moment { t: number(), undecided: vec![number()], own: Some(number()), own_until: number() };
+            let moment = LogicalSnapshot {
+                t: number(),
+                undecided: vec![number()],
+                own: Some(number()),
+                own_until: number(),
+            };
             let (at, byte) =
                 (random.usize(..page.after.len()), *random.choice(&[0, 1, 127, 128, 255]).unwrap());
             match random.u8(..6) {
-                0 => page.moment = moment,
-                1 => page.moment = Moment::at(moment.t),
+                0 => page.snapshot = moment,
+                1 => page.snapshot = LogicalSnapshot::at(moment.t),
                 2 => page.after.truncate(at),
                 3 => page.after[at..].fill(byte),
                 4 => page.after.insert(at, byte),

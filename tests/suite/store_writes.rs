@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 
-use fhir_core::index::Packed;
 use fhir_core::index::extract::extract;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::Packed;
 use fhir_core::registry::Registry;
 use fhir_tests::{Checked, Database};
 

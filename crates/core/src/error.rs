@@ -56,9 +56,9 @@ impl Error {
         self
     }
 
-    /// Says where the fault is: a file and line, an element or a parameter.
-    pub fn at(mut self, place: impl fmt::Display) -> Self {
-        self.message = format!("{place}: {}", self.message);
+    /// Prefixes the message with where the error is: a file and line, an element or a parameter.
+    pub fn at(mut self, location: impl fmt::Display) -> Self {
+        self.message = format!("{location}: {}", self.message);
         self
     }
 

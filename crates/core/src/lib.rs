@@ -1,8 +1,22 @@
 //! The FHIR logic of fhir_ext that needs no server.
+//!
+//! The modules form layers, lowest first. A module imports only from the layers before its own.
+//!
+//! 1. `error`, `interrupt`: the error type, and the check for a cancelled statement
+//! 2. `memory`, `wire_format`: budgets for memory, and the encoding of messages between nodes
+//! 3. `limits`: the limits on input
+//! 4. `definitions`, `jsonb`, `ucum`: FHIR's types and parameters, PostgreSQL's binary jsonb, and units
+//! 5. `path`, `resource`: FHIRPath, and a resource's identity, elements and references
+//! 6. `packed`: the bytes that hold a resource's search values, their hashes, and index lookups
+//! 7. `params`: the search types: how each packs a value, reads a query value and compares the two
+//! 8. `predicate`, `registry`: the exact test of one resource, and a store's search parameters
+//! 9. `index`, `terminology`: extraction and index entries, and the expansion of ValueSets
+//! 10. `query`: query text to clauses
+//! 11. `search`: clauses to a predicate, a plan, an order and includes
+//! 12. `import`, `rest`, `subscriptions`: reading files, the REST rules, and topics with their filters
 
 #![forbid(unsafe_code)]
 
-pub mod dangling;
 pub mod definitions;
 pub mod error;
 pub mod import;
@@ -11,15 +25,18 @@ pub mod interrupt;
 pub mod jsonb;
 pub mod limits;
 pub mod memory;
+pub mod packed;
 pub mod params;
 pub mod path;
-pub mod portable;
+pub mod predicate;
 pub mod query;
 pub mod registry;
 pub mod resource;
 pub mod rest;
 pub mod search;
 pub mod subscriptions;
+pub mod terminology;
 pub mod ucum;
+pub mod wire_format;
 
 pub use error::{Error, Result, SqlState};

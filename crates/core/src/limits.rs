@@ -4,7 +4,6 @@
 
 use memchr::memchr2;
 
-use crate::jsonb::Json;
 use crate::memory::Limit;
 use crate::{Error, Result, interrupt};
 
@@ -17,6 +16,10 @@ pub const MAX_VALUES: usize = 5_000_000;
 /// The packed search values of one resource.
 pub const MAX_PACKED_BYTES: usize = 32 << 20;
 pub const MAX_ENTRIES: usize = 100_000;
+/// The most parameters in a query, and the most comparisons in a `_filter`.
+pub const MAX_CLAUSES: usize = 500;
+/// The deepest nesting of a `_filter` or a text search.
+pub const MAX_NESTING: usize = 32;
 /// Gzip may unpack to this many times its size, beyond [`GZIP_ALLOWANCE`]. FHIR JSON reaches 10 to 50.
 pub const MAX_GZIP_RATIO: u64 = 250;
 /// Even a blank attachment of the greatest size passes.
@@ -42,10 +45,6 @@ pub(crate) fn too_large() -> Error {
 
 pub(crate) fn too_many_values() -> Error {
     Error::limit(format!("a resource or Bundle has more than {MAX_VALUES} values"))
-}
-
-pub fn check_size(resource: Json) -> Result<()> {
-    if resource.size() > MAX_RESOURCE_BYTES { Err(too_large()) } else { Ok(()) }
 }
 
 pub fn check_entries(count: usize) -> Result<()> {

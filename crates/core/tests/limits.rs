@@ -2,7 +2,7 @@
 
 use fhir_core::jsonb::Jsonb;
 use fhir_core::limits::{MAX_VALUES, check_values};
-use fhir_core::resource::stamped;
+use fhir_core::resource::with_meta;
 
 /// Its strings and blanks must not be counted.
 fn with_values(count: usize) -> String {
@@ -17,6 +17,6 @@ fn the_last_value_passes_and_the_next_does_not() {
         assert_eq!(check_values(text.as_bytes()).is_ok(), is_within);
         assert_eq!(document.root().check_limits().is_ok(), is_within);
         // The id, the version and the instant would take it past the limit.
-        assert_eq!(stamped(document.root(), "a", 1, 0).unwrap_err().state.0, "54000");
+        assert_eq!(with_meta(document.root(), "a", 1, 0).unwrap_err().state.0, "54000");
     }
 }

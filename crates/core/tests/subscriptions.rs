@@ -7,20 +7,21 @@ use std::sync::LazyLock;
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::index::Packed;
 use fhir_core::index::extract::extract;
 use fhir_core::jsonb::{Json, Jsonb};
-use fhir_core::query::words::Words;
+use fhir_core::packed::Packed;
+use fhir_core::params::full_text::TextQuery;
+use fhir_core::predicate::{Predicate, Resources, Row, Visitor};
 use fhir_core::query::{Clause, Environment, Handling};
 use fhir_core::registry::Registry;
 use fhir_core::resource::type_of;
 use fhir_core::search::resolve::{Resolver, Scope};
-use fhir_core::search::{Data, Forecast, Predicate, Resources, Row, Visitor};
-use fhir_core::subscriptions::Surroundings;
-use fhir_core::subscriptions::criteria::{Evidence, Interaction, Side};
+use fhir_core::search::{Estimate, StoreReader};
+use fhir_core::subscriptions::StoreState;
+use fhir_core::subscriptions::criteria::{ChangeData, Interaction, Side};
 use fhir_core::subscriptions::filters::Filters;
-use fhir_core::subscriptions::matcher::{Matcher, Verdict};
-use fhir_core::subscriptions::notification::{Event, Mention, Notification, Purpose};
+use fhir_core::subscriptions::matcher::{MatchOutcome, Matcher};
+use fhir_core::subscriptions::notification::{Event, EventResource, Notification, Purpose};
 use fhir_core::subscriptions::subscription::{Content, Status};
 use fhir_core::subscriptions::topic::Topic;
 use serde_json::json;
@@ -33,7 +34,7 @@ struct Created {
     looks: Cell<usize>,
 }
 
-impl Evidence for Created {
+impl ChangeData for Created {
     fn resource_type(&self) -> TypeCode {
         Packed::new(&self.packed).resource_type
     }
@@ -60,7 +61,7 @@ impl Evidence for Created {
             .accepts(values))
     }
 
-    fn look_around(&self, _: Side, look: &mut dyn FnMut(Surroundings) -> Result<()>) -> Result<()> {
+    fn read_store(&self, _: Side, look: &mut dyn FnMut(StoreState) -> Result<()>) -> Result<()> {
         look((self, &REGISTRY))
     }
 }
@@ -77,16 +78,16 @@ impl Resources for Created {
     }
 }
 
-impl Data for Created {
-    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<Forecast> {
-        Ok(Forecast { rows: 1.0, cost: 1.0 })
+impl StoreReader for Created {
+    fn estimate(&self, _: TypeCode, _: &Predicate) -> Result<Estimate> {
+        Ok(Estimate { rows: 1.0, cost: 1.0 })
     }
 
     fn past_version(&self, _: TypeCode, _: i64, _: i32, _: Visitor) -> Result<()> {
         unreachable!("no criterion here names a version")
     }
 
-    fn text_matches(&self, _: TypeCode, _: &Words, _: &Predicate) -> Result<HashSet<i64>> {
+    fn text_matches(&self, _: TypeCode, _: &TextQuery, _: &Predicate) -> Result<HashSet<i64>> {
         unreachable!("no criterion here is about text")
     }
 }
@@ -94,7 +95,7 @@ impl Data for Created {
 static REGISTRY: LazyLock<Registry> = LazyLock::new(|| Registry::new("R4", "UTC").unwrap());
 
 fn environment() -> Environment<'static> {
-    Environment { registry: &REGISTRY, base_url: "", handling: Handling::Strict, now: 0, lookups: None }
+    Environment { registry: &REGISTRY, base_url: "", handling: Handling::Strict, now: 0, usage: None }
 }
 
 /// The first is the one that was created.
@@ -162,14 +163,14 @@ fn ranges_strings_and_links_are_found_by_their_values() {
         }
         for mut matcher in [by_filter, by_topic] {
             change.looks.set(0);
-            let verdicts = matcher.judge(&change).unwrap();
+            let verdicts = matcher.evaluate(&change).unwrap();
             assert!(
-                matches!(&verdicts[..], [Verdict::Event { subscriptions, .. }] if *subscriptions == [1777]),
+                matches!(&verdicts[..], [MatchOutcome::Event { subscriptions, .. }] if *subscriptions == [1777]),
                 "{form}"
             );
             assert!(change.looks.get() <= 25, "{form}: {} criteria were tried", change.looks.get());
             matcher.remove(1777, 1777);
-            assert!(matcher.judge(&change).unwrap().is_empty(), "{form}");
+            assert!(matcher.evaluate(&change).unwrap().is_empty(), "{form}");
         }
     }
 }
@@ -195,18 +196,18 @@ fn a_change_is_tried_on_few_of_many_subscriptions() {
         r#"{"resourceType":"Observation","id":"a","status":"final","code":{"coding":[{"code":"c3"}]},
         "subject":{"reference":"Patient/p77"}}"#,
     ]);
-    let verdicts = matcher.judge(&change).unwrap();
+    let verdicts = matcher.evaluate(&change).unwrap();
     assert!(
-        matches!(&verdicts[..], [Verdict::Event { topic: 3, subscriptions }] if *subscriptions == [3077])
+        matches!(&verdicts[..], [MatchOutcome::Event { topic: 3, subscriptions }] if *subscriptions == [3077])
     );
     assert!(change.looks.get() <= 5, "{} criteria were tried", change.looks.get());
     matcher.remove(3, 3077);
-    assert!(matcher.judge(&change).unwrap().is_empty());
+    assert!(matcher.evaluate(&change).unwrap().is_empty());
 }
 
 #[test]
 fn in_r4b_a_subscription_status_leads_the_bundle() {
-    let focus = Mention { reference: "Encounter/e".into(), version: 2, document: None };
+    let focus = EventResource { reference: "Encounter/e".into(), version: 2, document: None };
     let notification = Notification {
         purpose: Purpose::Events,
         subscription: "s",

@@ -1,7 +1,8 @@
 //! Queries at their limits, where values, types, links and stored data multiply.
 
+use fhir_core::limits::MAX_CLAUSES;
+use fhir_core::query::MAX_CHAIN_DEPTH;
 use fhir_core::query::text::MAX_QUERY_BYTES;
-use fhir_core::query::{MAX_CHAIN_DEPTH, MAX_CLAUSES};
 use serde_json::json;
 
 use super::{Trials, bundle_of, joined, word};

@@ -32,7 +32,7 @@ impl Deferred {
     pub fn defer(&mut self, record: Record) -> Result<Option<Resource>> {
         let bit = identity_hash(&record.resource) % ID_FILTER_BITS;
         let (byte, mask) = (&mut self.id_filter[bit / 8], 1 << (bit % 8));
-        if record.links.is_empty() && *byte & mask == 0 {
+        if record.deferred_references.is_empty() && *byte & mask == 0 {
             return Ok(Some(record.resource));
         }
         *byte |= mask;

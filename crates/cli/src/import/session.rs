@@ -100,14 +100,14 @@ impl Destination for ReferenceResolver<'_> {
     }
 
     /// After a failure the connection closes, which rolls back as well.
-    fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> fhir_core::Result<T>) -> fhir_core::Result<T> {
+    fn dry_run<T>(&mut self, work: impl FnOnce(&mut Self) -> fhir_core::Result<T>) -> fhir_core::Result<T> {
         self.attempt(|session| Ok(session.client.execute("BEGIN ISOLATION LEVEL READ COMMITTED")?))?;
         let outcome = work(self)?;
         self.attempt(|session| Ok(session.client.execute("ROLLBACK")?))?;
         Ok(outcome)
     }
 
-    fn try_out(&mut self, resources: Vec<Resource>) -> fhir_core::Result<()> {
+    fn write_provisionally(&mut self, resources: Vec<Resource>) -> fhir_core::Result<()> {
         self.attempt(|session| session.write(&resources).map(drop))
     }
 }

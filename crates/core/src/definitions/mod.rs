@@ -118,6 +118,11 @@ impl Definitions {
         self.modifiers.get(search_type.name()).map_or(&[], Vec::as_slice)
     }
 
+    /// Whether this version's own Subscription resource names a topic, as R5's does.
+    pub fn has_topic_subscriptions(&'static self) -> bool {
+        self.has_element("Subscription", "topic")
+    }
+
     /// Whether it has the parameter `_in`.
     pub fn searches_membership(&self) -> bool {
         self.membership

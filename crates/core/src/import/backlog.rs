@@ -1,15 +1,15 @@
-//! Holds resources back until their links are resolved, and hands them out in the store's lock order.
+//! Holds resources back until their deferred references are resolved, and hands them out in the store's lock order.
 //!
-//! A conditional reference may match a resource of the same import, and only a search of the store can
-//! tell. Writing those resources first would take locks out of order, and in a cycle would store an
-//! unresolved version. So the import rehearses: it writes the possible targets in lock order, searches,
-//! and rolls back. Then it writes everything once, resolved, again in lock order.
+//! A conditional reference may match a resource of the same import, and only a search of the store can tell.
+//! Writing those resources first would take locks out of order, and in a cycle would store an unresolved version.
+//! So the import makes a dry run: it writes the possible targets in lock order, searches, and rolls back. Then it
+//! writes everything once, resolved, again in lock order.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::answers::Answers;
-use super::references::{self, Element, Link};
+use super::references::{self, DeferredReference, Element};
 use super::spool::Spool;
 use super::{Answer, NewScratch, Record, Report};
 use crate::Result;
@@ -18,21 +18,22 @@ use crate::jsonb::{Jsonb, Tree};
 use crate::resource::Resource;
 
 const MEMORY_LIMIT: usize = 32 << 20;
-const RECENT_LINKS: usize = 10_000;
-const LINKS_AT_ONCE: usize = 500;
-/// How deep searches may depend on each other's results, as `Encounter?patient=…` on a Patient's link.
-const MAX_REHEARSALS: usize = 8;
+const RECENT_REFERENCES: usize = 10_000;
+const REFERENCES_AT_ONCE: usize = 500;
+/// How deep conditional references may depend on each other. `Encounter?patient=…` can match only after a dry run
+/// has resolved the Encounter's own reference to the Patient.
+const MAX_DRY_RUNS: usize = 8;
 
 /// The store, as the host reaches it.
 pub trait Destination {
-    /// One answer for each link, in order, from what the store holds now.
-    fn resolve(&mut self, links: &[String]) -> Result<Vec<Answer>>;
+    /// One answer for each reference, in order, from what the store holds now.
+    fn resolve(&mut self, deferred_references: &[String]) -> Result<Vec<Answer>>;
 
     /// Runs `work`, then undoes its writes and releases their locks.
-    fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T>;
+    fn dry_run<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T>;
 
-    /// Writes during a rehearsal.
-    fn try_out(&mut self, resources: Vec<Resource>) -> Result<()>;
+    /// Writes during a dry run.
+    fn write_provisionally(&mut self, resources: Vec<Resource>) -> Result<()>;
 }
 
 /// As many resources as suit one write.
@@ -69,9 +70,9 @@ pub struct Backlog {
     resources: Spool,
     count: u64,
     types: HashSet<TypeCode>,
-    links: Spool,
-    /// Keeps most repeats out of `links`.
-    recent_links: HashSet<String>,
+    deferred_references: Spool,
+    /// Keeps most repeats out of `deferred_references`.
+    recent: HashSet<String>,
 }
 
 impl Backlog {
@@ -91,8 +92,8 @@ impl Backlog {
             resources: Spool::new(new_scratch, limit),
             count: 0,
             types: HashSet::new(),
-            links: Spool::new(new_scratch, limit / 4),
-            recent_links: HashSet::new(),
+            deferred_references: Spool::new(new_scratch, limit / 4),
+            recent: HashSet::new(),
         }
     }
 
@@ -100,19 +101,21 @@ impl Backlog {
         self.count
     }
 
-    pub fn add(&mut self, Record { resource, links }: Record) -> Result<()> {
+    pub fn add(&mut self, Record { resource, deferred_references }: Record) -> Result<()> {
         let key = [&resource.type_code.0.to_be_bytes(), resource.id.as_bytes()].concat();
-        let (has_links, origin) = (u8::from(!links.is_empty()), resource.origin.unwrap_or_default());
-        self.resources.put(&key, &[resource.document.as_bytes(), &[0], origin.as_bytes(), &[has_links]])?;
+        let (has_deferred, origin) =
+            (u8::from(!deferred_references.is_empty()), resource.origin.unwrap_or_default());
+        self.resources
+            .put(&key, &[resource.document.as_bytes(), &[0], origin.as_bytes(), &[has_deferred]])?;
         self.count += 1;
         self.types.insert(resource.type_code);
-        for link in links {
-            if self.recent_links.len() == RECENT_LINKS {
-                self.recent_links.clear();
+        for deferred in deferred_references {
+            if self.recent.len() == RECENT_REFERENCES {
+                self.recent.clear();
             }
-            if !self.recent_links.contains(&link) {
-                self.links.put(link.as_bytes(), &[])?;
-                self.recent_links.insert(link);
+            if !self.recent.contains(&deferred) {
+                self.deferred_references.put(deferred.as_bytes(), &[])?;
+                self.recent.insert(deferred);
             }
         }
         Ok(())
@@ -120,27 +123,30 @@ impl Backlog {
 
     pub fn resolve(mut self, store: &mut impl Destination) -> Result<Resolved> {
         self.resources.finish()?;
-        self.links.finish()?;
-        let mut links = Links(self.links);
-        let survey = links.survey(self.definitions, &self.types)?;
-        let answers = Answers::new(survey.count, self.new_scratch, self.memory_limit)?;
+        self.deferred_references.finish()?;
+        let mut deferred_references = DeferredReferences(self.deferred_references);
+        let summary = deferred_references.summarize(self.definitions, &self.types)?;
+        let answers = Answers::new(summary.count, self.new_scratch, self.memory_limit)?;
         let mut resolved = Resolved { definitions: self.definitions, resources: self.resources, answers };
 
-        if survey.has_ids {
-            links.ask(store, &mut resolved.answers, |link| matches!(link, Link::Id(_)))?;
+        if summary.has_ids {
+            deferred_references
+                .ask(store, &mut resolved.answers, |deferred| matches!(deferred, DeferredReference::Id(_)))?;
             resolved.match_own_ids()?;
         }
-        let is_search = |link: Link| matches!(link, Link::Search { .. });
-        if survey.candidate_types.is_empty() {
-            links.ask(store, &mut resolved.answers, is_search)?;
+        let is_search = |deferred: DeferredReference| matches!(deferred, DeferredReference::Search { .. });
+        if summary.candidate_types.is_empty() {
+            deferred_references.ask(store, &mut resolved.answers, is_search)?;
             return Ok(resolved);
         }
-        for _ in 0..MAX_REHEARSALS {
-            let is_unsettled = store.rehearse(|store| {
-                let candidates_have_links = resolved.try_out(store, &survey.candidate_types)?;
-                Ok(links.ask(store, &mut resolved.answers, is_search)? && candidates_have_links)
+        for _ in 0..MAX_DRY_RUNS {
+            let is_unsettled = store.dry_run(|store| {
+                let candidates_have_deferred =
+                    resolved.write_provisionally(store, &summary.candidate_types)?;
+                Ok(deferred_references.ask(store, &mut resolved.answers, is_search)?
+                    && candidates_have_deferred)
             })?;
-            if !(is_unsettled && survey.may_read_references) {
+            if !(is_unsettled && summary.may_read_references) {
                 break;
             }
         }
@@ -149,7 +155,7 @@ impl Backlog {
 }
 
 #[derive(Default)]
-struct Survey {
+struct Summary {
     count: u64,
     has_ids: bool,
     may_read_references: bool,
@@ -157,36 +163,41 @@ struct Survey {
     candidate_types: HashSet<TypeCode>,
 }
 
-struct Links(Spool);
+struct DeferredReferences(Spool);
 
-impl Links {
-    fn for_each_distinct(&mut self, mut visit: impl FnMut(&str, Link) -> Result<()>) -> Result<()> {
+impl DeferredReferences {
+    fn for_each_distinct(
+        &mut self,
+        mut visit: impl FnMut(&str, DeferredReference) -> Result<()>,
+    ) -> Result<()> {
         let mut previous = String::new();
         self.0.for_each(|key, _| {
             if key == previous.as_bytes() {
                 return Ok(());
             }
             previous = String::from_utf8_lossy(key).into_owned();
-            Link::parse(&previous).map_or(Ok(()), |link| visit(&previous, link))
+            DeferredReference::parse(&previous).map_or(Ok(()), |deferred| visit(&previous, deferred))
         })
     }
 
-    fn survey(&mut self, definitions: &Definitions, held_types: &HashSet<TypeCode>) -> Result<Survey> {
-        let mut survey = Survey::default();
-        self.for_each_distinct(|_, link| {
-            survey.count += 1;
-            survey.may_read_references |= link.may_read_references();
-            match link {
-                Link::Id(_) => survey.has_ids = true,
-                Link::Search { .. } if link.reads_other_types() => survey.candidate_types.extend(held_types),
-                Link::Search { resource_type, .. } => {
+    fn summarize(&mut self, definitions: &Definitions, held_types: &HashSet<TypeCode>) -> Result<Summary> {
+        let mut summary = Summary::default();
+        self.for_each_distinct(|_, deferred| {
+            summary.count += 1;
+            summary.may_read_references |= deferred.may_read_references();
+            match deferred {
+                DeferredReference::Id(_) => summary.has_ids = true,
+                DeferredReference::Search { .. } if deferred.reads_other_types() => {
+                    summary.candidate_types.extend(held_types)
+                }
+                DeferredReference::Search { resource_type, .. } => {
                     let code = definitions.resource_type(resource_type);
-                    survey.candidate_types.extend(code.filter(|code| held_types.contains(code)));
+                    summary.candidate_types.extend(code.filter(|code| held_types.contains(code)));
                 }
             }
             Ok(())
         })?;
-        Ok(survey)
+        Ok(summary)
     }
 
     /// Says whether an answer changed.
@@ -194,21 +205,21 @@ impl Links {
         &mut self,
         store: &mut impl Destination,
         answers: &mut Answers,
-        wanted: fn(Link) -> bool,
+        wanted: fn(DeferredReference) -> bool,
     ) -> Result<bool> {
         let (mut waiting, mut has_changed) = (Vec::new(), false);
         let mut flush = |waiting: &mut Vec<String>| {
-            for (link, answer) in waiting.iter().zip(store.resolve(waiting)?) {
-                has_changed |= answers.set(link, &answer)?;
+            for (deferred, answer) in waiting.iter().zip(store.resolve(waiting)?) {
+                has_changed |= answers.set(deferred, &answer)?;
             }
             waiting.clear();
             Ok(())
         };
-        self.for_each_distinct(|text, link| {
-            if wanted(link) {
+        self.for_each_distinct(|text, deferred| {
+            if wanted(deferred) {
                 waiting.push(text.to_owned());
             }
-            if waiting.len() == LINKS_AT_ONCE { flush(&mut waiting) } else { Ok(()) }
+            if waiting.len() == REFERENCES_AT_ONCE { flush(&mut waiting) } else { Ok(()) }
         })?;
         if !waiting.is_empty() {
             flush(&mut waiting)?;
@@ -217,7 +228,7 @@ impl Links {
     }
 }
 
-/// A backlog whose links have their answers.
+/// A backlog whose deferred references have been looked up.
 pub struct Resolved {
     definitions: &'static Definitions,
     resources: Spool,
@@ -239,28 +250,32 @@ impl Resolved {
     fn match_own_ids(&mut self) -> Result<()> {
         self.resources.for_each(|key, _| {
             let id = String::from_utf8_lossy(&key[2..]);
-            let link = format!("urn:uuid:{id}");
-            if let Some(answer) = self.answers.get(&link)? {
+            let deferred = format!("urn:uuid:{id}");
+            if let Some(answer) = self.answers.get(&deferred)? {
                 let target = format!("{}/{id}", self.definitions.type_name(type_of(key)));
-                self.answers.set(&link, &answer.with_match(target))?;
+                self.answers.set(&deferred, &answer.with_match(target))?;
             }
             Ok(())
         })
     }
 
-    /// Says whether any of the resources has links.
-    fn try_out(&mut self, store: &mut impl Destination, types: &HashSet<TypeCode>) -> Result<bool> {
-        let (mut batch, mut has_links) = (Batch::default(), false);
+    /// Writes the resources of these types, and says whether any of them has a deferred reference.
+    fn write_provisionally(
+        &mut self,
+        store: &mut impl Destination,
+        types: &HashSet<TypeCode>,
+    ) -> Result<bool> {
+        let (mut batch, mut has_deferred) = (Batch::default(), false);
         self.resources.for_each(|key, value| {
             if !types.contains(&type_of(key)) {
                 return Ok(());
             }
-            has_links |= value.ends_with(&[1]);
+            has_deferred |= value.ends_with(&[1]);
             let resource = restore(self.definitions, value, &mut self.answers, None)?;
-            batch.add(resource).map_or(Ok(()), |full| store.try_out(full))
+            batch.add(resource).map_or(Ok(()), |full| store.write_provisionally(full))
         })?;
-        batch.take().map_or(Ok(()), |rest| store.try_out(rest))?;
-        Ok(has_links)
+        batch.take().map_or(Ok(()), |rest| store.write_provisionally(rest))?;
+        Ok(has_deferred)
     }
 }
 
@@ -277,15 +292,15 @@ fn restore(
 ) -> Result<Resource> {
     // The document comes first, so that it need not be copied again.
     let mut bytes = value.into_owned();
-    let has_links = bytes.pop() == Some(1);
+    let has_deferred = bytes.pop() == Some(1);
     let length = memchr::memrchr(0, &bytes).expect("a zero byte precedes the origin");
     let origin = String::from_utf8_lossy(&bytes[length + 1..]).into_owned();
     bytes.truncate(length);
     let mut document = Jsonb::from_bytes(bytes);
-    if has_links {
+    if has_deferred {
         let (mut tree, mut outcome) = (Tree::from(document.root()), Ok(()));
         references::rewrite(&mut tree, &mut |element, text| {
-            Link::parse(text).filter(|_| element == Element::Reference)?;
+            DeferredReference::parse(text).filter(|_| element == Element::Reference)?;
             match answers.get(text).map_err(|error| outcome = Err(error)).ok()?? {
                 Answer::One(target) => return Some(target),
                 other => report.as_mut()?.add_unresolved(text, other, &origin),

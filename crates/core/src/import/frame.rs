@@ -41,12 +41,12 @@ impl<'a> Value<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum Position {
     TopLevel,
     ArrayStart,
     AfterElement,
     AfterComma,
-    /// After a fault in an array, whose commas and brackets can no longer be judged.
+    /// After an error in an array, whose commas and brackets can no longer be trusted.
     Lost,
 }
 
@@ -66,32 +66,32 @@ enum Extent {
 
 pub struct Framer<'a> {
     window: Window<'a>,
-    place: Place,
+    position: Position,
     recovery: Recovery,
 }
 
 impl<'a> Framer<'a> {
     pub fn new(window: Window<'a>) -> Self {
-        Self { window, place: Place::TopLevel, recovery: Recovery::Here }
+        Self { window, position: Position::TopLevel, recovery: Recovery::Here }
     }
 
     pub fn next_frame(&mut self) -> Frame<'_> {
         loop {
             let Some(byte) = self.window.skip_blanks() else { return self.end() };
-            self.place = match (self.place, byte) {
-                (Place::AfterElement, b'{') => {
+            self.position = match (self.position, byte) {
+                (Position::AfterElement, b'{') => {
                     let error = self.here(invalid_json("a comma is missing between array elements"));
                     return self.broken(error, Recovery::Here);
                 }
-                (Place::AfterComma, b']') => {
+                (Position::AfterComma, b']') => {
                     let error = self.here(invalid_json("trailing comma"));
                     return self.broken(error, Recovery::Here);
                 }
                 (_, b'{') => return self.object(),
-                (Place::TopLevel, b'[') => Place::ArrayStart,
-                (Place::ArrayStart | Place::AfterElement, b']') => Place::TopLevel,
-                (Place::AfterElement, b',') => Place::AfterComma,
-                (Place::Lost, b'[' | b',' | b']') => Place::Lost,
+                (Position::TopLevel, b'[') => Position::ArrayStart,
+                (Position::ArrayStart | Position::AfterElement, b']') => Position::TopLevel,
+                (Position::AfterElement, b',') => Position::AfterComma,
+                (Position::Lost, b'[' | b',' | b']') => Position::Lost,
                 _ => return self.unexpected(),
             };
             self.window.take(1);
@@ -123,7 +123,7 @@ impl<'a> Framer<'a> {
     fn end(&mut self) -> Frame<'_> {
         let error = match self.window.failure.take() {
             Some(failure) => failure,
-            None if matches!(self.place, Place::TopLevel | Place::Lost) => return Frame::End,
+            None if matches!(self.position, Position::TopLevel | Position::Lost) => return Frame::End,
             None => invalid_json("the text ends inside an array"),
         };
         let error = error.at(format_args!("line {}", self.window.line));
@@ -133,7 +133,7 @@ impl<'a> Framer<'a> {
     fn unexpected(&mut self) -> Frame<'_> {
         let rest = self.window.peek(24);
         let found = String::from_utf8_lossy(&rest[..memchr(b'\n', rest).unwrap_or(rest.len())]).into_owned();
-        let expected = if self.place == Place::AfterElement { "\",\" or \"]\"" } else { "a resource" };
+        let expected = if self.position == Position::AfterElement { "\",\" or \"]\"" } else { "a resource" };
         let error =
             self.here(invalid_json(&format!("expected {expected}, found {}", quoted(found.trim_end()))));
         self.broken(error, Recovery::NextLine)
@@ -155,8 +155,8 @@ impl<'a> Framer<'a> {
         if let Some(junk) = self.junk_after(length) {
             return self.broken_object(junk + 1);
         }
-        if matches!(self.place, Place::ArrayStart | Place::AfterComma) {
-            self.place = Place::AfterElement;
+        if matches!(self.position, Position::ArrayStart | Position::AfterComma) {
+            self.position = Position::AfterElement;
         }
         let (line, column) = (self.window.line, self.window.column);
         Frame::Value(Value { text: self.window.take(length), line, column })
@@ -168,7 +168,7 @@ impl<'a> Framer<'a> {
             match *self.window.peek(at + 1).get(at)? {
                 b' ' | b'\t' => {}
                 b'{' | b'[' | 0xef => return None,
-                b',' | b']' if self.place != Place::TopLevel => return None,
+                b',' | b']' if self.position != Position::TopLevel => return None,
                 byte => return (!is_blank(byte)).then_some(at),
             }
         }
@@ -199,13 +199,13 @@ impl<'a> Framer<'a> {
     }
 
     fn broken(&mut self, error: Error, recovery: Recovery) -> Frame<'_> {
-        let is_in_array = !matches!(self.place, Place::TopLevel | Place::Lost);
+        let is_in_array = !matches!(self.position, Position::TopLevel | Position::Lost);
         self.recovery = match recovery {
             Recovery::NextLine if is_in_array => Recovery::NextObject,
             other => other,
         };
         if is_in_array {
-            self.place = Place::Lost;
+            self.position = Position::Lost;
         }
         Frame::Broken(error)
     }

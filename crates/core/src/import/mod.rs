@@ -1,9 +1,9 @@
 //! Import, as far as the server and the command line share it.
 //!
-//! Bytes become text (`decode`), text becomes JSON values (`frame`), and values become resources
-//! (`read`, `unpack`). A [`Backlog`] keeps resources on disk, sorted, until their links are resolved.
-//! A link is a reference that only the store can resolve: `Type?query`, or a `urn:uuid:` that its own
-//! Bundle does not define.
+//! Bytes become text (`decode`), text becomes JSON values (`frame`), and values become resources (`source`,
+//! `unpack`). A *deferred reference* is one that only the store can resolve: `Type?query`, or a `urn:uuid:` that
+//! its own Bundle does not define. A [`Backlog`] keeps resources on disk, sorted, until those references are
+//! resolved.
 
 mod answers;
 mod backlog;
@@ -23,7 +23,7 @@ pub mod wire;
 pub use answers::Answer;
 pub use backlog::{Backlog, Batch, Destination, Resolved};
 pub use files::{Listing, SourceFile};
-pub use references::Link;
+pub use references::DeferredReference;
 pub use report::{Report, Unresolved, is_skippable};
 pub use source::Source;
 pub use spool::{NewScratch, Scratch};
@@ -34,7 +34,7 @@ use crate::{Error, Result};
 /// A resource as it was read, with the references within its Bundle resolved.
 pub struct Record {
     pub resource: Resource,
-    pub links: Vec<String>,
+    pub deferred_references: Vec<String>,
 }
 
 /// Takes what a [`Source`] holds, in input order.

@@ -52,7 +52,7 @@ fn visit(tree: &mut Tree, is_attachment: bool, replace: &mut impl FnMut(Element,
 
 /// A reference that only the store can resolve.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Link<'a> {
+pub enum DeferredReference<'a> {
     /// The id after `urn:uuid:`.
     Id(&'a str),
     Search {
@@ -61,7 +61,7 @@ pub enum Link<'a> {
     },
 }
 
-impl<'a> Link<'a> {
+impl<'a> DeferredReference<'a> {
     pub fn parse(reference: &'a str) -> Option<Self> {
         if let Some(id) = reference.strip_prefix("urn:uuid:") {
             return Some(Self::Id(id));
@@ -72,7 +72,8 @@ impl<'a> Link<'a> {
         resource_type.starts_with(char::is_uppercase).then_some(Self::Search { resource_type, parameters })
     }
 
-    /// A search ignores an empty parameter and obeys `_count`. Either could make one match of a stranger.
+    /// Why the reference must not be searched for, if so. A search ignores an empty parameter and obeys `_count`,
+    /// and either could leave an unrelated resource as the only match.
     pub fn flaw(self) -> Option<&'static str> {
         if matches!(self, Self::Id(_)) {
             return None;
@@ -95,7 +96,7 @@ impl<'a> Link<'a> {
         self.parameters().any(|(name, _)| name.contains(['.', ':']) || name.starts_with('_') && name != "_id")
     }
 
-    /// Whether resolving a candidate's own links could change what matches.
+    /// Whether resolving a candidate's own deferred references could change what matches.
     pub(super) fn may_read_references(self) -> bool {
         self.parameters().any(|(name, _)| !matches!(name.as_str(), "identifier" | "_id" | "url" | "version"))
     }

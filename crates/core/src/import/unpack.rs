@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use memchr::memchr_iter;
 
 use super::frame::Value;
-use super::references::{self, Element, Link};
+use super::references::{self, DeferredReference, Element};
 use super::{Record, Sink, identity};
 use crate::definitions::Definitions;
 use crate::error::quoted;
@@ -96,18 +96,18 @@ fn deliver(
     targets: &Targets,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let mut links = Vec::new();
+    let mut deferred_references = Vec::new();
     references::rewrite(&mut tree, &mut |element, text| {
         let target = find_target(targets, element, text);
-        if target.is_none() && element == Element::Reference && Link::parse(text).is_some() {
-            links.push(text.to_owned());
+        if target.is_none() && element == Element::Reference && DeferredReference::parse(text).is_some() {
+            deferred_references.push(text.to_owned());
         }
         target
     });
     match to_resource(definitions, tree) {
         Ok(mut resource) => {
             resource.origin = Some(origin);
-            sink.resource(Record { resource, links })
+            sink.resource(Record { resource, deferred_references })
         }
         Err(error) => sink.invalid(error.at(origin)),
     }

@@ -1,11 +1,12 @@
-//! A resource's outline: its type, and which of its slots have values.
+//! A resource's outline: its type, and the list of its slots that have values.
 //!
-//! The resources of a type have few outlines between them, so an index on those finds the ones that lack a slot.
+//! The resources of a type share a few distinct outlines. So for `:missing=true`, an index on the outline finds the
+//! resources that lack a slot.
 
-use super::{Packed, Slot};
 use crate::definitions::TypeCode;
+use crate::packed::{Packed, Slot};
 
-/// Keeps an entry within what a btree takes. A slot past these may be taken to be lacking, which only adds candidates.
+/// Keeps an outline within the size of a btree entry. Later slots look empty, which only adds candidates.
 const MAX_SLOTS: usize = 500;
 
 pub fn of(resource: Packed) -> Vec<u8> {
@@ -13,7 +14,7 @@ pub fn of(resource: Packed) -> Vec<u8> {
     [resource.resource_type.0].into_iter().chain(filled.take(MAX_SLOTS)).flat_map(u16::to_be_bytes).collect()
 }
 
-/// The least outline of a type, and the least after all of its.
+/// The range of a type's outlines in the index: from the first, up to but not including the second.
 pub fn bounds(resource_type: TypeCode) -> [[u8; 2]; 2] {
     [resource_type.0, resource_type.0 + 1].map(u16::to_be_bytes)
 }

@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as GeoJson;
 
 use super::position::degrees;
-use super::{Test, decimal, syntax};
-use crate::index::bytes::Writer;
-use crate::index::entries::Cover;
-use crate::index::extract::{has_content, text_member};
-use crate::index::hash::Place;
-use crate::index::{Tag, Value};
+use super::{ValueTest, decimal, syntax};
+use crate::packed::bytes::Writer;
+use crate::packed::hash::SlotAddress;
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{has_content, text_member};
 use crate::{Error, Result};
 
 /// The outline, and then the holes. A corner is its longitude, its latitude and perhaps more.
@@ -88,7 +88,7 @@ impl Point {
     }
 }
 
-impl Test for Point {
+impl ValueTest for Point {
     /// From inside, a line due east crosses an odd number of edges. GeoJSON's edges are straight in degrees.
     fn accepts(&self, value: Value) -> bool {
         let Some(mut body) = value.read(Tag::BOUNDARY) else { return false };
@@ -106,7 +106,7 @@ impl Test for Point {
         is_inside
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.present(place);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.present(address);
     }
 }

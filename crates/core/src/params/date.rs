@@ -5,22 +5,23 @@ use jiff::tz::{AmbiguousOffset, TimeZone};
 use serde::{Deserialize, Serialize};
 
 use super::syntax::{self, Prefix};
-use super::{Context, Test};
+use super::{Context, ValueTest};
 use crate::Result;
-use crate::index::bytes::Writer;
-use crate::index::entries::{Cover, Range};
-use crate::index::extract::{each_member, has_content, object_member, text, text_member};
-use crate::index::hash::Place;
-use crate::index::{Tag, Value};
 use crate::jsonb::{Json, Kind};
+use crate::packed::bytes::Writer;
+use crate::packed::hash::SlotAddress;
+use crate::packed::lookups::{CandidateLookups, Range};
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{each_member, has_content, object_member, text, text_member};
 
 const SECOND: i128 = 1_000_000_000;
 const DAY: i128 = 86_400 * SECOND;
-/// Points closer than this are found by one range around them, and a resource with others by a term.
-pub const SPREAD: i128 = 32 * DAY;
-/// The same for a second term, which allows a narrower range. A whole day is within it, even a long one.
-pub const LASTING: i128 = DAY + DAY / 12;
+/// A range lookup is widened by this much, so that it finds a resource whose dates span up to a month. A resource
+/// whose dates span more has the term `WideSpan`, and is always a candidate.
+pub const MONTH_SPAN: i128 = 32 * DAY;
+/// As [`MONTH_SPAN`], for the term `LongerThanDay`, which allows a narrower range. A day of 25 hours fits in it.
+pub const DAY_SPAN: i128 = DAY + DAY / 12;
 
 const POINT_BYTES: usize = 9;
 /// Stands for an open bound, and makes every packed point positive.
@@ -63,7 +64,8 @@ pub fn from_point(point: &[u8]) -> i128 {
     padded.fold(0, |sum, byte| sum << 8 | i128::from(byte)) - FAR
 }
 
-/// A value of a second or less has one point, its start: most do, and it halves their index entries.
+/// The start and the end of a date. A value of a second or less, as most are, uses its start for both, which halves
+/// its index entries.
 pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
     let (first, last) = value.body.split_at_checked(POINT_BYTES)?;
     Some([first, if from_point(last) - from_point(first) < SECOND { first } else { last }])
@@ -235,7 +237,7 @@ impl Comparison {
     }
 }
 
-impl Test for Comparison {
+impl ValueTest for Comparison {
     fn accepts(&self, value: Value) -> bool {
         let (Some(stored), wanted) = (Interval::of(value), self.wanted) else { return false };
         let inside = stored.first >= wanted.first && stored.last <= wanted.last;
@@ -255,21 +257,23 @@ impl Test for Comparison {
         }
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         let Interval { first, last } = self.wanted;
         match self.relation {
-            Relation::Prefix(Prefix::Equal) => cover.range(place, &to_point(first), &to_point(last)),
-            Relation::Prefix(Prefix::Unequal) => cover.lane(place),
+            Relation::Prefix(Prefix::Equal) => lookups.range(address, &to_point(first), &to_point(last)),
+            Relation::Prefix(Prefix::Unequal) => lookups.whole_lane(address),
             Relation::Prefix(Prefix::Greater | Prefix::StartsAfter) => {
-                cover.range(place, &to_point(last - SECOND), Range::END);
+                lookups.range(address, &to_point(last - SECOND), Range::END);
             }
             Relation::Prefix(Prefix::GreaterOrEqual) => {
-                cover.range(place, &to_point(first - SECOND), Range::END)
+                lookups.range(address, &to_point(first - SECOND), Range::END)
             }
-            Relation::Prefix(Prefix::Less | Prefix::EndsBefore) => cover.range(place, &[], &to_point(first)),
-            Relation::Prefix(Prefix::LessOrEqual) => cover.range(place, &[], &to_point(last)),
+            Relation::Prefix(Prefix::Less | Prefix::EndsBefore) => {
+                lookups.range(address, &[], &to_point(first))
+            }
+            Relation::Prefix(Prefix::LessOrEqual) => lookups.range(address, &[], &to_point(last)),
             Relation::Prefix(Prefix::Approximately) | Relation::Overlaps | Relation::Contains => {
-                cover.between(place, &to_point(first - SECOND - SPREAD), &to_point(last));
+                lookups.between(address, &to_point(first - SECOND - MONTH_SPAN), &to_point(last));
             }
         }
     }

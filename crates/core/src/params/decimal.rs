@@ -56,7 +56,8 @@ pub fn tenth_of_size(number: &BigDecimal) -> BigDecimal {
     number.abs() * BigDecimal::new(One::one(), 1)
 }
 
-/// The sign, the power of ten of the first digit, then the digits in pairs; all inverted when negative.
+/// Bytes that sort as the number does: the sign, the power of ten of the first digit, then the digits in pairs. A
+/// negative number has its bytes inverted.
 pub fn sortable(number: &BigDecimal) -> Vec<u8> {
     let (integer, scale) = number.as_bigint_and_scale();
     if integer.sign() == Sign::NoSign {
@@ -78,8 +79,8 @@ pub fn sortable(number: &BigDecimal) -> Vec<u8> {
     bytes
 }
 
-/// A coarse class of a sortable number that never falls as the number grows: its sign, its power of ten
-/// within fixed limits, and its first digit.
+/// The rough size of a sortable number, made of its sign, its power of ten (within fixed limits) and its first
+/// digit. A greater number never has a lesser magnitude.
 pub fn magnitude(sortable: &[u8]) -> i64 {
     const POWERS: i64 = 7;
     const LARGEST: i64 = (2 * POWERS + 1) * 10;
@@ -100,21 +101,21 @@ pub fn magnitude(sortable: &[u8]) -> i64 {
     }
 }
 
-pub const GRADES_PER_POWER: i64 = 20;
+pub const BUCKETS_PER_DECADE: i64 = 20;
 
-/// A finer class than [`magnitude`], for the numbers from 0.001 to a million. Others share the
-/// first or the last.
-pub fn grade(sortable: &[u8]) -> i64 {
-    /// The first two digits at which each grade of a power begins.
-    const STARTS: [u8; GRADES_PER_POWER as usize] =
+/// As [`magnitude`] but finer, with 20 buckets for each power of ten from 0.001 to a million. Numbers outside that
+/// range share the first or the last bucket.
+pub fn magnitude_bucket(sortable: &[u8]) -> i64 {
+    /// The first two digits at which each bucket of a power of ten begins.
+    const STARTS: [u8; BUCKETS_PER_DECADE as usize] =
         [10, 11, 12, 13, 14, 15, 16, 18, 20, 22, 25, 28, 32, 36, 40, 45, 50, 60, 70, 80];
     const LEAST_POWER: i64 = -2;
-    const LAST: i64 = 9 * GRADES_PER_POWER - 1;
+    const LAST: i64 = 9 * BUCKETS_PER_DECADE - 1;
     match *sortable {
         [POSITIVE, high, low, digits, ..] => {
             let power = i64::from(u16::from_be_bytes([high, low])) - 0x8000;
             let step = STARTS[1..].partition_point(|start| *start < digits) as i64;
-            ((power - LEAST_POWER) * GRADES_PER_POWER + step).clamp(0, LAST)
+            ((power - LEAST_POWER) * BUCKETS_PER_DECADE + step).clamp(0, LAST)
         }
         [POSITIVE..=u8::MAX, ..] => LAST,
         _ => 0,

@@ -1,13 +1,15 @@
 //! The search types. Each file holds one type's extraction, its query values and their matching.
 
 pub mod boundary;
+pub mod coded_quantity;
 pub mod composite;
 pub mod date;
 pub mod decimal;
+pub mod expansion;
 pub mod fold;
+pub mod full_text;
 pub mod narrative;
 pub mod number;
-mod portable;
 pub mod position;
 pub mod quantity;
 pub mod reference;
@@ -15,6 +17,7 @@ pub mod string;
 pub mod syntax;
 pub mod token;
 pub mod uri;
+mod wire;
 
 use std::any::Any;
 
@@ -22,34 +25,37 @@ use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
 use crate::definitions::{Definitions, SearchType};
-use crate::index::Value;
-use crate::index::entries::Cover;
-use crate::index::hash::{Place, Term};
+use crate::packed::hash::{SlotAddress, Term};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::{Error, Result};
 
-/// A condition on one packed value.
-pub trait Test: portable::Portable + Any + Send + Sync {
+/// A condition on one packed value, such as "is a date after 2020".
+pub trait ValueTest: wire::ToWire + Any + Send + Sync {
     fn accepts(&self, value: Value) -> bool;
 
-    /// Adds index lookups that find every resource with an accepted value in this place.
-    fn cover(&self, place: Place, cover: &mut Cover);
+    /// Adds index lookups that find every resource that has an accepted value at this address.
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups);
 
-    /// Terms of which a resource has one if, and only if, it has an accepted value in this place.
-    fn exact_terms(&self, _place: Place) -> Option<Vec<Term>> {
+    /// Terms that decide the test alone: a resource has one of them exactly if it has an accepted value at this
+    /// address. A count can then be read from the GIN index.
+    fn exact_terms(&self, _address: SlotAddress) -> Option<Vec<Term>> {
         None
     }
 
-    /// More terms than its cover has, which also find every such resource, and may find far fewer others.
-    fn finer_terms(&self, _place: Place) -> Option<Vec<Term>> {
+    /// An alternative to `add_lookups` that also finds every match. It needs more terms, and may find far fewer
+    /// other resources.
+    fn finer_terms(&self, _address: SlotAddress) -> Option<Vec<Term>> {
         None
     }
 
-    /// Codes in compact form, of which every accepted value has one.
+    /// If the test accepts only certain codes, those codes in compact form.
     fn listed_codes(&self) -> Option<Vec<&[u8]>> {
         None
     }
 
-    /// The limits, as sortable numbers, within which an accepted quantity is written if it is a point.
+    /// For a quantity that is compared as written: the least and greatest number that the test accepts, in sortable
+    /// bytes.
     fn written_limits(&self) -> Option<[&[u8]; 2]> {
         None
     }
@@ -70,7 +76,7 @@ pub struct Context<'a> {
 }
 
 /// The test for a parameter without a modifier. Any one of the escaped values may match.
-pub fn plain_test(search_type: SearchType, values: &[&str], context: Context) -> Result<Box<dyn Test>> {
+pub fn plain_test(search_type: SearchType, values: &[&str], context: Context) -> Result<Box<dyn ValueTest>> {
     Ok(match search_type {
         SearchType::Token => Box::new(token::Codes::parse(values)?),
         SearchType::String => Box::new(string::Strings::parse(string::Mode::Start, values)?),
@@ -86,26 +92,39 @@ pub fn plain_test(search_type: SearchType, values: &[&str], context: Context) ->
     })
 }
 
-pub fn any_of<T: Test + 'static>(
+/// The two ends of a value that has ordered entries, such as the start and end of a Period. Each end is a *point*:
+/// bytes that sort as the values do.
+pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
+    match value.tag {
+        Tag::STRING => string::folded(value).map(|text| [text, text]),
+        Tag::DATE => date::points(value),
+        Tag::NUMBER => number::Span::of(value).map(number::Span::points),
+        Tag::QUANTITY => quantity::points(value),
+        Tag::POSITION => position::latitude_point(value).map(|point| [point, point]),
+        _ => None,
+    }
+}
+
+pub fn any_of<T: ValueTest + 'static>(
     values: &[&str],
     parse: impl Fn(&str) -> Result<T>,
-) -> Result<Box<dyn Test>> {
-    let boxed = |value: &&str| Ok(Box::new(parse(value)?) as Box<dyn Test>);
+) -> Result<Box<dyn ValueTest>> {
+    let boxed = |value: &&str| Ok(Box::new(parse(value)?) as Box<dyn ValueTest>);
     Ok(Box::new(values.iter().map(boxed).collect::<Result<Vec<_>>>()?))
 }
 
-impl Test for Vec<Box<dyn Test>> {
+impl ValueTest for Vec<Box<dyn ValueTest>> {
     fn accepts(&self, value: Value) -> bool {
         self.iter().any(|test| test.accepts(value))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        self.iter().for_each(|test| test.cover(place, cover));
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        self.iter().for_each(|test| test.add_lookups(address, lookups));
     }
 
-    fn finer_terms(&self, place: Place) -> Option<Vec<Term>> {
+    fn finer_terms(&self, address: SlotAddress) -> Option<Vec<Term>> {
         self.iter()
-            .map(|test| test.finer_terms(place))
+            .map(|test| test.finer_terms(address))
             .collect::<Option<Vec<_>>>()
             .map(|lists| lists.concat())
     }
@@ -119,23 +138,23 @@ impl Test for Vec<Box<dyn Test>> {
 #[derive(Serialize, Deserialize)]
 pub struct Present(pub SearchType);
 
-impl Test for Present {
+impl ValueTest for Present {
     fn accepts(&self, _: Value) -> bool {
         true
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         use SearchType::{Composite, Reference, Token, Uri};
-        cover.present(place);
+        lookups.present(address);
         if !matches!(self.0, Token | Reference | Uri | Composite) {
-            cover.lane(place);
+            lookups.whole_lane(address);
         }
     }
 
-    fn exact_terms(&self, place: Place) -> Option<Vec<Term>> {
-        let mut cover = Cover::default();
-        self.cover(place, &mut cover);
-        cover.is_only_terms().then_some(cover.terms)
+    fn exact_terms(&self, address: SlotAddress) -> Option<Vec<Term>> {
+        let mut lookups = CandidateLookups::default();
+        self.add_lookups(address, &mut lookups);
+        lookups.is_only_terms().then_some(lookups.terms)
     }
 
     fn accepts_everything(&self) -> bool {
@@ -143,15 +162,15 @@ impl Test for Present {
     }
 }
 
-/// Accepts the values of one tag that a test turns down: `ne` in a `_filter`.
+/// Accepts the values of one tag that another test rejects: `ne` in a `_filter`.
 #[derive(Serialize, Deserialize)]
 pub struct Unequal {
     pub search_type: SearchType,
-    pub tag: crate::index::Tag,
-    pub equal: Box<dyn Test>,
+    pub tag: Tag,
+    pub equal: Box<dyn ValueTest>,
 }
 
-impl Test for Unequal {
+impl ValueTest for Unequal {
     fn accepts(&self, value: Value) -> bool {
         // The identifier beside a reference is packed as a value of its own, and is no other target.
         let names_no_target = reference::Reference::of(value)
@@ -159,7 +178,7 @@ impl Test for Unequal {
         value.tag == self.tag && !names_no_target && !self.equal.accepts(value)
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        Present(self.search_type).cover(place, cover);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        Present(self.search_type).add_lookups(address, lookups);
     }
 }

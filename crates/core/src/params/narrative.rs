@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Test;
+use super::ValueTest;
+use super::full_text::{TextQuery, narrative_words};
 use crate::Result;
-use crate::index::bytes::Writer;
-use crate::index::entries::Cover;
-use crate::index::extract::text_member;
-use crate::index::hash::Place;
-use crate::index::{Tag, Value};
+use crate::packed::bytes::Writer;
+use crate::packed::hash::SlotAddress;
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
-use crate::query::words::{Words, narrative_words};
+use crate::resource::element::text_member;
 
 pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
     if let Some(markup) = text_member(found.value, "div")? {
@@ -20,20 +20,20 @@ pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Phrases(Words);
+pub struct Phrases(TextQuery);
 
 impl Phrases {
     pub fn parse(values: &[&str]) -> Result<Self> {
-        Words::parse(values, true).map(Self)
+        TextQuery::parse(values, true).map(Self)
     }
 }
 
-impl Test for Phrases {
+impl ValueTest for Phrases {
     fn accepts(&self, value: Value) -> bool {
         value.tag == Tag::NARRATIVE && self.0.matches_words(&String::from_utf8_lossy(value.body))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.present(place);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.present(address);
     }
 }

@@ -3,16 +3,16 @@
 use bigdecimal::BigDecimal;
 use serde::{Deserialize, Serialize};
 
-use super::Test;
+use super::ValueTest;
 use super::decimal::{self, ABOVE_ALL, BELOW_ALL, sortable};
 use super::syntax::Prefix;
 use crate::Result;
-use crate::index::bytes::{Reader, Writer};
-use crate::index::entries::{Cover, Range};
-use crate::index::extract::{has_content, object_member};
-use crate::index::hash::Place;
-use crate::index::{Tag, Value};
+use crate::packed::bytes::{Reader, Writer};
+use crate::packed::hash::SlotAddress;
+use crate::packed::lookups::{CandidateLookups, Range};
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{has_content, object_member};
 
 const IS_POINT: u8 = 1;
 const LOW_EXCLUDED: u8 = 2;
@@ -73,7 +73,7 @@ impl Bounds {
     }
 }
 
-/// A number, nudged just above or below itself where the bound excludes it.
+/// One end of a span: a number, and +1 or -1 if the span begins just above or ends just below that number.
 type Edge<'a> = (&'a [u8], i8);
 
 #[derive(Clone, Copy)]
@@ -113,7 +113,7 @@ impl Comparison {
         Self::converted(value, Clone::clone)
     }
 
-    /// Reads the value, then passes its bounds through a rising function.
+    /// Reads the value, then converts its bounds to other units. `convert` must keep the order of numbers.
     pub fn converted(value: &str, convert: impl Fn(&BigDecimal) -> BigDecimal) -> Result<Self> {
         let (prefix, text) = Prefix::strip(value);
         let number = decimal::parse(text)?;
@@ -152,16 +152,16 @@ impl Comparison {
     }
 }
 
-impl Test for Comparison {
+impl ValueTest for Comparison {
     fn accepts(&self, value: Value) -> bool {
         Span::of(value).is_some_and(|span| self.holds(span))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         let [from, to] = self.limits();
         match self.prefix {
-            Prefix::Approximately => cover.between(place, from, to),
-            _ => cover.range(place, from, to),
+            Prefix::Approximately => lookups.between(address, from, to),
+            _ => lookups.range(address, from, to),
         }
     }
 }

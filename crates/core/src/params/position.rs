@@ -3,11 +3,11 @@
 use bigdecimal::{BigDecimal, ToPrimitive};
 use serde::{Deserialize, Serialize};
 
-use super::{Test, decimal, syntax};
-use crate::index::bytes::Writer;
-use crate::index::entries::Cover;
-use crate::index::hash::{Place, Term, TermKind};
-use crate::index::{Tag, Value};
+use super::{ValueTest, decimal, syntax};
+use crate::packed::bytes::Writer;
+use crate::packed::hash::{SlotAddress, Term, TermKind};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
 use crate::{Error, Result, ucum};
 
@@ -57,13 +57,13 @@ fn cell(degrees: f64) -> i64 {
     (degrees * CELLS_PER_DEGREE as f64).floor() as i64
 }
 
-fn cell_term(place: Place, [row, column]: [i64; 2]) -> Term {
+fn cell_term(address: SlotAddress, [row, column]: [i64; 2]) -> Term {
     let around = 360 * CELLS_PER_DEGREE;
-    place.hashed_term(TermKind::Cell, row.wrapping_mul(around).wrapping_add(column.rem_euclid(around)))
+    address.hashed_term(TermKind::Cell, row.wrapping_mul(around).wrapping_add(column.rem_euclid(around)))
 }
 
-pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
-    terms.extend(coordinates(value).map(|both| cell_term(place, both.map(cell))));
+pub fn terms(value: Value, address: SlotAddress, terms: &mut Vec<Term>) {
+    terms.extend(coordinates(value).map(|both| cell_term(address, both.map(cell))));
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -95,7 +95,7 @@ impl Circle {
     }
 
     /// The degrees of latitude from its centre to its edge.
-    fn reach(&self) -> f64 {
+    fn radius_degrees(&self) -> f64 {
         (self.metres / EARTH_METRES).to_degrees() + MARGIN
     }
 
@@ -118,24 +118,29 @@ fn length_in_metres(code: &str) -> Result<f64> {
     size.ok_or_else(|| syntax::malformed(code, "a UCUM unit of length").with_hint("Use km, m or [mi_i]."))
 }
 
-impl Test for Circle {
+impl ValueTest for Circle {
     fn accepts(&self, value: Value) -> bool {
         self.metres_to(value).is_some_and(|metres| metres <= self.metres)
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.range(place, &to_point(self.latitude - self.reach()), &to_point(self.latitude + self.reach()));
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.range(
+            address,
+            &to_point(self.latitude - self.radius_degrees()),
+            &to_point(self.latitude + self.radius_degrees()),
+        );
     }
 
-    fn finer_terms(&self, place: Place) -> Option<Vec<Term>> {
-        let reach = self.reach();
+    fn finer_terms(&self, address: SlotAddress) -> Option<Vec<Term>> {
+        let radius_degrees = self.radius_degrees();
         // Towards a pole, a circle takes in ever more meridians.
-        let across = (self.latitude.abs() + reach < 85.0).then(|| {
-            (reach.to_radians().sin() / self.latitude.to_radians().cos()).asin().to_degrees() + MARGIN
+        let across = (self.latitude.abs() + radius_degrees < 85.0).then(|| {
+            (radius_degrees.to_radians().sin() / self.latitude.to_radians().cos()).asin().to_degrees()
+                + MARGIN
         })?;
-        let rows = cell(self.latitude - reach)..=cell(self.latitude + reach);
+        let rows = cell(self.latitude - radius_degrees)..=cell(self.latitude + radius_degrees);
         let columns = cell(self.longitude - across)..=cell(self.longitude + across);
-        let cells = rows.flat_map(|row| columns.clone().map(move |column| cell_term(place, [row, column])));
+        let cells = rows.flat_map(|row| columns.clone().map(move |column| cell_term(address, [row, column])));
         Some(Vec::from_iter(cells.take(MAX_CELLS + 1))).filter(|terms| terms.len() <= MAX_CELLS)
     }
 }

@@ -1,7 +1,8 @@
 //! Quantity search.
 //!
-//! A value is packed as written and, where UCUM converts its unit, again in canonical units. Ordered
-//! entries hold the canonical number. A search that compares the written one goes by magnitude terms.
+//! A value is packed as it is written and, if UCUM converts its unit, again in canonical units. The ordered entries
+//! hold the canonical number. A search without a UCUM unit compares the written number, and so finds its candidates
+//! by GIN terms for that number's rough size.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -10,14 +11,14 @@ use bigdecimal::{BigDecimal, One, RoundingMode, Zero};
 use serde::{Deserialize, Serialize};
 
 use super::number::{self, Bounds, Span};
-use super::{Test, decimal, syntax};
-use crate::index::bytes::Writer;
-use crate::index::entries::Cover;
-use crate::index::extract::{has_content, object_member, text_member};
-use crate::index::hash::{self, Place, Term, TermKind};
-use crate::index::{Tag, Value};
+use super::{ValueTest, decimal, syntax};
 use crate::jsonb::Json;
+use crate::packed::bytes::Writer;
+use crate::packed::hash::{self, SlotAddress, Term, TermKind};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{has_content, object_member, text_member};
 use crate::ucum::{self, Unit};
 use crate::{Result, interrupt};
 
@@ -210,10 +211,11 @@ pub fn written_points(value: Value<'_>) -> Option<[&[u8]; 2]> {
     Quantity::of(value).map(|quantity| quantity.written.points())
 }
 
-pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+pub fn terms(value: Value, address: SlotAddress, terms: &mut Vec<Term>) {
     if let Some([low, high]) = written_points(value) {
         terms.push(
-            place.hashed_term(TermKind::Magnitude, if low == high { decimal::magnitude(low) } else { WIDE }),
+            address
+                .hashed_term(TermKind::Magnitude, if low == high { decimal::magnitude(low) } else { WIDE }),
         );
     }
 }
@@ -267,7 +269,7 @@ impl Comparison {
     }
 }
 
-impl Test for Comparison {
+impl ValueTest for Comparison {
     fn accepts(&self, value: Value) -> bool {
         let Some(stored) = Quantity::of(value) else { return false };
         let has_system = |system: &i64| !stored.is_convertible && stored.family == *system;
@@ -285,14 +287,14 @@ impl Test for Comparison {
         has_unit && self.number.holds(stored.written)
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         if matches!(self.unit, UnitTest::Dimension(_) | UnitTest::Coded { .. }) {
-            return self.number.cover(place, cover);
+            return self.number.add_lookups(address, lookups);
         }
         let [from, to] = self.number.limits().map(decimal::magnitude);
-        cover
+        lookups
             .terms
-            .extend((from..=to).chain([WIDE]).map(|class| place.hashed_term(TermKind::Magnitude, class)));
+            .extend((from..=to).chain([WIDE]).map(|class| address.hashed_term(TermKind::Magnitude, class)));
     }
 
     fn written_limits(&self) -> Option<[&[u8]; 2]> {

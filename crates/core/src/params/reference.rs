@@ -6,17 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::token::{Codes, Token};
 use super::uri::{self, version_starts_with};
-use super::{Context, Test, syntax};
+use super::{Context, ValueTest, syntax};
 use crate::definitions::{Definitions, TypeCode};
-use crate::index::bundle_references::{Origin, Resolution};
-use crate::index::bytes::{Compact, Writer};
-use crate::index::entries::Cover;
-use crate::index::extract::{Extraction, has_content, object_member, text, text_member};
-use crate::index::hash::{self, Key, Place, Term, TermKind};
-use crate::index::{Packed, Slot, Tag, Value};
-use crate::jsonb::Json;
-use crate::path::Found;
-use crate::registry::SlotPlan;
+use crate::packed::bytes::{Compact, Writer};
+use crate::packed::hash::{self, Key, SlotAddress, Term, TermKind};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Packed, Tag, Value};
 use crate::resource::{self, Literal};
 use crate::{Error, Result};
 
@@ -93,6 +88,13 @@ impl<'a> Reference<'a> {
     }
 }
 
+impl<'a> Packed<'a> {
+    /// Every reference in the resource that is literal or searchable.
+    pub fn references(self) -> impl Iterator<Item = Reference<'a>> {
+        self.slots().flat_map(|(_, values)| values).filter_map(Reference::of)
+    }
+}
+
 /// The hash of `fhir.base_url`.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct OwnBase(i64);
@@ -111,8 +113,13 @@ fn pack(target: Option<TypeCode>, form: u8, out: &mut Writer, write: impl FnOnce
     out.value(Tag::REFERENCE, |out| write(out.number(target.map_or(0, |code| code.0.into())).byte(form)));
 }
 
-fn pack_literal(literal: Literal, out: &mut Writer) {
+pub(crate) fn pack_literal(literal: Literal, out: &mut Writer) {
     pack_literal_as(literal, if literal.base.is_empty() { RELATIVE } else { ABSOLUTE }, out);
+}
+
+/// Packs a [`Form::Entry`].
+pub(crate) fn pack_entry(literal: Literal, out: &mut Writer) {
+    pack_literal_as(literal, if literal.base.is_empty() { RELATIVE_ENTRY } else { ABSOLUTE_ENTRY }, out);
 }
 
 fn pack_literal_as(literal: Literal, form: u8, out: &mut Writer) {
@@ -124,154 +131,44 @@ fn pack_literal_as(literal: Literal, form: u8, out: &mut Writer) {
     });
 }
 
-fn pack_url(target: Option<TypeCode>, url: &str, version: &str, out: &mut Writer) {
+pub(crate) fn pack_url(target: Option<TypeCode>, url: &str, version: &str, out: &mut Writer) {
     pack(target, URL, out, |out| _ = out.sized(version.as_bytes()).raw(url.as_bytes()));
 }
 
-fn pack_embedded(embedded: Option<(TypeCode, usize)>, out: &mut Writer) {
+pub(crate) fn pack_embedded(embedded: Option<(TypeCode, usize)>, out: &mut Writer) {
     if let Some((target, ordinal)) = embedded {
         pack(Some(target), EMBEDDED, out, |out| _ = out.number(ordinal));
     }
 }
 
-pub fn extract(found: Found, extraction: &mut Extraction) -> Result<()> {
-    match found.type_name {
-        "Reference" => extract_reference(found.value, extraction)?,
-        "CodeableReference" => {
-            if let Some(reference) = object_member(found.value, "reference")? {
-                extract_reference(reference, extraction)?;
-            }
-        }
-        "canonical" | "uri" | "url" => {
-            let Some(text) = text(found.value)? else { return Ok(()) };
-            let (url, version) = text.split_once('|').unwrap_or((text, ""));
-            let literal = Literal::parse(extraction.definitions(), url);
-            let origin = extraction.origin(url);
-            let embedded = url.strip_prefix('#').and_then(|id| extraction.contained(id, origin));
-            pack_url(literal.map(|literal| literal.type_code), url, version, &mut extraction.out);
-            pack_embedded(embedded, &mut extraction.out);
-            match (literal.filter(|_| version.is_empty()), origin) {
-                (Some(_), Some(origin)) => _ = extract_in_entry(url, origin, None, extraction),
-                (Some(literal), None) => pack_literal(literal, &mut extraction.out),
-                (None, _) => {}
-            }
-        }
-        _ => {}
-    }
-    Ok(())
+pub(crate) fn pack_identifier(
+    target: Option<TypeCode>,
+    system: Option<&str>,
+    value: Option<&str>,
+    out: &mut Writer,
+) {
+    pack(target, IDENTIFIER, out, |out| Token::write(system, value, 0, out));
 }
 
-/// Packs a whole resource that a parameter selects, as a Bundle's first entry is.
-pub fn extract_resource<'a>(resource: Json<'a>, plan: &SlotPlan, extraction: &mut Extraction<'_, 'a>) {
-    let type_code =
-        resource.text("resourceType").and_then(|name| extraction.definitions().resource_type(name));
-    let Some(type_code) = type_code.filter(|code| plan.targets.contains(code)) else { return };
-    pack_embedded(extraction.embed(resource, None), &mut extraction.out);
-    if let Some(id) = resource.text("id") {
-        let relative = format!("{}/{id}", extraction.definitions().type_name(type_code));
-        pack_url(Some(type_code), &relative, "", &mut extraction.out);
-        pack_url(Some(type_code), id, "", &mut extraction.out);
-    }
+pub(crate) fn pack_other(target: Option<TypeCode>, out: &mut Writer) {
+    pack(target, OTHER, out, |_| {});
 }
 
-fn extract_reference(element: Json, extraction: &mut Extraction) -> Result<()> {
-    let definitions = extraction.definitions();
-    let start = extraction.out.position();
-    let mut target =
-        text_member(element, "type")?.and_then(|name| definitions.resource_type(name.rsplit('/').next()?));
-    if let Some(text) = text_member(element, "reference")? {
-        let literal = Literal::parse(definitions, text);
-        let named =
-            literal.map(|literal| literal.type_code).or_else(|| conditional_target(definitions, text));
-        target = named.or(target);
-        match (text.strip_prefix('#'), extraction.origin(text), literal) {
-            (Some(id), origin, _) => {
-                let embedded = extraction.contained(id, origin);
-                target = embedded.map(|(code, _)| code).or(target);
-                pack_embedded(embedded, &mut extraction.out);
-            }
-            (None, Some(origin), _) => target = extract_in_entry(text, origin, target, extraction),
-            (None, None, Some(literal)) => pack_literal(literal, &mut extraction.out),
-            (None, None, None) => pack_url(target, text, "", &mut extraction.out),
-        }
-    }
-    if let Some(identifier) = object_member(element, "identifier")? {
-        let (system, value) = (text_member(identifier, "system")?, text_member(identifier, "value")?);
-        pack(target, IDENTIFIER, &mut extraction.out, |out| Token::write(system, value, 0, out));
-    }
-    if extraction.out.position() == start && has_content(element) {
-        pack(target, OTHER, &mut extraction.out, |_| {});
-    }
-    Ok(())
-}
-
-/// Packs a reference that stands in an entry of a Bundle. Returns the type of its target, or else `declared`.
-fn extract_in_entry<'a>(
-    text: &str,
-    origin: Origin<'a>,
-    declared: Option<TypeCode>,
-    extraction: &mut Extraction<'_, 'a>,
-) -> Option<TypeCode> {
-    let Resolution { entry, literal } = extraction.bundles.resolve(origin, text);
-    let embedded = entry.and_then(|resource| extraction.embed(resource, None));
-    let target = embedded.map(|(code, _)| code).or(declared);
-    let (definitions, out) = (extraction.definitions(), &mut extraction.out);
-    pack_embedded(embedded, out);
-    match literal {
-        Some(literal) if embedded.is_none() => pack_literal(literal, out),
-        Some(literal) if literal.base.is_empty() => pack_literal_as(literal, RELATIVE_ENTRY, out),
-        Some(literal) => pack_literal_as(literal, ABSOLUTE_ENTRY, out),
-        None => match Literal::parse(definitions, text) {
-            // Its base is unknown, so it matches as it is written and leads to no stored resource.
-            Some(written) => pack_literal_as(written, RELATIVE_ENTRY, out),
-            None => pack_url(target, text, "", out),
-        },
-    }
-    target
-}
-
-/// Packs the literal references that `out` does not hold yet. Those in a Bundle are its own affair.
-pub fn extract_others(definitions: &Definitions, resource: Json, out: &mut Writer) {
-    let mut texts = Vec::new();
-    resource::each_reference(resource, &mut |text| texts.push(text));
-    texts.sort_unstable();
-    texts.dedup();
-    let packed = Packed::new(out.as_bytes()).references().filter_map(|reference| match reference.form {
-        Form::Literal { base: None, compact_id, .. } => Some((reference.target?, compact_id)),
-        _ => None,
-    });
-    let mut packed: Vec<_> = packed.collect();
-    packed.sort_unstable();
-    let is_packed =
-        |l: &Literal| l.base.is_empty() && packed.binary_search(&(l.type_code, &Compact::new(l.id))).is_ok();
-    let others: Vec<_> =
-        texts.iter().filter_map(|text| Literal::parse(definitions, text)).filter(|l| !is_packed(l)).collect();
-    if !others.is_empty() {
-        let start = out.number(Slot::OTHER_REFERENCES.0.into()).open();
-        others.into_iter().for_each(|literal| pack_literal(literal, out));
-        out.close(start);
-    }
-}
-
-fn conditional_target(definitions: &Definitions, text: &str) -> Option<TypeCode> {
-    definitions.resource_type(text.split_once('?')?.0)
-}
-
-pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+pub fn terms(value: Value, address: SlotAddress, terms: &mut Vec<Term>) {
     match Reference::of(value).map(|reference| reference.form) {
         Some(Form::Literal { compact_id, .. } | Form::Entry { compact_id, .. }) => {
-            terms.push(target_term(place, hash::of(compact_id)))
+            terms.push(target_term(address, hash::of(compact_id)))
         }
         // Hashed as an id would be, so that a bare id needs one lookup for both forms.
-        Some(Form::Url { url, .. }) => terms.push(target_term(place, url_key(url))),
-        Some(Form::Identifier(token)) => token.terms(place, terms),
-        Some(Form::Embedded { .. }) => terms.push(place.term(TermKind::Embedded, &[])),
+        Some(Form::Url { url, .. }) => terms.push(target_term(address, url_key(url))),
+        Some(Form::Identifier(token)) => token.terms(address, terms),
+        Some(Form::Embedded { .. }) => terms.push(address.term(TermKind::Embedded, &[])),
         Some(Form::Other) | None => {}
     }
 }
 
-fn target_term(place: Place, key: Key) -> Term {
-    hash::target_term(place.resource_type, key)
+fn target_term(address: SlotAddress, key: Key) -> Term {
+    hash::target_term(address.resource_type, key)
 }
 
 fn url_key(url: &[u8]) -> Key {
@@ -287,7 +184,7 @@ struct WantedLiteral {
     version: Vec<u8>,
 }
 
-/// The references that a query names.
+/// Accepts the references that a query lists, such as `Patient/1,Patient/2`.
 #[derive(Serialize, Deserialize)]
 pub struct Targets {
     own_base: OwnBase,
@@ -315,7 +212,7 @@ impl Targets {
         Ok(targets)
     }
 
-    /// `:below` on a canonical: a version also matches those that it starts.
+    /// For `:below` on a canonical: the version `1.2` then also matches `1.2.3`.
     pub fn by_version_start(self) -> Self {
         Self { by_version_start: true, ..self }
     }
@@ -352,7 +249,7 @@ fn malformed_reference(text: &str, definitions: &'static Definitions) -> Error {
     unknown_type.unwrap_or_else(|| syntax::malformed(text, "an id, a Type/id or a URL"))
 }
 
-impl Test for Targets {
+impl ValueTest for Targets {
     fn accepts(&self, value: Value) -> bool {
         let Some(Reference { target, form }) = Reference::of(value) else { return false };
         if self.only.zip(target).is_some_and(|(only, target)| only != target) {
@@ -383,11 +280,11 @@ impl Test for Targets {
         }
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups
             .terms
-            .extend(self.literals.iter().map(|wanted| target_term(place, hash::of(&wanted.compact_id))));
-        cover.terms.extend(self.urls.iter().map(|(url, _)| target_term(place, url_key(url))));
+            .extend(self.literals.iter().map(|wanted| target_term(address, hash::of(&wanted.compact_id))));
+        lookups.terms.extend(self.urls.iter().map(|(url, _)| target_term(address, url_key(url))));
     }
 }
 
@@ -395,26 +292,27 @@ impl Test for Targets {
 #[derive(Serialize, Deserialize)]
 pub struct Identified(pub Codes);
 
-impl Test for Identified {
+impl ValueTest for Identified {
     fn accepts(&self, value: Value) -> bool {
         matches!(Reference::of(value), Some(Reference { form: Form::Identifier(token), .. }) if self.0.holds(token))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        self.0.cover(place, cover);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        self.0.add_lookups(address, lookups);
     }
 }
 
-/// Stored resources that a step of the search found, as references would name them.
+/// The stored resources that one step of a search found. As a test, it accepts the references that lead to any of
+/// them.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Reached {
+pub struct FoundResources {
     pub own_base: OwnBase,
     pub resources: HashSet<(TypeCode, Key)>,
     /// The hashes of URL and version; a resource is also listed with the empty version.
     pub canonicals: HashSet<(Key, i64)>,
 }
 
-impl Reached {
+impl FoundResources {
     pub fn new(own_base: OwnBase) -> Self {
         Self { own_base, ..Self::default() }
     }
@@ -428,7 +326,7 @@ impl Reached {
     }
 }
 
-impl Test for Reached {
+impl ValueTest for FoundResources {
     fn accepts(&self, value: Value) -> bool {
         Reference::of(value).is_some_and(|reference| match reference.form {
             Form::Url { version, url } => self.canonicals.contains(&Self::canonical_name(url, version)),
@@ -436,9 +334,9 @@ impl Test for Reached {
         })
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         let keys =
             self.resources.iter().map(|(_, key)| key).chain(self.canonicals.iter().map(|(key, _)| key));
-        cover.terms.extend(keys.map(|key| target_term(place, *key)));
+        lookups.terms.extend(keys.map(|key| target_term(address, *key)));
     }
 }

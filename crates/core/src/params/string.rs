@@ -3,15 +3,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::fold::{composed, without_case_or_accents};
-use super::{Test, syntax};
+use super::{ValueTest, syntax};
 use crate::Result;
-use crate::index::bytes::Writer;
-use crate::index::entries::{Cover, bounded};
-use crate::index::extract::{each_member, has_content, text, text_member};
-use crate::index::hash::{self, Place};
-use crate::index::{Tag, Value};
 use crate::jsonb::Kind;
+use crate::packed::bytes::Writer;
+use crate::packed::hash::{self, SlotAddress};
+use crate::packed::lookups::{CandidateLookups, bounded};
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{each_member, has_content, text, text_member};
 
 pub fn extract(found: Found, out: &mut Writer) -> Result<()> {
     let (single, repeating): (&[&str], &[&str]) = match found.type_name {
@@ -86,7 +86,8 @@ impl Strings {
         }
         wanted.sort();
         if mode == Mode::Start {
-            // With no value the start of another, the one before a text is the only one that can start it.
+            // Once no value is a prefix of another, only the last value that sorts at or before a text can be its
+            // prefix.
             wanted.dedup_by(|longer, shorter| longer.0.starts_with(&shorter.0));
         }
         Ok(Self { mode, wanted })
@@ -113,7 +114,7 @@ impl Strings {
     }
 }
 
-impl Test for Strings {
+impl ValueTest for Strings {
     fn accepts(&self, value: Value) -> bool {
         let Some(mut body) = value.read(Tag::STRING) else { return false };
         let exact = body.word();
@@ -121,17 +122,19 @@ impl Test for Strings {
             && (self.mode != Mode::Exact || self.wanted.iter().any(|(_, hash)| *hash == exact))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         match self.mode {
             Mode::Start => {
-                self.folded_values().for_each(|text| cover.range(place, text, &[text, &[0xFF]].concat()))
+                self.folded_values().for_each(|text| lookups.range(address, text, &[text, &[0xFF]].concat()))
             }
-            Mode::Exact | Mode::Whole => self.folded_values().for_each(|text| cover.range(place, text, text)),
+            Mode::Exact | Mode::Whole => {
+                self.folded_values().for_each(|text| lookups.range(address, text, text))
+            }
             Mode::Contains | Mode::End if self.folded_values().all(|text| text.len() >= 3) => {
                 // A few trigrams narrow as well as thousands would.
-                cover.fragments.extend(self.folded_values().map(|text| (place, bounded(text).to_vec())));
+                lookups.fragments.extend(self.folded_values().map(|text| (address, bounded(text).to_vec())));
             }
-            _ => cover.lane(place),
+            _ => lookups.whole_lane(address),
         }
     }
 }

@@ -6,14 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::fold::{without_case, without_case_or_accents};
 use super::string::{self, Strings};
-use super::{Test, syntax};
-use crate::index::bytes::{Compact, Reader, Writer};
-use crate::index::entries::Cover;
-use crate::index::extract::{each_member, has_content, object_member, text, text_member};
-use crate::index::hash::{self, Place, Term, TermKind};
-use crate::index::{Tag, Value};
+use super::{ValueTest, syntax};
 use crate::jsonb::{Json, Kind};
+use crate::packed::bytes::{Compact, Reader, Writer};
+use crate::packed::hash::{self, SlotAddress, Term, TermKind};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::{each_member, has_content, object_member, text, text_member};
 use crate::{Error, Result};
 
 pub const MIME_SYSTEM: &str = "urn:ietf:bcp:13";
@@ -148,24 +148,27 @@ impl<'a> Token<'a> {
         value.read(Tag::TOKEN).map(Self::read)
     }
 
-    pub fn terms(self, place: Place, terms: &mut Vec<Term>) {
-        terms.push(place.term(TermKind::Code, self.code));
-        if let Some(system) = self.system.filter(|_| place.component == 0) {
-            terms.extend([place.hashed_term(TermKind::System, system), coded_term(place, system, self.code)]);
+    pub fn terms(self, address: SlotAddress, terms: &mut Vec<Term>) {
+        terms.push(address.term(TermKind::Code, self.code));
+        if let Some(system) = self.system.filter(|_| address.component == 0) {
+            terms.extend([
+                address.hashed_term(TermKind::System, system),
+                coded_term(address, system, self.code),
+            ]);
         }
     }
 }
 
-fn coded_term(place: Place, system: i64, code: &[u8]) -> Term {
-    place.hashed_term(TermKind::SystemAndCode, system.rotate_left(1) ^ hash::of(code))
+fn coded_term(address: SlotAddress, system: i64, code: &[u8]) -> Term {
+    address.hashed_term(TermKind::SystemAndCode, system.rotate_left(1) ^ hash::of(code))
 }
 
-pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+pub fn terms(value: Value, address: SlotAddress, terms: &mut Vec<Term>) {
     match Token::of(value) {
-        Some(token) => token.terms(place, terms),
-        None if place.component == 0 => {
+        Some(token) => token.terms(address, terms),
+        None if address.component == 0 => {
             terms.extend(
-                value.body.get(..TEXT_START_BYTES).map(|start| place.term(TermKind::TextStart, start)),
+                value.body.get(..TEXT_START_BYTES).map(|start| address.term(TermKind::TextStart, start)),
             );
         }
         None => {}
@@ -261,34 +264,34 @@ impl Codes {
     }
 }
 
-impl Test for Codes {
+impl ValueTest for Codes {
     fn accepts(&self, value: Value) -> bool {
         Token::of(value).is_some_and(|token| self.holds(token))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         let codes = self.exact.iter().chain(&self.caseless);
-        cover.terms.extend(codes.map(|(code, system)| match system {
-            System::Is(system) if place.component == 0 => coded_term(place, *system, code),
-            _ => place.term(TermKind::Code, code),
+        lookups.terms.extend(codes.map(|(code, system)| match system {
+            System::Is(system) if address.component == 0 => coded_term(address, *system, code),
+            _ => address.term(TermKind::Code, code),
         }));
         for system in &self.systems {
-            match place.component {
-                0 => cover.terms.push(place.hashed_term(TermKind::System, *system)),
-                _ => cover.present(place),
+            match address.component {
+                0 => lookups.terms.push(address.hashed_term(TermKind::System, *system)),
+                _ => lookups.present(address),
             }
         }
     }
 
-    fn exact_terms(&self, place: Place) -> Option<Vec<Term>> {
+    fn exact_terms(&self, address: SlotAddress) -> Option<Vec<Term>> {
         let without_system = self.exact.iter().filter(|(_, system)| !matches!(system, System::Is(_)));
-        // No term says that a system is absent, or which of two spellings an element is compared by.
+        // Terms cannot tell that a system is absent, nor whether an element is compared with or without case.
         let is_exact = self.exceptions.is_empty()
             && without_system.clone().all(|(_, system)| *system == System::Any)
             && (self.caseless.is_empty() || without_system.eq(&self.caseless));
-        let mut cover = Cover::default();
-        self.cover(place, &mut cover);
-        is_exact.then_some(cover.terms)
+        let mut lookups = CandidateLookups::default();
+        self.add_lookups(address, &mut lookups);
+        is_exact.then_some(lookups.terms)
     }
 
     fn listed_codes(&self) -> Option<Vec<&[u8]>> {
@@ -307,16 +310,16 @@ impl Texts {
     }
 }
 
-impl Test for Texts {
+impl ValueTest for Texts {
     fn accepts(&self, value: Value) -> bool {
         value.tag == Tag::TOKEN_TEXT && self.0.accepts_text(value.body)
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         for text in self.0.folded_values() {
             match text.get(..TEXT_START_BYTES) {
-                Some(start) => cover.terms.push(place.term(TermKind::TextStart, start)),
-                None => cover.present(place),
+                Some(start) => lookups.terms.push(address.term(TermKind::TextStart, start)),
+                None => lookups.present(address),
             }
         }
     }
@@ -332,15 +335,15 @@ impl CodeTexts {
     }
 }
 
-impl Test for CodeTexts {
+impl ValueTest for CodeTexts {
     fn accepts(&self, value: Value) -> bool {
         let folded =
             Token::of(value).map(|token| without_case_or_accents(&Compact::expand(token.code)).to_string());
         folded.is_some_and(|code| self.0.accepts_text(code.as_bytes()))
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.present(place);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.present(address);
     }
 }
 
@@ -364,13 +367,13 @@ impl TypedIdentifier {
     }
 }
 
-impl Test for TypedIdentifier {
+impl ValueTest for TypedIdentifier {
     fn accepts(&self, value: Value) -> bool {
         value.read(Tag::TYPED_IDENTIFIER).is_some_and(|mut body| body.word() == self.typed)
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.terms.push(place.term(TermKind::Code, &Compact::new(&self.value)));
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.terms.push(address.term(TermKind::Code, &Compact::new(&self.value)));
     }
 }
 
@@ -388,7 +391,7 @@ impl MimeBelow {
     }
 }
 
-impl Test for MimeBelow {
+impl ValueTest for MimeBelow {
     fn accepts(&self, value: Value) -> bool {
         Token::of(value).and_then(|token| token.code.split_at_checked(self.0.len())).is_some_and(
             |(start, rest)| {
@@ -398,7 +401,7 @@ impl Test for MimeBelow {
         )
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.present(place);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.present(address);
     }
 }

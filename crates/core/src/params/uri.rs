@@ -4,16 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use super::fold::without_case_or_accents;
 use super::string::{self, Strings};
-use super::{Test, syntax};
+use super::{ValueTest, syntax};
 use crate::Result;
-use crate::index::bytes::Writer;
-use crate::index::entries::Cover;
-use crate::index::extract::text;
-use crate::index::hash::{Place, Term, TermKind};
-use crate::index::{Tag, Value};
+use crate::packed::bytes::Writer;
+use crate::packed::hash::{SlotAddress, Term, TermKind};
+use crate::packed::lookups::CandidateLookups;
+use crate::packed::{Tag, Value};
 use crate::path::Found;
+use crate::resource::element::text;
 
-/// `:above` looks up each start of a value up to this length; past it, the parameter's values are read.
+/// `:above` looks up every prefix of a URL up to this length. For a longer URL, it reads all the parameter's
+/// values.
 const MAX_ABOVE_LOOKUPS: usize = 512;
 
 pub fn extract(found: Found, business_version: Option<&str>, out: &mut Writer) -> Result<()> {
@@ -50,14 +51,15 @@ fn host(url: &[u8]) -> Option<&[u8]> {
     memchr::memchr_iter(b'/', url).nth(2).map(|end| &url[..end])
 }
 
-pub fn terms(value: Value, place: Place, terms: &mut Vec<Term>) {
+pub fn terms(value: Value, address: SlotAddress, terms: &mut Vec<Term>) {
     if let Some(Uri { url, .. }) = Uri::of(value) {
-        terms.push(place.term(TermKind::Uri, url));
-        terms.push(place.term(TermKind::Host, host(url).unwrap_or(url)));
+        terms.push(address.term(TermKind::Uri, url));
+        terms.push(address.term(TermKind::Host, host(url).unwrap_or(url)));
     }
 }
 
-/// Whether `start` is the whole version or its leading parts: 1.2 starts 1.2.3, and not 1.23.
+/// Whether `start` is the whole version or its leading dotted parts: `1.2` is the start of `1.2.3`, but not of
+/// `1.23`.
 pub fn version_starts_with(version: &[u8], start: &[u8]) -> bool {
     version.strip_prefix(start).is_some_and(|rest| {
         start.is_empty() || start.ends_with(b".") || rest.first().is_none_or(|next| b".-+".contains(next))
@@ -116,15 +118,15 @@ impl Fragments {
     }
 }
 
-impl Test for Fragments {
+impl ValueTest for Fragments {
     fn accepts(&self, value: Value) -> bool {
         Uri::of(value).is_some_and(|uri| {
             self.0.accepts_text(without_case_or_accents(&String::from_utf8_lossy(uri.url)).as_bytes())
         })
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
-        cover.present(place);
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
+        lookups.present(address);
     }
 }
 
@@ -138,7 +140,7 @@ fn is_under(url: &[u8], start: &[u8], by_segment: bool) -> bool {
         })
 }
 
-impl Test for Uris {
+impl ValueTest for Uris {
     fn accepts(&self, value: Value) -> bool {
         let Some(stored) = Uri::of(value) else { return false };
         match self.mode {
@@ -158,20 +160,20 @@ impl Test for Uris {
         }
     }
 
-    fn cover(&self, place: Place, cover: &mut Cover) {
+    fn add_lookups(&self, address: SlotAddress, lookups: &mut CandidateLookups) {
         for (url, version) in &self.wanted {
             match (self.mode, host(url)) {
                 (mode, _) if mode == Mode::Equal || !version.is_empty() => {
-                    cover.terms.push(place.term(TermKind::Uri, url))
+                    lookups.terms.push(address.term(TermKind::Uri, url))
                 }
-                (Mode::Below, Some(host)) => cover.terms.push(place.term(TermKind::Host, host)),
+                (Mode::Below, Some(host)) => lookups.terms.push(address.term(TermKind::Host, host)),
                 (Mode::Above, _) if url.len() <= MAX_ABOVE_LOOKUPS => {
                     let longest = [&url[..], b"/"].concat();
-                    cover
+                    lookups
                         .terms
-                        .extend((1..=longest.len()).map(|end| place.term(TermKind::Uri, &longest[..end])));
+                        .extend((1..=longest.len()).map(|end| address.term(TermKind::Uri, &longest[..end])));
                 }
-                _ => cover.present(place),
+                _ => lookups.present(address),
             }
         }
     }

@@ -1,7 +1,7 @@
-//! Parsed queries, kept by their text. The least recently used goes first.
+//! Parsed queries, cached by their text. The least recently used entry is evicted first.
 //!
-//! An entry remembers what each of its names meant. A new generation of the registry makes it check
-//! those, so a parameter's change costs only the entries that looked that parameter up.
+//! An entry remembers which definition each of its parameters had, and checks them again in a new generation of the
+//! registry. So a change to one parameter evicts only the queries that use it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -12,20 +12,21 @@ use crate::registry::{Registry, State};
 /// Larger queries are rarely repeated, and would let a few entries take much memory.
 const MAX_QUERY_BYTES: usize = 4096;
 const MAX_USES: usize = 500;
-/// A short query on many types can be large, so the entries share this much for each that there may be.
+/// A short query on many types can take much memory. So the cache's size in bytes is limited too, to this much for
+/// each entry that it may hold.
 const BYTES_PER_ENTRY: usize = 8 << 10;
 const MIN_TOTAL_BYTES: usize = 8 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Key {
+pub struct CacheKey {
     store: u32,
     handling: Handling,
     base_url: String,
     query: String,
 }
 
-impl Key {
+impl CacheKey {
     pub fn new(store: u32, query: &str, handling: Handling, base_url: &str) -> Option<Self> {
         (query.len() <= MAX_QUERY_BYTES).then(|| Self {
             store,
@@ -36,7 +37,7 @@ impl Key {
     }
 }
 
-struct Kept {
+struct CachedSearch {
     search: Arc<Search>,
     generation: i64,
     fingerprints: Vec<i64>,
@@ -45,14 +46,14 @@ struct Kept {
 
 #[derive(Default)]
 pub struct Cache {
-    kept: HashMap<Arc<Key>, Kept>,
-    by_age: BTreeMap<u64, Arc<Key>>,
+    searches: HashMap<Arc<CacheKey>, CachedSearch>,
+    by_age: BTreeMap<u64, Arc<CacheKey>>,
     clock: u64,
     bytes: usize,
 }
 
 fn fingerprints(search: &Search, registry: &Registry) -> Vec<i64> {
-    let of = |used: &super::Use| match used.code.as_str() {
+    let of = |used: &super::ParameterUse| match used.code.as_str() {
         "*" => registry.generation,
         code => registry.fingerprint(used.resource_type, code),
     };
@@ -67,8 +68,8 @@ fn may_read_clock(value: &str) -> bool {
     value.to_ascii_lowercase().match_indices("ap").any(|(at, _)| is_prefix(at))
 }
 
-fn is_lasting(search: &Search, registry: &Registry) -> bool {
-    let is_settled = |used: &super::Use| match &used.found {
+fn is_cacheable(search: &Search, registry: &Registry) -> bool {
+    let is_settled = |used: &super::ParameterUse| match &used.found {
         Some(parameter) => parameter.state == State::Ready,
         None => used.code != "*" || registry.unsettled_types().is_empty(),
     };
@@ -80,27 +81,28 @@ fn is_lasting(search: &Search, registry: &Registry) -> bool {
 }
 
 impl Cache {
-    pub fn get(&mut self, key: &Key, registry: &Registry) -> Option<Arc<Search>> {
-        let kept = self.kept.get_mut(key)?;
-        let shared_key = self.by_age.remove(&kept.used_at)?;
-        if kept.generation != registry.generation && kept.fingerprints != fingerprints(&kept.search, registry)
+    pub fn get(&mut self, key: &CacheKey, registry: &Registry) -> Option<Arc<Search>> {
+        let cached = self.searches.get_mut(key)?;
+        let shared_key = self.by_age.remove(&cached.used_at)?;
+        if cached.generation != registry.generation
+            && cached.fingerprints != fingerprints(&cached.search, registry)
         {
             self.forget(key);
             return None;
         }
         self.clock += 1;
-        (kept.generation, kept.used_at) = (registry.generation, self.clock);
+        (cached.generation, cached.used_at) = (registry.generation, self.clock);
         self.by_age.insert(self.clock, shared_key);
-        Some(kept.search.clone())
+        Some(cached.search.clone())
     }
 
     /// Keeps a search that `get` has just missed, unless it could mean something else next time.
-    pub fn insert(&mut self, key: Key, search: &Arc<Search>, registry: &Registry) {
-        if is_lasting(search, registry) {
+    pub fn insert(&mut self, key: CacheKey, search: &Arc<Search>, registry: &Registry) {
+        if is_cacheable(search, registry) {
             self.clock += 1;
             let (key, fingerprints) = (Arc::new(key), fingerprints(search, registry));
             self.by_age.insert(self.clock, key.clone());
-            let kept = Kept {
+            let cached = CachedSearch {
                 search: search.clone(),
                 generation: registry.generation,
                 fingerprints,
@@ -108,30 +110,30 @@ impl Cache {
             };
             self.forget(&key);
             self.bytes += search.bytes;
-            self.kept.insert(key, kept);
+            self.searches.insert(key, cached);
         }
     }
 
     /// Returns how many entries had to go.
     pub fn shrink_to(&mut self, capacity: usize) -> usize {
-        let before = self.kept.len();
+        let before = self.searches.len();
         let most_bytes = capacity.saturating_mul(BYTES_PER_ENTRY).clamp(MIN_TOTAL_BYTES, MAX_TOTAL_BYTES);
-        while (self.kept.len() > capacity || self.bytes > most_bytes)
+        while (self.searches.len() > capacity || self.bytes > most_bytes)
             && let Some((_, key)) = self.by_age.pop_first()
         {
             self.forget(&key);
         }
-        before - self.kept.len()
+        before - self.searches.len()
     }
 
-    fn forget(&mut self, key: &Key) {
-        if let Some(kept) = self.kept.remove(key) {
-            self.by_age.remove(&kept.used_at);
-            self.bytes -= kept.search.bytes;
+    fn forget(&mut self, key: &CacheKey) {
+        if let Some(cached) = self.searches.remove(key) {
+            self.by_age.remove(&cached.used_at);
+            self.bytes -= cached.search.bytes;
         }
     }
 
     pub fn size(&self) -> usize {
-        self.kept.len()
+        self.searches.len()
     }
 }

@@ -3,21 +3,21 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::criterion::{Criterion, Link};
+use super::criterion::{ChainStep, Criterion};
 use super::filter::Expression;
-pub(super) use super::lookups::lookup;
+use super::membership::MemberList;
+pub(super) use super::parameters::lookup;
 use super::values::Values;
-use super::words::Words;
-use super::{Environment, Fault, Parsed, Selection, leaf};
+use super::{Environment, ParameterError, Parsed, Selection, leaf};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
-use crate::index::Slot;
 use crate::memory::Budget;
+use crate::packed::Slot;
+use crate::params::expansion::Concepts;
+use crate::params::full_text::TextQuery;
+use crate::predicate::Predicate;
 use crate::registry::Parameter;
 use crate::resource::known_type;
-use crate::search::Predicate;
-use crate::search::roster::Roster;
-use crate::search::terminology::Concepts;
 use crate::{Error, SqlState, interrupt};
 
 #[derive(Clone)]
@@ -30,10 +30,10 @@ pub enum Clause {
     Chain(Arc<Chain>),
     Has(Arc<Has>),
     /// Lists, Groups or CareTeams, of which any may hold the resource.
-    List(Arc<[Roster]>),
+    List(Arc<[MemberList]>),
     Terminology(Arc<Parameter>, Arc<Concepts>),
     Hierarchy(Arc<Hierarchy>),
-    Text(Arc<Words>),
+    Text(Arc<TextQuery>),
 }
 
 pub struct Chain {
@@ -85,7 +85,7 @@ impl Clause {
         if let Self::All(parts) = self { parts } else { std::slice::from_ref(self) }
     }
 
-    /// Whether it takes less to resolve for a few resources than for all.
+    /// Whether the clause is cheaper to resolve for a few candidates than for the whole type, as a chain is.
     pub fn is_link(&self) -> bool {
         match self {
             Self::Chain(_) | Self::Has(_) | Self::Text(_) => true,
@@ -154,7 +154,7 @@ pub(super) fn lookup_reference(
 }
 
 pub(super) fn lookup_type(name: &str, environment: Environment) -> Parsed<TypeCode> {
-    known_type(environment.registry.definitions, name).map_err(Fault::Unknown)
+    known_type(environment.registry.definitions, name).map_err(ParameterError::Unknown)
 }
 
 /// The types that a reference parameter leads to, or the one of them that a modifier names.
@@ -172,23 +172,26 @@ pub(super) fn targets_of(
     Ok(vec![target])
 }
 
-/// Keeps the target types on which `attempt` works. With none, the most telling fault is returned.
+/// Keeps the target types on which `attempt` succeeds. If it fails on all, returns the error that helps the user
+/// most.
 pub(super) fn on_any_target<T>(
     targets: Vec<TypeCode>,
     mut attempt: impl FnMut(TypeCode) -> Parsed<T>,
 ) -> Parsed<Vec<(TypeCode, T)>> {
     let mut built = Vec::with_capacity(targets.len());
-    let mut telling: Option<Fault> = None;
+    let mut telling: Option<ParameterError> = None;
     for target in targets {
         match attempt(target) {
             Ok(result) => built.push((target, result)),
-            Err(Fault::Bad(error)) if [SqlState::LIMIT, SqlState::NOT_READY].contains(&error.state) => {
+            Err(ParameterError::Bad(error))
+                if [SqlState::LIMIT, SqlState::NOT_READY].contains(&error.state) =>
+            {
                 return Err(error.into());
             }
             Err(fault) => {
-                let rank = |fault: &Fault| match fault {
-                    Fault::Bad(_) => 2,
-                    Fault::Unknown(error) => i32::from(error.hint.is_some()),
+                let rank = |fault: &ParameterError| match fault {
+                    ParameterError::Bad(_) => 2,
+                    ParameterError::Unknown(error) => i32::from(error.hint.is_some()),
                 };
                 telling = telling.filter(|known| rank(known) >= rank(&fault)).or(Some(fault));
             }
@@ -248,7 +251,7 @@ impl<'a> Builder<'a> {
                 let values = self.values.entry(criterion).or_insert_with(|| Values::of(criterion));
                 leaf::build_from(values, resource_type, environment, self.budget)
             }
-            Some(Link::Forward { code, target, condition }) => {
+            Some(ChainStep::Forward { code, target, condition }) => {
                 let parameter = lookup_reference(code, resource_type, environment)?;
                 let targets =
                     on_any_target(targets_of(&parameter, target.as_deref(), environment)?, |target| {
@@ -258,7 +261,7 @@ impl<'a> Builder<'a> {
                     })?;
                 Ok(Clause::Chain(Arc::new(Chain { parameter, targets })))
             }
-            Some(Link::Reverse { source, code }) => {
+            Some(ChainStep::Reverse { source, code }) => {
                 let source_type = lookup_type(source, environment)?;
                 let parameter = lookup_reference(code, source_type, environment)?;
                 targets_of(

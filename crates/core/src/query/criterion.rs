@@ -1,16 +1,17 @@
-//! One parameter before its names are looked up: the links it follows, and what it asks at their end.
+//! One parameter of a query, before its names are looked up: the steps of its chain, and the test at the chain's
+//! end.
 
 use super::MAX_CHAIN_DEPTH;
 use super::filter::Expression;
 use crate::{Error, Result};
 
-pub enum Link {
+pub enum ChainStep {
     Forward { code: String, target: Option<String>, condition: Option<Expression> },
     Reverse { source: String, code: String },
 }
 
 pub struct Criterion {
-    pub links: Vec<Link>,
+    pub links: Vec<ChainStep>,
     pub code: String,
     pub modifier: Option<String>,
     /// The operator of a `_filter`.
@@ -29,11 +30,11 @@ impl Criterion {
                 let [_, source, code, last] = rest.splitn(4, ':').collect::<Vec<_>>()[..] else {
                     return Err(Error::invalid("expected _has:Type:reference:parameter"));
                 };
-                links.push(Link::Reverse { source: source.to_owned(), code: code.to_owned() });
+                links.push(ChainStep::Reverse { source: source.to_owned(), code: code.to_owned() });
                 rest = last;
             } else if let Some((link, last)) = rest.split_once('.') {
                 let (code, target) = with_modifier(link);
-                links.push(Link::Forward { code, target, condition: None });
+                links.push(ChainStep::Forward { code, target, condition: None });
                 rest = last;
             } else {
                 let (code, modifier) = with_modifier(rest);

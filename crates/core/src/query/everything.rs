@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::criterion::Criterion;
 use super::results::Include;
 use super::text::{MAX_QUERY_BYTES, parse_parameters};
-use super::{Environment, Fault, Handling, Parsed, Search, Shown, leaf, modifier};
+use super::{Environment, Handling, ParameterError, Parsed, ResultFilter, Search, leaf, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::params::date::Interval;
 use crate::resource::{Literal, check_id, known_type};
@@ -28,21 +28,21 @@ pub fn parse_everything(patient: &str, options: &str, environment: Environment) 
         parameter: None,
         target: None,
     });
-    let mut shown = Shown::default();
+    let mut result_filter = ResultFilter::default();
     super::text::check_length(options)?;
     let options = parse_parameters(options.trim_start_matches('?'))?;
     super::check_parameter_count(options.len())?;
     for (name, value) in options {
         if !value.is_empty()
-            && let Err(fault) = apply(&mut search, &mut shown, &name, &value, environment)
+            && let Err(fault) = apply(&mut search, &mut result_filter, &name, &value, environment)
         {
             search.pass_over(fault, &name, environment)?;
         }
     }
-    search.shown = Some(shown);
+    search.result_filter = Some(result_filter);
     // A record is not refused for a parameter that its caller never named.
     search.check_wildcards(Environment { handling: Handling::Lenient, ..environment })?;
-    search.take_lookups(environment);
+    search.take_usage(environment);
     Ok(Arc::new(search))
 }
 
@@ -62,7 +62,7 @@ pub fn patient_id<'a>(patient: &'a str, environment: Environment) -> Result<&'a 
 
 fn apply(
     search: &mut Search,
-    shown: &mut Shown,
+    result_filter: &mut ResultFilter,
     name: &str,
     value: &str,
     environment: Environment,
@@ -85,15 +85,23 @@ fn apply(
             }
         }
         // An old resource can refer to one that has changed, so this cannot be a clause.
-        "_since" => shown.since = shown.since.max(Some(((interval()?.first + 999).div_euclid(1000)) as i64)),
+        "_since" => {
+            result_filter.since =
+                result_filter.since.max(Some(((interval()?.first + 999).div_euclid(1000)) as i64))
+        }
         "_type" => {
             for type_name in value.split(',') {
-                let code = known_type(environment.registry.definitions, type_name).map_err(Fault::Unknown)?;
-                shown.types.get_or_insert_default().push(code);
+                let code = known_type(environment.registry.definitions, type_name)
+                    .map_err(ParameterError::Unknown)?;
+                result_filter.types.get_or_insert_default().push(code);
             }
         }
         "_count" => return Err(Error::unsupported("the whole record comes as rows; use LIMIT").into()),
-        _ => return Err(Fault::Unknown(Error::invalid("there is no such option").suggesting(name, OPTIONS))),
+        _ => {
+            return Err(ParameterError::Unknown(
+                Error::invalid("there is no such option").suggesting(name, OPTIONS),
+            ));
+        }
     }
     Ok(())
 }

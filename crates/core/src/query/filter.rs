@@ -1,11 +1,9 @@
 //! The grammar of `_filter`.
 
-use super::MAX_CLAUSES;
-use super::criterion::{Criterion, Link, check_depth, with_modifier};
+use super::criterion::{ChainStep, Criterion, check_depth, with_modifier};
 use crate::error::quoted;
+use crate::limits::{MAX_CLAUSES, MAX_NESTING};
 use crate::{Error, Result};
-
-pub const MAX_NESTING: usize = 32;
 
 pub enum Expression {
     Criterion(Box<Criterion>),
@@ -57,20 +55,20 @@ impl<'a> Parser<'a> {
 
     /// `and` and `or` have equal precedence, and apply from the left.
     fn expression(&mut self) -> Result<Expression> {
-        let mut left = self.term()?;
+        let mut left = self.operand()?;
         loop {
             let before = self.rest;
             left = match (self.name(), left) {
                 ("and", Expression::All(mut parts)) => {
-                    parts.push(self.term()?);
+                    parts.push(self.operand()?);
                     Expression::All(parts)
                 }
                 ("or", Expression::Any(mut parts)) => {
-                    parts.push(self.term()?);
+                    parts.push(self.operand()?);
                     Expression::Any(parts)
                 }
-                ("and", left) => Expression::All(vec![left, self.term()?]),
-                ("or", left) => Expression::Any(vec![left, self.term()?]),
+                ("and", left) => Expression::All(vec![left, self.operand()?]),
+                ("or", left) => Expression::Any(vec![left, self.operand()?]),
                 (_, left) => {
                     self.rest = before;
                     return Ok(left);
@@ -89,7 +87,7 @@ impl<'a> Parser<'a> {
         if self.skip(closer) { Ok(inner) } else { Err(self.expected(&format!("\"{closer}\""))) }
     }
 
-    fn term(&mut self) -> Result<Expression> {
+    fn operand(&mut self) -> Result<Expression> {
         match self.name() {
             "" if self.skip('(') => self.nested(')'),
             "not" if self.skip('(') => Ok(Expression::Not(Box::new(self.nested(')')?))),
@@ -111,7 +109,7 @@ impl<'a> Parser<'a> {
             self.links = outer_links + links.len() + 1;
             check_depth(self.links)?;
             let (code, target) = with_modifier(path.rsplit('.').next().unwrap_or(path));
-            links.push(Link::Forward { code, target, condition: Some(self.nested(']')?) });
+            links.push(ChainStep::Forward { code, target, condition: Some(self.nested(']')?) });
             path = self.name().strip_prefix('.').ok_or_else(|| self.expected("a dot and a parameter"))?;
         }
         self.links = outer_links;

@@ -4,25 +4,24 @@ use std::sync::Arc;
 
 use super::clause::{Chain, Hierarchy, lookup, targets_of};
 use super::criterion::Criterion;
-use super::modifier;
+use super::membership::MemberList;
 use super::values::{Values, ignores_case, is_boolean};
-use super::words::Words;
-use super::{Clause, Environment, Fault, Parsed};
+use super::{Clause, Environment, ParameterError, Parsed, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
-use crate::index::{Tag, hash};
 use crate::limits::QUERY_MEMORY;
 use crate::memory::Budget;
+use crate::packed::{Tag, hash};
+use crate::params::expansion::{Concepts, Relation};
+use crate::params::full_text::TextQuery;
 use crate::params::reference::{Identified, Targets};
 use crate::params::string::{Mode, Strings};
 use crate::params::syntax::{self, Prefix};
 use crate::params::token::{CodeTexts, Codes, MimeBelow, Texts, TypedIdentifier};
-use crate::params::{Present, Test, Unequal, any_of, composite, date, plain_test, uri};
+use crate::params::{Present, Unequal, ValueTest, any_of, composite, date, plain_test, uri};
+use crate::predicate::Predicate;
 use crate::registry::Parameter;
 use crate::resource::{Literal, is_id};
-use crate::search::Predicate;
-use crate::search::roster::Roster;
-use crate::search::terminology::{Concepts, Relation};
 use crate::{Error, Result, interrupt};
 
 /// The system names that `_filter` predefines.
@@ -62,7 +61,9 @@ pub(super) fn build_from(
         }
         return match code.as_str() {
             "_list" => lists(values, resource_type, environment),
-            _ => values.words(|| Ok(Clause::Text(Arc::new(Words::parse(&values.texts, code == "_text")?)))),
+            _ => {
+                values.words(|| Ok(Clause::Text(Arc::new(TextQuery::parse(&values.texts, code == "_text")?))))
+            }
         };
     }
     let definitions = environment.registry.definitions;
@@ -105,23 +106,28 @@ fn lists(values: &Values, resource_type: TypeCode, environment: Environment) -> 
         .collect::<Parsed<Vec<_>>>()?;
     let stored = |value: &&str| {
         let name = syntax::unescape(value)?;
-        Roster::new(environment.registry.definitions, "List", name.strip_prefix("List/").unwrap_or(&name))
+        MemberList::new(environment.registry.definitions, "List", name.strip_prefix("List/").unwrap_or(&name))
     };
-    let rosters = values.rosters(|| values.texts.iter().filter(|v| !is_current(v)).map(stored).collect())?;
-    parts.extend((!rosters.is_empty()).then_some(Clause::List(rosters)));
+    let member_lists =
+        values.member_lists(|| values.texts.iter().filter(|v| !is_current(v)).map(stored).collect())?;
+    parts.extend((!member_lists.is_empty()).then_some(Clause::List(member_lists)));
     Ok(Clause::any(parts))
 }
 
 fn members(values: &Values, environment: Environment) -> Result<Clause> {
     let Environment { registry, base_url, .. } = environment;
     let parse = || {
-        let mut rosters = Vec::new();
+        let mut member_lists = Vec::new();
         for value in &values.texts {
-            rosters.extend(Roster::named(registry.definitions, &syntax::unescape(value)?, base_url)?);
+            member_lists.extend(MemberList::named(
+                registry.definitions,
+                &syntax::unescape(value)?,
+                base_url,
+            )?);
         }
-        Ok(rosters)
+        Ok(member_lists)
     };
-    values.rosters(parse).map(Clause::List)
+    values.member_lists(parse).map(Clause::List)
 }
 
 /// The specification leaves a current list's members to the server. Ours go by their status.
@@ -167,7 +173,7 @@ struct Leaf<'a> {
 }
 
 impl Leaf<'_> {
-    fn holds(&self, test: Box<dyn Test>) -> Clause {
+    fn holds(&self, test: Box<dyn ValueTest>) -> Clause {
         Clause::Local(Predicate::values(self.parameter.search_type(), self.parameter.sources.clone(), test))
     }
 
@@ -324,7 +330,7 @@ impl Leaf<'_> {
                 Some(parent) => {
                     // The store may have replaced it, or turned it off.
                     let parent = lookup(parent.code(), target_type, self.environment)
-                        .map_err(|(Fault::Unknown(error) | Fault::Bad(error))| error)?;
+                        .map_err(|(ParameterError::Unknown(error) | ParameterError::Bad(error))| error)?;
                     let (parameter, parent, id) = (self.parameter.clone(), parent, id.to_owned());
                     trees.push(Clause::Hierarchy(Arc::new(Hierarchy {
                         parameter,

@@ -6,35 +6,33 @@ mod criterion;
 mod everything;
 mod filter;
 mod leaf;
-mod lookups;
+pub mod membership;
 pub mod modifier;
 pub mod page;
+mod parameters;
 pub mod results;
 mod scope;
 pub mod text;
 mod values;
-pub mod words;
 
 use std::sync::Arc;
 
 pub use clause::Clause;
 use criterion::Criterion;
 pub use everything::{parse_everything, patient_id};
-pub use lookups::{Lookups, PartialIndex, Use};
 use page::Page;
+pub use parameters::{ParameterUsage, ParameterUse, PartialIndex};
 use results::{Include, SortKey, Subset};
 use text::QueryText;
 
 use crate::definitions::TypeCode;
 use crate::error::quoted;
-use crate::limits::QUERY_MEMORY;
+use crate::limits::{MAX_CLAUSES, QUERY_MEMORY};
 use crate::memory::Budget;
 use crate::params::Context;
 use crate::registry::Registry;
 use crate::{Error, Result, SqlState, interrupt};
 
-/// The most parameters in a query, and the most comparisons in a `_filter`.
-pub const MAX_CLAUSES: usize = 500;
 /// The most links in one chain, `_has` included.
 pub const MAX_CHAIN_DEPTH: usize = 8;
 /// One more warning says that there are others.
@@ -57,8 +55,8 @@ pub struct Environment<'a> {
     pub handling: Handling,
     /// Unix microseconds.
     pub now: i64,
-    /// Where the names that are looked up are noted. Without it, a parameter that is not ready is refused.
-    pub lookups: Option<&'a Lookups<'a>>,
+    /// Records the parameters that the query uses. Without it, a parameter that is not ready is refused.
+    pub usage: Option<&'a ParameterUsage<'a>>,
 }
 
 impl<'a> Environment<'a> {
@@ -78,7 +76,7 @@ pub struct Selection {
 #[derive(Default)]
 pub struct Search {
     pub path: String,
-    /// The parameters in force, decoded, for links to repeat.
+    /// The parameters in force, decoded, for a Bundle's links to repeat.
     pub applied: Vec<(String, String)>,
     /// In the order of their type codes.
     pub selections: Vec<Selection>,
@@ -91,11 +89,12 @@ pub struct Search {
     pub wants_total: Option<bool>,
     pub subset: Subset,
     pub page: Option<Page>,
-    /// Leaves resources out of the result after they have led to their includes.
-    pub shown: Option<Shown>,
+    /// Filters the result after the includes are collected, so that a resource that is left out still brings its
+    /// includes.
+    pub result_filter: Option<ResultFilter>,
     pub warnings: Vec<String>,
     /// Every name that was looked up, found or not.
-    pub uses: Vec<Use>,
+    pub uses: Vec<ParameterUse>,
     /// Whether versions that are not indexed yet must be evaluated.
     pub evaluates: bool,
     /// A hash of the custom definitions in force; 0 when there is none.
@@ -105,7 +104,7 @@ pub struct Search {
 }
 
 #[derive(Default)]
-pub struct Shown {
+pub struct ResultFilter {
     pub types: Option<Vec<TypeCode>>,
     /// The earliest change, in Unix microseconds.
     pub since: Option<i64>,
@@ -113,18 +112,18 @@ pub struct Shown {
 
 /// Why a parameter could not be used. Only an unknown name may be ignored.
 #[derive(Clone)]
-enum Fault {
+enum ParameterError {
     Unknown(Error),
     Bad(Error),
 }
 
-impl From<Error> for Fault {
+impl From<Error> for ParameterError {
     fn from(error: Error) -> Self {
         Self::Bad(error)
     }
 }
 
-type Parsed<T> = std::result::Result<T, Fault>;
+type Parsed<T> = std::result::Result<T, ParameterError>;
 
 impl Search {
     pub fn parse(query: &str, environment: Environment) -> Result<Arc<Self>> {
@@ -150,12 +149,12 @@ impl Search {
             others.iter().find(|(name, _)| name == "_page").and_then(|(_, token)| definitions_in(token));
         for (name, value) in others {
             interrupt::check();
-            match lookups::or_forget(environment, || {
+            match parameters::or_forget(environment, || {
                 search.apply(&name, &value, is_open, environment, budget)
             }) {
                 Ok(Some(kept)) => search.applied.push((name, kept)),
                 Ok(None) => {}
-                Err(Fault::Unknown(_)) if paged_by.is_some() => return Err(retired()),
+                Err(ParameterError::Unknown(_)) if paged_by.is_some() => return Err(retired()),
                 Err(fault) => search.pass_over(fault, &name, environment)?,
             }
             budget.check()?;
@@ -164,7 +163,7 @@ impl Search {
             return Err(Error::invalid("parameter \"_summary\": text cannot be combined with includes"));
         }
         search.check_wildcards(environment)?;
-        search.take_lookups(environment);
+        search.take_usage(environment);
         if search.page.is_some() && paged_by.unwrap_or(0) != search.definitions {
             return Err(retired());
         }
@@ -181,24 +180,25 @@ impl Search {
         }
     }
 
-    /// Turns a fault into the error, or into a warning where the handling allows.
-    fn pass_over(&mut self, fault: Fault, name: &str, environment: Environment) -> Result<()> {
-        let place = format!("parameter {}", quoted(name));
+    /// Returns the error, or makes it a warning where lenient handling allows.
+    fn pass_over(&mut self, fault: ParameterError, name: &str, environment: Environment) -> Result<()> {
+        let location = format!("parameter {}", quoted(name));
         match fault {
-            Fault::Unknown(error) if environment.handling == Handling::Lenient => {
-                self.warn(format!("{place} is ignored: {error}"));
+            ParameterError::Unknown(error) if environment.handling == Handling::Lenient => {
+                self.warn(format!("{location} is ignored: {error}"));
                 Ok(())
             }
-            Fault::Bad(error)
+            ParameterError::Bad(error)
                 if environment.handling == Handling::Lenient && error.state == SqlState::NOT_READY =>
             {
-                self.pass_over(Fault::Unknown(error), name, environment)
+                self.pass_over(ParameterError::Unknown(error), name, environment)
             }
-            Fault::Unknown(error) | Fault::Bad(error) => Err(error.at(place)),
+            ParameterError::Unknown(error) | ParameterError::Bad(error) => Err(error.at(location)),
         }
     }
 
-    /// Returns the value for links to repeat, if any. `is_open` says that the query names no types.
+    /// Applies one parameter, and returns the value for a Bundle's links to repeat, if any. `is_open` says that the
+    /// query names no types.
     fn apply(
         &mut self,
         name: &str,
@@ -229,9 +229,11 @@ impl Search {
                 let clauses =
                     clause::build(&expression, &self.selections, environment, budget).map_err(|fault| {
                         match fault {
-                            Fault::Unknown(error) if is_open => Fault::Unknown(error.with_hint(
-                                "Without _type, a search across types takes only the common parameters.",
-                            )),
+                            ParameterError::Unknown(error) if is_open => {
+                                ParameterError::Unknown(error.with_hint(
+                                    "Without _type, a search across types takes only the common parameters.",
+                                ))
+                            }
                             other => other,
                         }
                     })?;

@@ -4,26 +4,28 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use crate::index::bytes::{Reader, Writer};
-use crate::index::hash;
+use crate::packed::bytes::{Reader, Writer};
+use crate::packed::hash;
 use crate::{Error, Result};
 
 const FORMAT: u8 = 1;
 
-/// A state of the store, named by the transactions that it holds.
+/// A state of the store, given by the transactions that are visible in it. Unlike a PostgreSQL snapshot, it
+/// outlives its transaction.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Moment {
-    /// The greatest `t` that is held.
+pub struct LogicalSnapshot {
+    /// The greatest `t` that is visible.
     pub t: i64,
-    /// Lower `t`s that were still undecided, in order.
+    /// The lower `t`s whose transactions had not finished, in order. They are not visible.
     pub undecided: Vec<i64>,
-    /// The key of the reader's own transaction, if that had written.
+    /// The `tx` of the reader's own transaction, if that had written.
     pub own: Option<i64>,
-    /// The instant of that transaction's newest version so far. Those that it makes later are not held.
+    /// The instant of the newest version that the reader's transaction had written. Its later versions are not
+    /// visible.
     pub own_until: i64,
 }
 
-impl Moment {
+impl LogicalSnapshot {
     pub fn at(t: i64) -> Self {
         Self { t, ..Self::default() }
     }
@@ -31,18 +33,18 @@ impl Moment {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page {
-    pub moment: Moment,
+    pub snapshot: LogicalSnapshot,
     /// The sort key of the last row before this page.
     pub after: Vec<u8>,
 }
 
 impl Page {
-    pub fn new(moment: Moment, after: Vec<u8>) -> Self {
-        Self { moment, after }
+    pub fn new(snapshot: LogicalSnapshot, after: Vec<u8>) -> Self {
+        Self { snapshot, after }
     }
 
     pub fn encode(&self) -> String {
-        let Moment { t, undecided, own, own_until } = &self.moment;
+        let LogicalSnapshot { t, undecided, own, own_until } = &self.snapshot;
         let mut out = Writer::default();
         out.byte(FORMAT).word(*t).word(own.unwrap_or(0)).word(*own_until).sized(&self.after);
         undecided.iter().for_each(|t| _ = out.word(*t));
@@ -62,7 +64,10 @@ impl Page {
         let mut body = Reader(&body[1..]);
         let (t, own, own_until, after) = (body.word(), body.word(), body.word(), body.sized().to_vec());
         let undecided = std::iter::from_fn(|| (!body.0.is_empty()).then(|| body.word())).collect();
-        Ok(Self { moment: Moment { t, undecided, own: (own != 0).then_some(own), own_until }, after })
+        Ok(Self {
+            snapshot: LogicalSnapshot { t, undecided, own: (own != 0).then_some(own), own_until },
+            after,
+        })
     }
 }
 

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::clause::{lookup, lookup_reference, lookup_type, on_any_target, targets_of};
-use super::criterion::{Criterion, Link};
-use super::{Environment, Fault, Parsed, Search, modifier};
+use super::criterion::{ChainStep, Criterion};
+use super::{Environment, ParameterError, Parsed, Search, modifier};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
 use crate::memory::Budget;
@@ -182,8 +182,11 @@ impl Search {
             let found =
                 elements().find(|e| e.name == base || e.types.iter().any(|kind| kind.json_key == base));
             let error = || Error::invalid(format!("there is no top-level element {}", quoted(name)));
-            let unknown =
-                || Fault::Unknown(error().suggesting(name, elements().map(|element| element.name.as_str())));
+            let unknown = || {
+                ParameterError::Unknown(
+                    error().suggesting(name, elements().map(|element| element.name.as_str())),
+                )
+            };
             names.push(found.ok_or_else(unknown)?.name.clone());
         }
         Ok(self.subset_to(Subset::Elements(names))?)
@@ -206,7 +209,7 @@ impl Search {
                 .selections
                 .iter()
                 .map(|selection| self.sort_key(&path, 0, selection.resource_type, environment, budget));
-            match super::lookups::or_forget(environment, || keys.collect::<Parsed<Vec<_>>>()) {
+            match super::parameters::or_forget(environment, || keys.collect::<Parsed<Vec<_>>>()) {
                 Ok(keys) => {
                     // A repeated key orders nothing, and would put its value into every match again.
                     if !self.sort_texts.iter().any(|earlier| earlier == text) {
@@ -238,7 +241,7 @@ impl Search {
             Some(_) if path.links.len() > MAX_LINKS => {
                 Err(Error::limit(format!("a sort key can follow at most {MAX_LINKS} links")).into())
             }
-            Some(Link::Forward { code, target, .. }) => {
+            Some(ChainStep::Forward { code, target, .. }) => {
                 let parameter = lookup_reference(code, resource_type, environment)?;
                 let targets = targets_of(&parameter, target.as_deref(), environment)?;
                 let ends = on_any_target(targets, |target| {
@@ -246,7 +249,7 @@ impl Search {
                 })?;
                 Ok(SortBy::Chain(parameter, ends))
             }
-            Some(Link::Reverse { .. }) => Err(Error::unsupported("a sort key cannot use _has").into()),
+            Some(ChainStep::Reverse { .. }) => Err(Error::unsupported("a sort key cannot use _has").into()),
             None if path.modifier.is_some() => Err(Error::invalid("a sort key takes no modifier").into()),
             None if path.code == "_id" => Ok(SortBy::Id),
             None => {

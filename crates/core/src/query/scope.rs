@@ -1,12 +1,12 @@
 //! The types that a query covers: by its path, its compartment and `_type`.
 
-use super::{Clause, Environment, Fault, Search, Selection};
+use super::{Clause, Environment, ParameterError, Search, Selection};
 use crate::definitions::{SearchType, TypeCode};
 use crate::error::quoted;
-use crate::index::hash;
+use crate::packed::hash;
 use crate::params::reference::Targets;
+use crate::predicate::Predicate;
 use crate::resource::{check_id, known_type};
-use crate::search::Predicate;
 use crate::{Error, Result};
 
 impl Search {
@@ -40,7 +40,7 @@ impl Search {
             for name in listing.split(',') {
                 match known_type(definitions, name) {
                     Ok(code) => listed.push(code),
-                    Err(error) => self.pass_over(Fault::Unknown(error), "_type", environment)?,
+                    Err(error) => self.pass_over(ParameterError::Unknown(error), "_type", environment)?,
                 }
             }
             if !listed.is_empty() {

@@ -1,16 +1,16 @@
-//! The values of one criterion. They are read once, however many resource types the criterion is put to.
+//! The values of one criterion. They are parsed once, however many resource types the criterion applies to.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::criterion::Criterion;
+use super::membership::MemberList;
 use super::{Clause, Parsed};
 use crate::Result;
 use crate::definitions::{SearchType, TypeCode};
 use crate::params::syntax;
 use crate::registry::Parameter;
-use crate::search::roster::Roster;
 
 pub(super) struct Values<'c> {
     pub criterion: &'c Criterion,
@@ -18,13 +18,14 @@ pub(super) struct Values<'c> {
     pub texts: Vec<&'c str>,
     pub has_empty: bool,
     words: OnceCell<Parsed<Clause>>,
-    rosters: OnceCell<Result<Arc<[Roster]>>>,
-    by_reading: RefCell<Vec<(Reading, Parsed<Clause>)>>,
+    member_lists: OnceCell<Result<Arc<[MemberList]>>>,
+    by_rules: RefCell<Vec<(ParseRules, Parsed<Clause>)>>,
 }
 
-/// All that the test of some values takes from a parameter, besides the code that the criterion names.
+/// Everything about a parameter that affects how its values are parsed. Parameters with equal rules can share one
+/// test.
 #[derive(PartialEq, Eq)]
-struct Reading {
+struct ParseRules {
     search_type: SearchType,
     component_types: Vec<SearchType>,
     is_boolean: bool,
@@ -35,7 +36,7 @@ struct Reading {
     leads_to_named_type: bool,
 }
 
-impl Reading {
+impl ParseRules {
     fn of(parameter: &Parameter, named_type: Option<TypeCode>) -> Self {
         Self {
             search_type: parameter.search_type(),
@@ -72,8 +73,8 @@ impl<'c> Values<'c> {
             has_empty: texts.contains(&""),
             texts,
             words: OnceCell::new(),
-            rosters: OnceCell::new(),
-            by_reading: RefCell::default(),
+            member_lists: OnceCell::new(),
+            by_rules: RefCell::default(),
         }
     }
 
@@ -81,24 +82,25 @@ impl<'c> Values<'c> {
         self.words.get_or_init(parse).clone()
     }
 
-    pub fn rosters(&self, parse: impl FnOnce() -> Result<Vec<Roster>>) -> Result<Arc<[Roster]>> {
-        self.rosters.get_or_init(|| parse().map(Arc::from)).clone()
+    pub fn member_lists(&self, parse: impl FnOnce() -> Result<Vec<MemberList>>) -> Result<Arc<[MemberList]>> {
+        self.member_lists.get_or_init(|| parse().map(Arc::from)).clone()
     }
 
-    /// What `build` gives for this parameter, with the tests of an earlier one that reads values alike.
-    /// `named_type` is the resource type that the modifier names. The clause must follow no reference.
+    /// Returns what `build` gives for this parameter, or reuses the test of an earlier parameter with the same
+    /// [`ParseRules`]. `named_type` is the resource type that the modifier names. The clause must follow no
+    /// reference.
     pub fn tested_on(
         &self,
         parameter: &Arc<Parameter>,
         named_type: Option<TypeCode>,
         build: impl FnOnce() -> Parsed<Clause>,
     ) -> Parsed<Clause> {
-        let reading = Reading::of(parameter, named_type);
-        if let Some((_, known)) = self.by_reading.borrow().iter().find(|(known, _)| *known == reading) {
+        let rules = ParseRules::of(parameter, named_type);
+        if let Some((_, known)) = self.by_rules.borrow().iter().find(|(known, _)| *known == rules) {
             return known.as_ref().map(|clause| moved_to(parameter, clause)).map_err(Clone::clone);
         }
         let built = build();
-        self.by_reading.borrow_mut().push((reading, built.clone()));
+        self.by_rules.borrow_mut().push((rules, built.clone()));
         built
     }
 }

@@ -17,7 +17,7 @@ const ALWAYS_KEPT_REGISTRIES: usize = 2;
 static BUILT_IN: LazyLock<DashMap<(usize, TypeCode), Arc<TypeIndex>>> =
     LazyLock::new(|| DashMap::with_shard_amount(2));
 
-/// Those that hold something, in the order in which they last grew.
+/// The caches that are not empty, in the order in which they last grew.
 static FILLED: Mutex<Vec<Weak<Customized>>> = Mutex::new(Vec::new());
 
 /// The index of a type that has only its built-in parameters. Every store of a FHIR version shares it.

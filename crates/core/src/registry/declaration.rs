@@ -1,6 +1,6 @@
 //! Reading a SearchParameter resource, and refusing an active one that cannot work.
 
-use super::type_index::{Selector, indexable_types, place_of};
+use super::type_index::{Selector, indexable_types, location_of};
 use crate::definitions::{ComponentDefinition, Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Kind};
@@ -25,7 +25,7 @@ pub struct Declaration {
     pub status: String,
     /// For each base type on which it is active and differs from the built-in one.
     pub definitions: Vec<(TypeCode, ParameterDefinition)>,
-    /// The base types on which a search by its code is to be told of its status.
+    /// The base types on which a search by this code gets an error that names the status.
     pub inactive_on: Vec<TypeCode>,
 }
 
@@ -260,13 +260,13 @@ fn checked(
         Selector::Branches(branches) => branches,
         Selector::Evaluator(whole, _) if whole.arm_types().next().is_none() => return Err(no_part()),
         Selector::Evaluator(whole, parts) => {
-            check_evaluated(search_type, &whole).map_err(|error| error.at(place_of(None)))?;
+            check_evaluated(search_type, &whole).map_err(|error| error.at(location_of(None)))?;
             for (position, (part, component)) in parts.iter().zip(&definition.components).enumerate() {
                 check_evaluated(component.search_type, part)
-                    .map_err(|error| error.at(place_of(Some(position))))?;
+                    .map_err(|error| error.at(location_of(Some(position))))?;
             }
             let empty = Jsonb::parse(format!(r#"{{"resourceType":"{type_name}"}}"#).as_bytes())?;
-            whole.evaluate(empty.root(), &parts).map_err(|error| error.at(place_of(None)))?;
+            whole.evaluate(empty.root(), &parts).map_err(|error| error.at(location_of(None)))?;
             return Ok(definition);
         }
     };
@@ -276,12 +276,12 @@ fn checked(
             branches.iter().map(|(branch, _)| branch).collect(),
             &mut definition.expression,
         )
-        .map_err(|error| error.at(place_of(None)))?;
+        .map_err(|error| error.at(location_of(None)))?;
     }
     for (position, component) in definition.components.iter_mut().enumerate() {
         let parts = branches.iter().flat_map(|(_, components)| &components[position].1).collect();
         check_results(component.search_type, parts, &mut component.expression)
-            .map_err(|error| error.at(place_of(Some(position))))?;
+            .map_err(|error| error.at(location_of(Some(position))))?;
     }
     Ok(definition)
 }

@@ -1,15 +1,16 @@
 //! How a store's parameters differ from the built-in ones, and the steps from one state to the next.
 //!
-//! A code has at most one ready and one waiting definition on a type. Each has slots of its own, so both
-//! are indexed side by side, and a retired one keeps its slots from others until no version holds them.
+//! On one type, a code has at most one definition that is ready and one that waits for a reindex. Each definition
+//! has its own slots, so both are indexed side by side. The slots of a retired definition stay reserved until no
+//! version holds values in them.
 
 use serde::{Deserialize, Serialize};
 
 use super::declaration::{Declaration, means_the_same};
-use super::type_index::{Source, TypeIndex};
+use super::type_index::TypeIndex;
 use crate::definitions::{Definitions, ParameterDefinition, TypeCode};
 use crate::error::quoted;
-use crate::index::Slot;
+use crate::packed::{Slot, ValueSource};
 use crate::{Error, Result, SqlState, interrupt};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,7 +18,8 @@ use crate::{Error, Result, SqlState, interrupt};
 pub enum State {
     /// Writers index it, and older versions may lack it.
     Pending,
-    /// Its type had no versions. Only the transaction that stored it sees this: the commit decides.
+    /// The type was empty when the parameter was stored. Only the storing transaction sees this state; its commit
+    /// makes the parameter ready or pending.
     Provisional,
     Ready,
     /// Versions may hold values that nothing uses.
@@ -26,7 +28,8 @@ pub enum State {
     Off,
     /// A SearchParameter whose status is not `active`.
     Inactive,
-    /// No parameter: its id is in the stamp of the type, so that versions packed before an upgrade are stale.
+    /// Not a parameter. Its id counts in the type's parameters hash, so that versions packed before an upgrade are
+    /// stale.
     Upgraded,
 }
 
@@ -46,7 +49,7 @@ pub struct Entry {
     pub slots: std::ops::Range<u16>,
     /// Where the definition's values are written, built-in slots included. Format 1 did not store it.
     #[serde(default)]
-    pub sources: Option<Vec<Source>>,
+    pub sources: Option<Vec<ValueSource>>,
     /// The definition answered before an upgrade made it wait, so no built-in one may answer in its place.
     #[serde(default)]
     pub is_in_force: bool,
@@ -102,7 +105,8 @@ pub struct Entries {
 }
 
 impl Entries {
-    /// Takes back what a SearchParameter no longer says. A deleted one has an empty declaration.
+    /// Retires the entries of a SearchParameter that its new version no longer declares. A deleted SearchParameter
+    /// has an empty declaration.
     pub fn withdraw(&mut self, source: &str, new: &Declaration) {
         let is_unchanged = |entry: &Entry| {
             (&new.code, &new.status) == (&entry.code, &entry.status)
@@ -114,7 +118,7 @@ impl Entries {
         });
     }
 
-    /// Adds what it says, after [`Entries::withdraw`].
+    /// Adds the entries that a SearchParameter declares. Call [`Entries::withdraw`] first.
     pub fn declare(&mut self, source: &str, declaration: &Declaration) -> Result<()> {
         let Declaration { code, status, definitions: active, inactive_on: inactive } = declaration;
         for resource_type in inactive {
@@ -211,7 +215,8 @@ impl Entries {
         Ok(())
     }
 
-    /// Every version of the type is indexed by these entries. What waited is ready, and retires what it replaces.
+    /// Call this once every version of the type is indexed with these entries. Waiting entries become ready, and
+    /// the definitions that they replace are retired.
     pub fn mark_indexed(&mut self, resource_type: TypeCode) {
         self.list.retain(|entry| entry.resource_type != resource_type || entry.state != State::Retired);
         let is_promoted = |entry: &Entry| entry.resource_type == resource_type && entry.is_waiting();
@@ -242,7 +247,8 @@ impl Entries {
                 return true;
             }
             (entry.state, entry.definition, entry.sources) = (State::Retired, None, None);
-            // One that only read built-in slots leaves nothing behind, unless it alone kept them filled.
+            // A definition without slots of its own leaves no values behind, unless it kept filled the slots of a
+            // built-in parameter that is off.
             !entry.slots.is_empty() || has_switches.contains(&entry.resource_type)
         });
     }

@@ -8,7 +8,6 @@ mod extractor;
 mod selected;
 mod type_index;
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -18,20 +17,21 @@ use compiled::Customized;
 pub use declaration::{Component, Declaration, built_in_component};
 pub use entry::{Entries, Entry, State};
 pub use extractor::EXTRACTOR_VERSION;
-pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, Source, TypeIndex};
+pub use type_index::{EvaluatedPlan, Parameter, SlotPlan, TypeIndex};
 
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
-use crate::index::{Packed, coded, entries, hash};
+use crate::packed::{Packed, hash};
 use crate::{Error, Result};
 
-/// The hash of the parameters that a version was indexed with; 0 for just the built-in ones.
-pub type Stamp = i64;
+/// The hash of the parameter definitions that a version was indexed with, which is stored as `indexed_with`. It is
+/// 0 for just the built-in ones.
+pub type ParametersHash = i64;
 
 pub struct Registry {
     pub definitions: &'static Definitions,
     pub time_zone: TimeZone,
-    /// Names these entries, and is never given to others. It is 0 before the first change.
+    /// Identifies this set of entries, and is never used for another set. It is 0 before the store's first change.
     pub generation: i64,
     entries: BTreeMap<TypeCode, Vec<Entry>>,
     types: Arc<Customized>,
@@ -100,31 +100,19 @@ impl Registry {
         entries.fold(0, |sum, entry| hash::combine(hash::combine(sum, entry.id), entry.state as i64))
     }
 
-    /// The rows of a resource in the ordered table, as lane and value, sorted and distinct.
-    pub fn ordered_entries<'p>(&self, packed: Packed<'p>) -> Result<Vec<(i32, Cow<'p, [u8]>)>> {
-        let mut rows =
-            Vec::from_iter(entries::ordered(packed).into_iter().map(|(lane, value)| (lane, value.into())));
-        if let Some(measurement) = &self.type_index(packed.resource_type)?.measurement {
-            let lane = coded::lane(packed.resource_type).lane();
-            rows.extend(measurement.entries(packed).into_iter().map(|value| (lane, value.into())));
-            rows.sort_unstable();
-            rows.dedup();
-        }
-        Ok(rows)
-    }
-
-    /// The stamp of a version that is indexed by this generation. The resources inside it count too.
-    pub fn stamp(&self, packed: Packed) -> Result<Stamp> {
+    /// The hash that a version gets when this generation indexes it. The types of the resources packed inside it
+    /// count too.
+    pub fn parameters_hash(&self, packed: Packed) -> Result<ParametersHash> {
         if self.entries.is_empty() {
             return Ok(0);
         }
-        let mut stamp = 0;
+        let mut parameters_hash = 0;
         for resource_type in packed.types().filter(|code| self.entries.contains_key(code)) {
-            match self.type_index(resource_type)?.stamp {
+            match self.type_index(resource_type)?.parameters_hash {
                 0 => {}
-                own => stamp = hash::combine(stamp, own),
+                own => parameters_hash = hash::combine(parameters_hash, own),
             }
         }
-        Ok(stamp)
+        Ok(parameters_hash)
     }
 }

@@ -4,25 +4,15 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Entry, Stamp, State};
+use super::{Entry, ParametersHash, State};
 use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::error::quoted;
-use crate::index::coded::Measurement;
-use crate::index::{Slot, hash};
 use crate::jsonb::Json;
+use crate::packed::{Slot, ValueSource, hash};
+use crate::params::coded_quantity::Measurement;
 use crate::params::token::MIME_SYSTEM;
 use crate::path::{self, Branch, General};
 use crate::{Error, Result, SqlState};
-
-/// Where some of a parameter's values are packed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Source {
-    pub slot: Slot,
-    /// Only the references to this type count.
-    pub target: Option<TypeCode>,
-}
 
 #[derive(Clone)]
 pub struct Parameter {
@@ -31,7 +21,7 @@ pub struct Parameter {
     pub id: i64,
     /// Ready, or waiting for a reindex.
     pub state: State,
-    pub sources: Arc<[Source]>,
+    pub sources: Arc<[ValueSource]>,
     /// The FHIR types of the elements that it selects.
     pub element_types: Vec<&'static str>,
     pub holds_mime_types: bool,
@@ -84,7 +74,7 @@ pub struct SlotPlan {
 
 impl SlotPlan {
     /// How an error names a selected element. A composite's own path stops short of its components.
-    pub fn place_of(&self, found: crate::path::Found) -> &str {
+    pub fn location_of(&self, found: crate::path::Found) -> &str {
         found
             .element
             .filter(|_| !self.components.is_empty())
@@ -100,12 +90,13 @@ impl SlotPlan {
         self.search_type == other.search_type
             && self.branch.text == other.branch.text
             && parts(self) == parts(other)
-            // Only a whole resource is packed or left out by its type.
+            // A slot of whole resources holds only its parameter's target types, so a custom parameter cannot share
+            // one.
             && (other.slot < Slot::FIRST_CUSTOM || !self.branch.result_types().contains(&"Resource"))
     }
 }
 
-/// How to fill the slot of an expression that no plan covers.
+/// How to fill the slot of an expression that needs the general FHIRPath evaluator.
 pub struct EvaluatedPlan {
     pub slot: Slot,
     pub search_type: SearchType,
@@ -124,7 +115,7 @@ pub(super) enum Selector {
 }
 
 /// Where in a SearchParameter an expression stands.
-pub(super) fn place_of(component: Option<usize>) -> String {
+pub(super) fn location_of(component: Option<usize>) -> String {
     component.map_or("expression".to_owned(), |position| format!("component[{position}]: expression"))
 }
 
@@ -138,7 +129,7 @@ impl Selector {
         if definition.code == "_id" {
             return Ok(Self::Branches(Vec::new()));
         }
-        let at = |component| move |error: Error| error.at(place_of(component));
+        let at = |component| move |error: Error| error.at(location_of(component));
         let components = || definition.components.iter().enumerate();
         let with_components = |branch: Branch| {
             let relative = components().map(|(position, component)| {
@@ -184,12 +175,12 @@ pub(super) fn indexable_types(search_type: SearchType) -> Vec<&'static str> {
 
 pub struct TypeIndex {
     pub resource_type: TypeCode,
-    /// The definition that answers for each code that is on.
+    /// For each code that is turned on, the definition that searches use.
     pub parameters: Vec<Arc<Parameter>>,
     pub slots: Vec<SlotPlan>,
     pub evaluated: Vec<EvaluatedPlan>,
     pub measurement: Option<Measurement>,
-    pub(super) stamp: Stamp,
+    pub(super) parameters_hash: ParametersHash,
     built_in: Vec<Arc<Parameter>>,
     /// The slots that every version has filled.
     complete: BTreeSet<Slot>,
@@ -206,7 +197,7 @@ impl TypeIndex {
             slots: Vec::new(),
             evaluated: Vec::new(),
             measurement: None,
-            stamp: 0,
+            parameters_hash: 0,
             built_in: Vec::new(),
             complete: BTreeSet::new(),
             slots_by_key: Vec::new(),
@@ -258,7 +249,7 @@ impl TypeIndex {
         Ok(index)
     }
 
-    /// Chooses the definition that answers for each code, and keeps the slots that any definition needs.
+    /// Chooses the definition that searches use for each code, and keeps the slots that any definition needs.
     fn apply(&mut self, definitions: &'static Definitions, entries: &[Entry]) -> Result<()> {
         for switch in entries.iter().filter(|entry| entry.source.is_none()) {
             let Some(at) = self.parameters.iter().position(|known| known.code() == switch.code) else {
@@ -274,7 +265,8 @@ impl TypeIndex {
         }
         let mut indexed = self.parameters.clone();
         let upgrades = entries.iter().filter(|entry| entry.state == State::Upgraded);
-        let mut stamp = upgrades.fold(0, |stamp, entry| hash::combine(stamp, entry.id));
+        let mut parameters_hash =
+            upgrades.fold(0, |parameters_hash, entry| hash::combine(parameters_hash, entry.id));
         let mut customs: Vec<_> = entries.iter().filter(|entry| entry.is_indexed()).collect();
         customs.sort_by_key(|entry| (entry.slots.start, entry.id));
         let is_in_force = |id| entries.iter().any(|entry| entry.id == id && entry.is_in_force);
@@ -297,7 +289,7 @@ impl TypeIndex {
             }
             let parameter = Arc::new(Parameter { id: entry.id, state: entry.state, ..added });
             if !entry.slots.is_empty() {
-                stamp = hash::combine(stamp, entry.id);
+                parameters_hash = hash::combine(parameters_hash, entry.id);
             }
             match self.parameters.iter_mut().find(|known| known.code() == entry.code) {
                 Some(known) if rank(known) < rank(&parameter) => *known = parameter.clone(),
@@ -318,7 +310,9 @@ impl TypeIndex {
             .extend(indexed.iter().filter(|parameter| parameter.state == State::Ready).flat_map(slots_of));
         let needed: BTreeSet<_> = indexed.iter().flat_map(slots_of).chain(complete.iter().copied()).collect();
         let unused = self.slots.extract_if(.., |plan| !needed.contains(&plan.slot));
-        self.stamp = unused.fold(stamp, |stamp, plan| hash::combine(stamp, plan.slot.0.into()));
+        self.parameters_hash = unused.fold(parameters_hash, |parameters_hash, plan| {
+            hash::combine(parameters_hash, plan.slot.0.into())
+        });
         self.complete = complete;
         Ok(())
     }
@@ -342,7 +336,7 @@ impl TypeIndex {
                     component_types: definition.components.iter().map(|part| part.search_type).collect(),
                 });
                 next_slot.0 += 1;
-                sources.push(Source { slot: first_slot, target: None });
+                sources.push(ValueSource { slot: first_slot, target: None });
                 element_types = indexable_types(search_type);
                 Vec::new()
             }
@@ -369,7 +363,7 @@ impl TypeIndex {
                 targets: definition.targets.clone(),
                 branch,
             };
-            // Another custom definition's slots go when it does.
+            // Only built-in slots are shared, since a custom definition's slots are removed with that definition.
             let mut shared = self.slots.iter_mut().filter(|known| known.slot < Slot::FIRST_CUSTOM);
             let slot = match shared.find(|known| known.selects_same(&plan)) {
                 Some(known) => {
@@ -382,7 +376,7 @@ impl TypeIndex {
                     self.slots[self.slots.len() - 1].slot
                 }
             };
-            sources.push(Source { slot, target });
+            sources.push(ValueSource { slot, target });
         }
         Ok(Parameter {
             definition,
@@ -443,7 +437,7 @@ impl TypeIndex {
 mod tests {
     use super::*;
 
-    /// Any other would be accepted in a query, and never match.
+    /// A parameter that selects nothing indexable would be accepted in a query, and never match.
     #[test]
     fn every_built_in_parameter_selects_something_that_its_type_can_index() {
         let mut barren = Vec::new();

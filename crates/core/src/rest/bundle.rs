@@ -8,8 +8,8 @@ use super::media::JSON_PATCH;
 use super::precondition::Preconditions;
 use super::{Body, Method, Payload, Request, Response, plus};
 use crate::error::quoted;
-use crate::index::extract::{object_member, text_member};
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
+use crate::resource::element::{object_member, text_member};
 use crate::resource::instant_text;
 use crate::{Error, Result, interrupt, limits};
 

@@ -101,7 +101,7 @@ fn resource(
     });
     let type_name = definitions.type_name(code);
     let mut operations = vec![("erase", "#erase".to_owned())];
-    let of_subscription = |name| match crate::subscriptions::is_native(definitions) {
+    let of_subscription = |name| match definitions.has_topic_subscriptions() {
         false => (name, format!("{BACKPORT}/OperationDefinition/backport-subscription-{name}")),
         true => (name, format!("{CORE}/OperationDefinition/Subscription-{name}")),
     };

@@ -1,4 +1,5 @@
-//! Replacing a transaction's `fullUrl`s and conditional references by the names that the store gave.
+//! Replaces a transaction's `fullUrl`s and conditional references by the `Type/id` that the store gave. FHIR calls
+//! each use of a `fullUrl` a link, whether it is in a reference, a URI or the narrative.
 
 use std::collections::HashMap;
 
@@ -10,20 +11,22 @@ use crate::query::text::QueryText;
 use crate::resource::Literal;
 use crate::{Error, Result};
 
-/// The resource that an entry turned out to be.
+/// The resource that an entry wrote or matched.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Link {
+pub struct EntryTarget {
     /// `Patient/1`.
     pub reference: String,
     /// Its version after the transaction, where that is known before the write.
     pub version: Option<i32>,
-    /// The `fullUrl` is also the resource's `url`, and so stays wherever it serves as a name.
+    /// The `fullUrl` is also the resource's canonical `url`, so it is replaced only in references and the
+    /// narrative.
     pub is_canonical: bool,
 }
 
-pub struct Links<'a> {
+/// What each `fullUrl` and each conditional reference of a transaction stands for.
+pub struct EntryTargets<'a> {
     definitions: &'static Definitions,
-    by_full_url: HashMap<&'a str, Link>,
+    by_full_url: HashMap<&'a str, EntryTarget>,
     has_other_than_urns: bool,
     /// What each conditional reference stands for.
     pub answers: HashMap<String, String>,
@@ -34,12 +37,12 @@ pub fn conditional_type(definitions: &Definitions, reference: &str) -> Option<Ty
     definitions.resource_type(reference.split_once('?')?.0)
 }
 
-impl<'a> Links<'a> {
+impl<'a> EntryTargets<'a> {
     pub fn new(definitions: &'static Definitions) -> Self {
         Self { definitions, by_full_url: HashMap::new(), has_other_than_urns: false, answers: HashMap::new() }
     }
 
-    pub fn add(&mut self, full_url: &'a str, link: Link) -> Result<()> {
+    pub fn add(&mut self, full_url: &'a str, link: EntryTarget) -> Result<()> {
         self.has_other_than_urns |= !full_url.starts_with("urn:");
         let reference = link.reference.clone();
         match self.by_full_url.insert(full_url, link) {
@@ -50,7 +53,7 @@ impl<'a> Links<'a> {
         }
     }
 
-    pub fn get(&self, full_url: &str) -> Option<&Link> {
+    pub fn get(&self, full_url: &str) -> Option<&EntryTarget> {
         if self.has_other_than_urns || full_url.starts_with("urn:") {
             self.by_full_url.get(full_url)
         } else {
@@ -90,7 +93,7 @@ pub fn replace_values(
 }
 
 struct Rewriting<'l, 'j> {
-    links: &'l Links<'l>,
+    links: &'l EntryTargets<'l>,
     /// What the entry's relative references are relative to; empty for this store.
     base: &'l str,
     /// Each object on the way down, with the key that was followed.
@@ -141,8 +144,9 @@ impl<'j> Rewriting<'_, 'j> {
         }
     }
 
-    /// A link keeps its fragment, and one to a version stays one where the version is known.
-    fn resolve(&self, text: &str) -> Option<(String, &Link)> {
+    /// The replacement of a link. It keeps any `#fragment`. A link to a version still names a version, if the new
+    /// version is known.
+    fn resolve(&self, text: &str) -> Option<(String, &EntryTarget)> {
         let (url, fragment) = text.split_at(text.find('#').unwrap_or(text.len()));
         let (url, version) = url.split_once("/_history/").map_or((url, None), |(url, v)| (url, Some(v)));
         let link = self.links.get(url).or_else(|| {

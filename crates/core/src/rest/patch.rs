@@ -17,7 +17,7 @@ enum Operation {
     Replace(Value),
     Move { from: String },
     Copy { from: String },
-    Test(Value),
+    ValueTest(Value),
     Merge(Value),
 }
 
@@ -73,7 +73,7 @@ fn parse_operation(operation: Json) -> Result<(Operation, String)> {
         Some("replace") => Operation::Replace(value()?),
         Some("move") => Operation::Move { from: pointer("from")? },
         Some("copy") => Operation::Copy { from: pointer("from")? },
-        Some("test") => Operation::Test(value()?),
+        Some("test") => Operation::ValueTest(value()?),
         _ => return Err(Error::invalid("op: expected add, remove, replace, move, copy or test")),
     };
     Ok((parsed, pointer("path")?))
@@ -100,10 +100,10 @@ fn operate(document: &mut Value, operation: &Operation, path: &str, copied: &mut
             merge(document, changes);
             Ok(())
         }
-        Operation::Test(value) if document.pointer(path).is_some_and(|found| is_equal(found, value)) => {
+        Operation::ValueTest(value) if document.pointer(path).is_some_and(|found| is_equal(found, value)) => {
             Ok(())
         }
-        Operation::Test(_) => {
+        Operation::ValueTest(_) => {
             Err(Error::new(SqlState::PRECONDITION_FAILED, format!("the test of {} has failed", quoted(path))))
         }
     }

@@ -25,7 +25,7 @@ impl Reply {
         let mut headers = Vec::new();
         if let Some(location) = location {
             let url = utf8_percent_encode(&absolute(base_url, &location), NOT_IN_HEADER).to_string();
-            // What is accepted has not been created: the URL is where to ask about it.
+            // With 202 nothing has been created yet, so the URL says where to ask about the progress.
             headers.extend((status != 202).then(|| ("Location", url.clone())));
             headers.push(("Content-Location", url));
         }

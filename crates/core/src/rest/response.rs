@@ -16,8 +16,8 @@ impl Failure {
         Self { status: 404, error }
     }
 
-    pub fn at(self, place: impl std::fmt::Display) -> Self {
-        Self { error: self.error.at(place), ..self }
+    pub fn at(self, location: impl std::fmt::Display) -> Self {
+        Self { error: self.error.at(location), ..self }
     }
 }
 

@@ -1,32 +1,34 @@
-//! The ranges that a search's bounds on a date or a number confine its matches to.
+//! Turns a search's bounds on a date or a number into one range of the ordered entries.
 //!
-//! One point of a resource can meet a bound while another lies beyond it. So a range is widened by some
-//! length, and the resources whose points lie further apart than that are found by a term.
+//! A resource can meet `date=ge2015&date=le2016` with a Period that begins before 2015 and ends after 2016, so that
+//! no entry lies in the range. The range is therefore widened by a margin, and the resources whose values span more
+//! than the margin are found by a GIN term.
 
-use super::Predicate;
 use super::plan::Sample;
 use crate::definitions::{SearchType, TypeCode};
-use crate::index::Slot;
-use crate::index::entries::{Cover, Range};
-use crate::index::hash::{Place, Term, TermKind};
+use crate::packed::Slot;
+use crate::packed::hash::{SlotAddress, Term, TermKind};
+use crate::packed::lookups::{CandidateLookups, Range};
 use crate::params::date;
+use crate::predicate::Predicate;
 
-struct Reach {
+struct Margin {
     length: i128,
-    /// The term of the resources that exceed it.
+    /// The term of the resources whose values span more than `length`.
     beyond: Term,
 }
 
-impl Reach {
-    /// The short one, where the sample has no resource that only the long one would hold.
-    fn of(place: Place, is_date: bool, sample: Option<&Sample>) -> Self {
-        let [lasting, spread] = [TermKind::Lasting, TermKind::Spread].map(|kind| place.term(kind, &[]));
-        if !is_date || place.slot == Slot::LAST_UPDATED {
-            Self { length: 0, beyond: spread }
-        } else if sample.is_some_and(|sample| sample.count_of(lasting) == sample.count_of(spread)) {
-            Self { length: date::LASTING, beyond: lasting }
+impl Margin {
+    /// Takes the margin of a day, unless some sampled resource spans more than a day but less than a month.
+    fn of(address: SlotAddress, is_date: bool, sample: Option<&Sample>) -> Self {
+        let [over_a_day, wide] =
+            [TermKind::LongerThanDay, TermKind::WideSpan].map(|kind| address.term(kind, &[]));
+        if !is_date || address.slot == Slot::LAST_UPDATED {
+            Self { length: 0, beyond: wide }
+        } else if sample.is_some_and(|sample| sample.count_of(over_a_day) == sample.count_of(wide)) {
+            Self { length: date::DAY_SPAN, beyond: over_a_day }
         } else {
-            Self { length: date::SPREAD, beyond: spread }
+            Self { length: date::MONTH_SPAN, beyond: wide }
         }
     }
 
@@ -38,34 +40,40 @@ impl Reach {
     }
 }
 
-pub fn is_bounded(predicate: &Predicate, place: Place) -> bool {
-    let mut bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));
-    bounds.any(|(_, range)| range.place == place)
+pub fn is_bounded(predicate: &Predicate, address: SlotAddress) -> bool {
+    let mut bounds = predicate.parts().iter().filter_map(|part| bound_of(part, address.resource_type));
+    bounds.any(|(_, range)| range.address == address)
 }
 
-/// If the predicate bounds the place: a range that holds every point of every match without the term.
-pub fn limits_on(predicate: &Predicate, place: Place, sample: &Sample) -> Option<(Range, Term)> {
-    let bounds = predicate.parts().iter().filter_map(|part| bound_of(part, place.resource_type));
+/// If the predicate bounds this slot: a range and a term, such that each match has the term or has all its points
+/// in the range.
+pub fn limits_on(predicate: &Predicate, address: SlotAddress, sample: &Sample) -> Option<(Range, Term)> {
+    let bounds = predicate.parts().iter().filter_map(|part| bound_of(part, address.resource_type));
     let (is_date, range) =
-        bounds.filter(|(_, range)| range.place == place).reduce(|(is_date, a), (_, b)| {
-            (is_date, Range { from: a.from.max(b.from), to: a.to.min(b.to), place })
+        bounds.filter(|(_, range)| range.address == address).reduce(|(is_date, a), (_, b)| {
+            (is_date, Range { from: a.from.max(b.from), to: a.to.min(b.to), address })
         })?;
-    let reach = Reach::of(place, is_date, Some(sample));
-    let from = if range.from.is_empty() { Vec::new() } else { reach.widen(&range.from, -1) };
-    let to = if range.has_end() { reach.widen(&range.to, 1) } else { range.to };
-    Some((Range { from, to, place }, reach.beyond))
+    let margin = Margin::of(address, is_date, Some(sample));
+    let from = if range.from.is_empty() { Vec::new() } else { margin.widen(&range.from, -1) };
+    let to = if range.has_end() { margin.widen(&range.to, 1) } else { range.to };
+    Some((Range { from, to, address }, margin.beyond))
 }
 
 /// The ranges between a lower and an upper bound that two clauses put on one slot.
-pub fn windows(parts: &[Predicate], resource_type: TypeCode, sample: Option<&Sample>) -> Vec<Cover> {
+pub fn windows(
+    parts: &[Predicate],
+    resource_type: TypeCode,
+    sample: Option<&Sample>,
+) -> Vec<CandidateLookups> {
     let bounds: Vec<_> = parts.iter().filter_map(|part| bound_of(part, resource_type)).collect();
     let mut windows = Vec::new();
     for (is_date, lower) in bounds.iter().filter(|(_, range)| !range.from.is_empty() && !range.has_end()) {
-        let uppers = bounds.iter().filter(|(_, upper)| upper.place == lower.place && upper.has_end());
+        let uppers = bounds.iter().filter(|(_, upper)| upper.address == lower.address && upper.has_end());
         if let Some(to) = uppers.map(|(_, upper)| &upper.to).min() {
-            let (reach, mut window) = (Reach::of(lower.place, *is_date, sample), Cover::default());
-            window.range(lower.place, &reach.widen(&lower.from, -1), to);
-            window.terms.push(reach.beyond);
+            let (margin, mut window) =
+                (Margin::of(lower.address, *is_date, sample), CandidateLookups::default());
+            window.range(lower.address, &margin.widen(&lower.from, -1), to);
+            window.terms.push(margin.beyond);
             windows.push(window);
         }
     }
@@ -82,8 +90,10 @@ fn bound_of(predicate: &Predicate, resource_type: TypeCode) -> Option<(bool, Ran
     else {
         return None;
     };
-    let mut cover = Cover::default();
-    sources.iter().for_each(|source| test.cover(Place::new(resource_type, source.slot), &mut cover));
-    let range = cover.ranges.pop().filter(|_| cover == Cover::default())?;
+    let mut lookups = CandidateLookups::default();
+    sources
+        .iter()
+        .for_each(|source| test.add_lookups(SlotAddress::new(resource_type, source.slot), &mut lookups));
+    let range = lookups.ranges.pop().filter(|_| lookups == CandidateLookups::default())?;
     Some((*kind == SearchType::Date, range))
 }

@@ -3,16 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use super::links::Named;
-use super::predicate::references_of;
+use super::references::ReferenceTargets;
 use super::resolve::Resolver;
-use super::{Predicate, Row};
 use crate::definitions::{SearchType, TypeCode};
-use crate::index::Packed;
-use crate::index::hash::Key;
-use crate::params::reference::{Form, Reached, Reference};
+use crate::packed::hash::Key;
+use crate::packed::{Packed, ValueSource};
+use crate::params::reference::{Form, FoundResources, Reference};
+use crate::predicate::{Predicate, Row, references_of};
 use crate::query::results::Include;
-use crate::registry::{Parameter, Source};
+use crate::registry::Parameter;
 use crate::{Error, Result};
 
 pub const MAX_INCLUDED: usize = 100_000;
@@ -89,10 +88,10 @@ struct Round<'r, 'a> {
     rules: Vec<&'r Include>,
     resolver: &'r Resolver<'a>,
     /// What the noted resources point to, by the type that is wanted.
-    forward: BTreeMap<TypeCode, Named>,
+    forward: BTreeMap<TypeCode, ReferenceTargets>,
     versioned: BTreeSet<(TypeCode, Key, i32)>,
     /// The noted resources, by type, for reverse rules.
-    noted: BTreeMap<TypeCode, Reached>,
+    noted: BTreeMap<TypeCode, FoundResources>,
 }
 
 impl<'r, 'a> Round<'r, 'a> {
@@ -115,7 +114,7 @@ impl<'r, 'a> Round<'r, 'a> {
                 let url_slot = self.resolver.registry.type_index(resource_type)?.own_url_slot();
                 self.noted
                     .entry(resource_type)
-                    .or_insert_with(|| Reached::new(own_base))
+                    .or_insert_with(|| FoundResources::new(own_base))
                     .add(resource, url_slot)?;
             } else if !rule.is_reverse && rule.source_type.is_none_or(|source| source == resource_type) {
                 for parameter in self.parameters(rule, resource_type)? {
@@ -202,7 +201,7 @@ impl<'r, 'a> Round<'r, 'a> {
                     let parameters = self.parameters(rule, source_type)?;
                     let leading_here =
                         parameters.iter().filter(|parameter| parameter.targets().contains(&target));
-                    let sources: Arc<[Source]> =
+                    let sources: Arc<[ValueSource]> =
                         leading_here.flat_map(|p| p.sources.iter().copied()).collect();
                     if !sources.is_empty() {
                         data.scan(source_type, &noted.pointed_to_by(&sources), &mut |row| found.add(row))?;

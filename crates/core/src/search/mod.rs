@@ -1,99 +1,62 @@
 //! Running a search, apart from the SQL.
 //!
-//! [`resolve`] turns clauses into a [`Predicate`], fetching what chains, lists and terminology need one
-//! step at a time. [`plan`] picks the index lookups that find its candidates. The predicate alone decides
-//! what matches, for `fhir_search` and `fhir_matches` alike, so a plan can only change the speed.
+//! [`resolve`] turns clauses into a [`Predicate`], fetching what chains, lists and terminology need one step at a
+//! time. [`plan`] picks the index lookups that find the predicate's candidates. The predicate alone decides what
+//! matches, for `fhir_search` and `fhir_matches` alike, so a plan can only change the speed.
 
 pub mod bounds;
 pub mod bundle;
-pub mod expansion;
-pub mod forecast;
+pub mod estimate;
 pub mod include;
-pub(crate) mod links;
 pub mod plan;
-mod predicate;
-mod rank;
+pub(crate) mod references;
 pub mod resolve;
-pub mod roster;
 pub mod sort;
+mod sort_value;
 pub mod subset;
-pub mod terminology;
 
 use std::collections::HashSet;
 
-pub use forecast::Forecast;
-pub use links::{Named, Outlet};
-pub use predicate::Predicate;
-pub(crate) use predicate::embedded_in;
+pub use estimate::Estimate;
+pub use references::{OutgoingReferences, ReferenceTargets};
 
 use crate::definitions::TypeCode;
-use crate::index::hash::Key;
-use crate::index::{Packed, Slot};
-use crate::jsonb::Jsonb;
-use crate::query::words::Words;
+use crate::packed::hash::Key;
+use crate::params::full_text::TextQuery;
+use crate::predicate::{Predicate, Resources, Visitor};
 use crate::{Error, Result};
 
 /// The most resources that one step of a chain, a `_has` or a sort may hand to the next.
 pub const MAX_STEP_RESOURCES: usize = 5_000_000;
 
-/// One version of a resource, as the index knows it.
-#[derive(Clone, Copy)]
-pub struct Row<'a> {
-    pub values: &'a [u8],
-    pub version: i32,
-    /// Whether its document is in the history and not in the resource table.
-    pub is_past: bool,
-}
-
-impl<'a> Row<'a> {
-    pub fn packed(self) -> Packed<'a> {
-        Packed::new(self.values)
-    }
-}
-
-pub type Visitor<'v> = &'v mut dyn FnMut(Row) -> Result<()>;
-
-pub trait Resources {
-    /// Visits each resource of a type that the predicate accepts, once, in no order.
-    fn scan(&self, resource_type: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()>;
-
-    /// As [`Resources::scan`], for a visitor that reads a resource's id and at most one of its slots.
-    fn skim(
+/// Reads the resources that the caller may see, in one state of the store.
+pub trait StoreReader: Resources {
+    /// The targets of the references of all resources that the predicate accepts.
+    fn reference_targets(
         &self,
         resource_type: TypeCode,
         predicate: &Predicate,
-        _slot: Option<Slot>,
-        visit: Visitor,
-    ) -> Result<()> {
-        self.scan(resource_type, predicate, visit)
-    }
-
-    fn read(&self, resource_type: TypeCode, id: &str) -> Result<Option<Jsonb>>;
-}
-
-/// The resources that the caller may see, at one moment.
-pub trait Data: Resources {
-    /// What the resources that the predicate accepts lead to.
-    fn named(&self, resource_type: TypeCode, predicate: &Predicate, outlet: &Outlet) -> Result<Named> {
-        Named::by_scanning(self, resource_type, predicate, outlet)
+        outlet: &OutgoingReferences,
+    ) -> Result<ReferenceTargets> {
+        ReferenceTargets::by_scanning(self, resource_type, predicate, outlet)
     }
 
     /// Roughly how many resources a scan would find, and what finding them would cost.
-    fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<Forecast>;
+    fn estimate(&self, resource_type: TypeCode, predicate: &Predicate) -> Result<Estimate>;
 
-    /// Whether [`Data::text_matches`] can do without reading every candidate.
-    fn has_index_for(&self, _words: &Words) -> bool {
+    /// Whether [`StoreReader::text_matches`] can do without reading every candidate.
+    fn has_index_for(&self, _words: &TextQuery) -> bool {
         false
     }
 
     /// Visits a replaced version, if it exists.
     fn past_version(&self, resource_type: TypeCode, key: Key, version: i32, visit: Visitor) -> Result<()>;
 
-    /// Those among the resources that `within` accepts whose text matches.
+    /// The keys of the resources that `within` accepts and whose text matches.
     fn text_matches(
         &self,
         resource_type: TypeCode,
-        words: &Words,
+        words: &TextQuery,
         within: &Predicate,
     ) -> Result<HashSet<Key>>;
 }

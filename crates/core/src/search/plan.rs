@@ -5,17 +5,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::Predicate;
 use super::bounds::windows;
 use crate::definitions::TypeCode;
-use crate::index::entries::{self, Cover, Range};
-use crate::index::hash::{Key, Place, Term, TermKind};
-use crate::index::{Packed, Slot, outline};
+use crate::index::{entries, outline};
+use crate::packed::hash::{Key, SlotAddress, Term, TermKind};
+use crate::packed::lookups::{self, CandidateLookups, Range, TERMS_PER_LOOKUP};
+use crate::packed::{Packed, Slot};
+use crate::params;
+use crate::predicate::Predicate;
 
 pub const SAMPLE_SIZE: usize = 256;
-
-/// A GIN scan does work for each of its terms on each row that it finds, so long lists go in pieces.
-pub(super) const TERMS_PER_LOOKUP: usize = 32;
 
 // Rough microseconds, with everything in memory.
 pub const TERM_COST: f64 = 5.0;
@@ -26,11 +25,12 @@ const OUTLINE_COST: f64 = 10.0;
 const SCAN_ROW_COST: f64 = 0.4;
 pub const LOOKUP_ROW_COST: f64 = 2.0;
 const KEY_SORT_COST: f64 = 0.25;
-/// Keeps a type that has grown since its sample was taken from being scanned for its smallness.
-const SCAN_RELUCTANCE: f64 = 500.0;
+/// Added to the cost of a full scan, since a type that looks small may have grown after its sample was taken.
+const FULL_SCAN_PENALTY: f64 = 500.0;
 /// What a term is taken to find when the sample does not hold it.
 const RARE_TERM_ROWS: f64 = 50.0;
-/// Many terms make GIN slower for each row, so they must rule out most of what few would find.
+/// Many terms make GIN slower for each row, so the finer terms are used only if they find at most this share of the
+/// rows.
 const MAX_FINER_SHARE: f64 = 0.3;
 
 #[derive(Default)]
@@ -52,9 +52,9 @@ impl Sample {
         }
         for packed in rows.iter().map(|row| Packed::new(row)) {
             entries::terms(packed).into_iter().for_each(|term| *sample.terms.entry(term).or_default() += 1);
-            let lane = Place::new(packed.resource_type, Slot::LAST_UPDATED).lane();
+            let lane = SlotAddress::new(packed.resource_type, Slot::LAST_UPDATED).lane();
             let updated =
-                packed.values(Slot::LAST_UPDATED).filter_map(entries::points).map(|[first, _]| (lane, first));
+                packed.values(Slot::LAST_UPDATED).filter_map(params::points).map(|[first, _]| (lane, first));
             sample
                 .entries
                 .extend(entries::ordered(packed).into_iter().chain(updated).map(|(l, v)| (l, v.to_vec())));
@@ -98,14 +98,14 @@ impl Sample {
     }
 
     fn range_rows(&self, range: &Range) -> f64 {
-        let lane = range.place.lane();
+        let lane = range.address.lane();
         let first = self.entries.partition_point(|(l, value)| (*l, value) < (lane, &range.from));
         let end = self.entries.partition_point(|(l, value)| (*l, value) <= (lane, &range.to));
         (end.saturating_sub(first) as f64).max(0.5) * self.weight()
     }
 }
 
-/// One SQL statement's worth of candidates.
+/// One way to fetch candidates, which takes one SQL statement.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Lookup {
     Keys(Vec<Key>),
@@ -173,8 +173,8 @@ pub enum Indexes {
     TermsOnly,
 }
 
-struct Candidate {
-    cover: Cover,
+struct AccessPath {
+    needed: CandidateLookups,
     rows: f64,
     cost: f64,
     keyed_rows: f64,
@@ -209,54 +209,57 @@ impl Planner<'_> {
             cost: population * SCAN_ROW_COST,
             keyed_rows: 0.0,
         };
-        let mut candidates = self.candidates(predicate);
-        candidates.sort_by(|a, b| a.cost.total_cmp(&b.cost));
-        let mut candidates = candidates.into_iter();
-        let Some(Candidate { cover, mut rows, mut cost, keyed_rows }) = candidates.next() else {
+        let mut access_paths = self.access_paths(predicate);
+        access_paths.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+        let mut access_paths = access_paths.into_iter();
+        let Some(AccessPath { needed, mut rows, mut cost, keyed_rows }) = access_paths.next() else {
             return whole;
         };
-        if cost > whole.cost + SCAN_RELUCTANCE {
+        if cost > whole.cost + FULL_SCAN_PENALTY {
             return whole;
         }
         let mut all = Vec::new();
-        if cover.is_only_terms() && cover.terms.len() <= TERMS_PER_LOOKUP {
-            // A term that the sample lacks can have any number of rows up to those of one that it has.
+        if needed.is_only_terms() && needed.terms.len() <= TERMS_PER_LOOKUP {
+            // A term that the sample lacks may still have nearly as many rows as one sampled row stands for.
             let mut at_stake = rows.max(self.sample.weight() / 2.0);
             // Another clause's term is worth intersecting when its postings cost less than the rows it saves.
             for other in
-                candidates.filter(|other| other.cover.is_only_terms() && other.cover.terms.len() == 1)
+                access_paths.filter(|other| other.needed.is_only_terms() && other.needed.terms.len() == 1)
             {
                 let (kept, postings) =
                     ((other.rows / population.max(1.0)).min(1.0), other.rows * POSTING_COST);
                 if at_stake * (1.0 - kept) * BITMAP_ROW_COST > postings {
-                    all.extend(other.cover.terms);
+                    all.extend(other.needed.terms);
                     cost -= (rows * (1.0 - kept) * BITMAP_ROW_COST - postings).max(0.0);
                     (rows, at_stake) = (rows * kept, at_stake * kept);
                 }
             }
         }
-        let mut lookups = Vec::from_iter((!cover.keys.is_empty()).then_some(Lookup::Keys(cover.keys)));
+        let mut lookups = Vec::from_iter((!needed.keys.is_empty()).then_some(Lookup::Keys(needed.keys)));
         lookups.extend(
-            cover
+            needed
                 .terms
                 .chunks(TERMS_PER_LOOKUP)
                 .map(|any| Lookup::Terms { any: any.to_vec(), all: all.clone() }),
         );
-        lookups.extend(cover.ranges.into_iter().map(Lookup::Range));
+        lookups.extend(needed.ranges.into_iter().map(Lookup::Range));
         lookups.extend(
-            cover.fragments.iter().map(|(place, text)| Lookup::Trigrams(entries::trigrams_of(*place, text))),
+            needed
+                .fragments
+                .iter()
+                .map(|(address, text)| Lookup::Trigrams(lookups::trigrams_of(*address, text))),
         );
         Plan { lookups, rows, cost, keyed_rows }
     }
 
-    /// Each candidate alone finds every match.
-    fn candidates(&self, predicate: &Predicate) -> Vec<Candidate> {
-        let mut cover = Cover::default();
-        let place = |slot| Place::new(self.resource_type, slot);
+    /// The ways to find the predicate's candidates. Each of them alone finds every match.
+    fn access_paths(&self, predicate: &Predicate) -> Vec<AccessPath> {
+        let mut needed = CandidateLookups::default();
+        let address = |slot| SlotAddress::new(self.resource_type, slot);
         match predicate {
             Predicate::Not(_) => return Vec::new(),
             Predicate::All(parts) => {
-                let mut found: Vec<_> = parts.iter().flat_map(|part| self.candidates(part)).collect();
+                let mut found: Vec<_> = parts.iter().flat_map(|part| self.access_paths(part)).collect();
                 found.extend(
                     windows(parts, self.resource_type, Some(self.sample))
                         .into_iter()
@@ -266,52 +269,58 @@ impl Planner<'_> {
             }
             Predicate::Any(parts) => {
                 for part in parts {
-                    match self.candidates(part).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)) {
-                        Some(best) => cover.absorb(best.cover),
+                    match self.access_paths(part).into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost)) {
+                        Some(best) => needed.absorb(best.needed),
                         None => return Vec::new(),
                     }
                 }
             }
-            Predicate::Keys(keys) => cover.keys.extend(keys.iter()),
+            Predicate::Keys(keys) => needed.keys.extend(keys.iter()),
             Predicate::Values { sources, test, .. } => {
-                sources.iter().for_each(|s| test.cover(place(s.slot), &mut cover));
-                let finer: Option<Vec<_>> = sources.iter().map(|s| test.finer_terms(place(s.slot))).collect();
-                let finer =
-                    finer.and_then(|lists| self.costed(Cover { terms: lists.concat(), ..Cover::default() }));
-                let plain = self.costed(cover);
+                sources.iter().for_each(|s| test.add_lookups(address(s.slot), &mut needed));
+                let finer: Option<Vec<_>> =
+                    sources.iter().map(|s| test.finer_terms(address(s.slot))).collect();
+                let finer = finer.and_then(|lists| {
+                    self.costed(CandidateLookups { terms: lists.concat(), ..CandidateLookups::default() })
+                });
+                let plain = self.costed(needed);
                 let most = plain.as_ref().map_or(f64::MAX, |plain| plain.rows * MAX_FINER_SHARE);
                 return plain.into_iter().chain(finer.filter(|finer| finer.rows <= most)).collect();
             }
             Predicate::Embedded { sources, .. } => {
-                cover
+                needed
                     .terms
-                    .extend(sources.iter().map(|source| place(source.slot).term(TermKind::Embedded, &[])));
+                    .extend(sources.iter().map(|source| address(source.slot).term(TermKind::Embedded, &[])));
             }
         }
-        Vec::from_iter(self.costed(cover))
+        Vec::from_iter(self.costed(needed))
     }
 
-    fn costed(&self, mut cover: Cover) -> Option<Candidate> {
+    fn costed(&self, mut needed: CandidateLookups) -> Option<AccessPath> {
         if self.indexes != Indexes::WithTrigrams {
-            std::mem::take(&mut cover.fragments).into_iter().for_each(|(place, _)| cover.lane(place));
+            std::mem::take(&mut needed.fragments)
+                .into_iter()
+                .for_each(|(address, _)| needed.whole_lane(address));
         }
-        if self.indexes == Indexes::TermsOnly && !cover.ranges.is_empty() {
+        if self.indexes == Indexes::TermsOnly && !needed.ranges.is_empty() {
             return None;
         }
-        for list in [&mut cover.keys, &mut cover.terms] {
+        for list in [&mut needed.keys, &mut needed.terms] {
             list.sort_unstable();
             list.dedup();
         }
-        cover.ranges.sort_by(|a, b| (a.place.lane(), &a.from, &a.to).cmp(&(b.place.lane(), &b.from, &b.to)));
-        cover.ranges.dedup();
+        needed
+            .ranges
+            .sort_by(|a, b| (a.address.lane(), &a.from, &a.to).cmp(&(b.address.lane(), &b.from, &b.to)));
+        needed.ranges.dedup();
         let by_term =
-            self.sample.term_rows(&cover.terms) + cover.fragments.len() as f64 * self.sample.weight();
-        let by_key = cover.keys.len() as f64
-            + cover.ranges.iter().map(|range| self.sample.range_rows(range)).sum::<f64>();
-        let starts = cover.terms.len() as f64 * TERM_COST
-            + (cover.ranges.len() + cover.fragments.len()) as f64 * RANGE_COST;
-        Some(Candidate {
-            cover,
+            self.sample.term_rows(&needed.terms) + needed.fragments.len() as f64 * self.sample.weight();
+        let by_key = needed.keys.len() as f64
+            + needed.ranges.iter().map(|range| self.sample.range_rows(range)).sum::<f64>();
+        let starts = needed.terms.len() as f64 * TERM_COST
+            + (needed.ranges.len() + needed.fragments.len()) as f64 * RANGE_COST;
+        Some(AccessPath {
+            needed,
             rows: by_term + by_key,
             keyed_rows: by_key,
             cost: starts + by_term * BITMAP_ROW_COST + by_key * LOOKUP_ROW_COST,

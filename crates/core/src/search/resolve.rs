@@ -1,57 +1,57 @@
-//! Clauses to a predicate, by fetching what they need from other resources.
+//! Turns clauses into a predicate, by fetching what they need from other resources.
 //!
-//! A link can be followed from either end. From the far end, it becomes the set of all targets that
-//! match. From the near end, only the targets of the candidates are looked at. The smaller side starts.
+//! A chain can be resolved from either end. In `Observation?code=X&subject.name=Y`, the *near* end is the
+//! Observations and the *far* end is the Patients. From the far end, all Patients called Y are found first. From
+//! the near end, only the subjects of the Observations with the code X are tested. The cheaper way is taken.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::expansion::Expansion;
-use super::forecast::Link;
-use super::links::{Named, Outlet, url_slot};
-use super::predicate::{embedded_in, references_of};
-use super::roster::Roster;
-use super::terminology::Concepts;
-use super::{Data, Predicate};
+use super::StoreReader;
+use super::estimate::ClauseCost;
+use super::references::{OutgoingReferences, ReferenceTargets, url_slot};
 use crate::definitions::{SearchType, TypeCode};
-use crate::index::{Packed, Slot, hash};
 use crate::jsonb::Json;
-use crate::params::Test;
-use crate::params::reference::{OwnBase, Reached};
+use crate::packed::{Packed, Slot, hash};
+use crate::params::ValueTest;
+use crate::params::expansion::{Concepts, Expansion};
+use crate::params::reference::{FoundResources, OwnBase};
+use crate::predicate::{Predicate, embedded_in, references_of};
 use crate::query::Clause;
 use crate::query::clause::{Chain, Has, Hierarchy};
+use crate::query::membership::MemberList;
 use crate::registry::{Parameter, Registry};
 use crate::{Error, Result, interrupt};
 
 /// The resources for which a resolved predicate must be right.
 #[derive(Clone, Copy)]
 pub enum Scope<'a> {
-    /// The stored ones that this predicate accepts.
+    /// The stored resources that this predicate accepts.
     Stored(&'a Predicate),
-    /// One that need not be stored.
+    /// One given resource, which need not be stored.
     Given(Packed<'a>, Json<'a>),
-    /// Any that lies inside another.
+    /// Any contained resource or Bundle entry.
     Embedded,
 }
 
 /// Expanded value sets, which can be kept for as long as the data does not change.
-pub type Expansions = RefCell<HashMap<Arc<Concepts>, Arc<dyn Test>>>;
+pub type Expansions = RefCell<HashMap<Arc<Concepts>, Arc<dyn ValueTest>>>;
 
 pub struct Resolver<'a> {
-    pub data: &'a dyn Data,
+    pub data: &'a dyn StoreReader,
     pub registry: &'a Registry,
     pub base_url: &'a str,
     pub expansions: &'a Expansions,
-    /// Chains resolved from the far end, which holds for any scope, by address.
-    reached: RefCell<HashMap<*const Chain, Arc<Reached>>>,
+    /// The chains that were resolved from the far end, by their address. Such a result is right for every scope.
+    reached: RefCell<HashMap<*const Chain, Arc<FoundResources>>>,
     embedded: RefCell<HashMap<*const Chain, Predicate>>,
-    pub(super) forecasts: RefCell<HashMap<usize, Link>>,
+    pub(super) clause_costs: RefCell<HashMap<usize, ClauseCost>>,
 }
 
 impl<'a> Resolver<'a> {
     pub fn new(
-        data: &'a dyn Data,
+        data: &'a dyn StoreReader,
         registry: &'a Registry,
         base_url: &'a str,
         expansions: &'a Expansions,
@@ -63,7 +63,7 @@ impl<'a> Resolver<'a> {
             expansions,
             reached: RefCell::default(),
             embedded: RefCell::default(),
-            forecasts: RefCell::default(),
+            clause_costs: RefCell::default(),
         }
     }
 
@@ -116,7 +116,7 @@ impl<'a> Resolver<'a> {
             // Nothing outside a resource can refer to one inside it.
             (Clause::Has(_) | Clause::List(_), Scope::Embedded) => Predicate::NEVER,
             (Clause::Has(has), _) => self.has(resource_type, has, scope)?,
-            (Clause::List(rosters), _) => self.listed(resource_type, rosters)?,
+            (Clause::List(member_lists), _) => self.listed(resource_type, member_lists)?,
             (Clause::Text(words), Scope::Stored(within)) => {
                 Predicate::keys(self.data.text_matches(resource_type, words, within)?)
             }
@@ -142,18 +142,18 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    fn expand(&self, concepts: &Arc<Concepts>) -> Result<Arc<dyn Test>> {
+    fn expand(&self, concepts: &Arc<Concepts>) -> Result<Arc<dyn ValueTest>> {
         if let Some(known) = self.expansions.borrow().get(concepts) {
             return Ok(known.clone());
         }
-        let codes: Arc<dyn Test> =
+        let codes: Arc<dyn ValueTest> =
             Arc::new(Expansion::new(concepts, self.data, self.registry, self.base_url)?);
         self.expansions.borrow_mut().insert(concepts.clone(), codes.clone());
         Ok(codes)
     }
 
-    /// A stored resource may come without any slot but this one.
-    fn skim_in(
+    /// Visits the resources of a scope. A stored resource may come with only this slot.
+    fn scan_slot_in(
         &self,
         resource_type: TypeCode,
         scope: Scope,
@@ -162,7 +162,7 @@ impl<'a> Resolver<'a> {
     ) -> Result<()> {
         match scope {
             Scope::Stored(within) => {
-                self.data.skim(resource_type, within, slot, &mut |row| visit(row.packed()))
+                self.data.scan_slot(resource_type, within, slot, &mut |row| visit(row.packed()))
             }
             Scope::Given(resource, _) => visit(resource),
             Scope::Embedded => Ok(()),
@@ -177,18 +177,31 @@ impl<'a> Resolver<'a> {
         Ok(within.and(&self.resolve(resource_type, clause, Scope::Stored(within))?))
     }
 
-    fn named_by(&self, resource_type: TypeCode, scope: Scope, parameter: &Parameter) -> Result<Named> {
-        let (outlet, mut named) = (Outlet::new(parameter, self.own_base()), Named::default());
+    fn named_by(
+        &self,
+        resource_type: TypeCode,
+        scope: Scope,
+        parameter: &Parameter,
+    ) -> Result<ReferenceTargets> {
+        let (outlet, mut named) =
+            (OutgoingReferences::new(parameter, self.own_base()), ReferenceTargets::default());
         match scope {
-            Scope::Stored(within) if !within.is_never() => self.data.named(resource_type, within, &outlet),
+            Scope::Stored(within) if !within.is_never() => {
+                self.data.reference_targets(resource_type, within, &outlet)
+            }
             Scope::Given(resource, _) => named.note(&outlet, resource).map(|()| named),
             _ => Ok(named),
         }
     }
 
-    fn starts_near(&self, code: TypeCode, scope: Scope, link: impl FnOnce() -> Result<Link>) -> Result<bool> {
+    fn starts_near(
+        &self,
+        code: TypeCode,
+        scope: Scope,
+        cost: impl FnOnce() -> Result<ClauseCost>,
+    ) -> Result<bool> {
         match scope {
-            Scope::Stored(within) => self.is_near_cheaper(code, within, link()?),
+            Scope::Stored(within) => self.is_near_cheaper(code, within, cost()?),
             Scope::Given(..) => Ok(true),
             Scope::Embedded => Ok(false),
         }
@@ -199,13 +212,13 @@ impl<'a> Resolver<'a> {
         resource_type: TypeCode,
         chain: &Arc<Chain>,
         scope: Scope,
-    ) -> Result<Arc<Reached>> {
+    ) -> Result<Arc<FoundResources>> {
         if let Some(known) = self.reached.borrow().get(&Arc::as_ptr(chain)) {
             return Ok(known.clone());
         }
-        let starts_near = self.starts_near(resource_type, scope, || self.chain_link(chain))?;
+        let starts_near = self.starts_near(resource_type, scope, || self.chain_cost(chain))?;
         let named = starts_near.then(|| self.named_by(resource_type, scope, &chain.parameter)).transpose()?;
-        let mut reached = Reached::new(self.own_base());
+        let mut reached = FoundResources::new(self.own_base());
         for (target, clause) in &chain.targets {
             let within = named
                 .as_ref()
@@ -214,7 +227,7 @@ impl<'a> Resolver<'a> {
             let matches = self.narrowed(*target, clause, &within)?;
             if !matches.is_never() {
                 self.data
-                    .skim(*target, &matches, url_slot, &mut |row| reached.add(row.packed(), url_slot))?;
+                    .scan_slot(*target, &matches, url_slot, &mut |row| reached.add(row.packed(), url_slot))?;
             }
         }
         let reached = Arc::new(reached);
@@ -273,10 +286,12 @@ impl<'a> Resolver<'a> {
     fn has(&self, resource_type: TypeCode, has: &Arc<Has>, scope: Scope) -> Result<Predicate> {
         let own_base = self.own_base();
         let mut within = Predicate::ALWAYS;
-        if self.starts_near(resource_type, scope, || self.has_link(resource_type, has))? {
+        if self.starts_near(resource_type, scope, || self.has_cost(resource_type, has))? {
             let url_slot = url_slot(has.parameter.holds_canonicals(), resource_type, self.registry)?;
-            let mut candidates = Reached::new(own_base);
-            self.skim_in(resource_type, scope, url_slot, &mut |resource| candidates.add(resource, url_slot))?;
+            let mut candidates = FoundResources::new(own_base);
+            self.scan_slot_in(resource_type, scope, url_slot, &mut |resource| {
+                candidates.add(resource, url_slot)
+            })?;
             within = Arc::new(candidates).pointed_to_by(&has.parameter.sources);
         }
         let sources = self.narrowed(has.source_type, &has.condition, &within)?;
@@ -284,11 +299,13 @@ impl<'a> Resolver<'a> {
             .predicate(resource_type, self.registry)
     }
 
-    fn listed(&self, resource_type: TypeCode, rosters: &[Roster]) -> Result<Predicate> {
+    fn listed(&self, resource_type: TypeCode, member_lists: &[MemberList]) -> Result<Predicate> {
         let mut keys = Vec::new();
-        for roster in rosters {
-            let Some(resource) = self.data.read(roster.resource_type, &roster.id)? else { continue };
-            let members = roster.members(resource.root(), self.registry);
+        for member_list in member_lists {
+            let Some(resource) = self.data.read(member_list.resource_type, &member_list.id)? else {
+                continue;
+            };
+            let members = member_list.members(resource.root(), self.registry);
             let members =
                 members.filter(|item| item.type_code == resource_type && item.is_local(self.base_url));
             keys.extend(members.map(|item| hash::key(item.id)));
@@ -299,14 +316,14 @@ impl<'a> Resolver<'a> {
     fn hierarchy(&self, hierarchy: &Hierarchy) -> Result<Predicate> {
         let Hierarchy { parameter, target_type, parent, id, goes_down } = hierarchy;
         let own_base = self.own_base();
-        let mut family = Reached::new(own_base);
+        let mut family = FoundResources::new(own_base);
         let mut generation = HashSet::from([(*target_type, hash::key(id))]);
         while !generation.is_empty() {
             family.resources.extend(&generation);
             super::check_step_size(family.resources.len())?;
             let known = std::mem::take(&mut generation);
             let relatives = match goes_down {
-                true => Arc::new(Reached { resources: known, ..Reached::new(own_base) })
+                true => Arc::new(FoundResources { resources: known, ..FoundResources::new(own_base) })
                     .pointed_to_by(&parent.sources),
                 false => Predicate::keys(known.into_iter().map(|(_, key)| key)),
             };

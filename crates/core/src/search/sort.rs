@@ -7,17 +7,16 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::rank::{Rank, Ranker};
 use super::resolve::Resolver;
-use super::{Predicate, Row};
+use super::sort_value::{SortValue, SortValueReader};
 use crate::Result;
 use crate::definitions::{Definitions, SearchType, TypeCode};
-use crate::index::Packed;
-use crate::index::bytes::Compact;
-use crate::index::entries::ENTRY_BYTES;
-use crate::index::hash::Key;
+use crate::packed::bytes::Compact;
+use crate::packed::hash::Key;
+use crate::packed::lookups::ENTRY_BYTES;
+use crate::packed::{Packed, ValueSource};
+use crate::predicate::{Predicate, Row};
 use crate::query::results::SortKey;
-use crate::registry::Source;
 
 const HAS_VALUE: u8 = 0;
 pub const MISSING: u8 = 1;
@@ -25,12 +24,12 @@ const UNIQUE_BYTES: usize = 10;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Part {
-    by: Rank,
+    by: SortValue,
     descending: bool,
 }
 
 impl Part {
-    /// Roughly the memory that the far ends of its chains take.
+    /// Roughly the memory that the fetched sort values of its chains' targets take.
     pub fn far_bytes(&self) -> usize {
         self.by.far_bytes()
     }
@@ -45,7 +44,7 @@ pub struct Order {
 /// A first sort key whose values are in the ordered table, so that a page can be read off in order.
 pub struct Leading<'a> {
     /// None for `_id`, which the resource table's own index has in order.
-    pub sources: &'a [Source],
+    pub sources: &'a [ValueSource],
     pub descending: bool,
 }
 
@@ -53,8 +52,8 @@ impl Order {
     pub fn new(keys: &[SortKey], code: TypeCode, matches: &Predicate, resolver: &Resolver) -> Result<Self> {
         let definitions = resolver.registry.definitions;
         let part = |&SortKey { ref by, descending }| {
-            let mut by = Rank::new(by, resolver);
-            Ranker { descending, definitions }.fetch(&mut by, code, matches, resolver)?;
+            let mut by = SortValue::new(by, resolver);
+            SortValueReader { descending, definitions }.fetch(&mut by, code, matches, resolver)?;
             Ok(Part { by, descending })
         };
         Ok(Self { parts: keys.iter().map(part).collect::<Result<_>>()?, definitions })
@@ -68,23 +67,24 @@ impl Order {
         use SearchType::{Date, Number, Quantity, String};
         let Part { by, descending } = self.parts.first()?;
         match by {
-            Rank::Id => Some(Leading { sources: &[], descending: *descending }),
-            Rank::Values(Date | Number | Quantity | String, sources) => {
+            SortValue::Id => Some(Leading { sources: &[], descending: *descending }),
+            SortValue::Values(Date | Number | Quantity | String, sources) => {
                 Some(Leading { sources, descending: *descending })
             }
             _ => None,
         }
     }
 
-    /// Whether the resources that sort by this value are in the order in which a walk meets their entries.
+    /// Whether the resources that tie on this value sort in the order of their ordered entries, so that an index
+    /// walk can stop among them.
     pub fn follows_entries_of(&self, value: &[u8]) -> bool {
         self.parts.len() == 1 && value.len() < ENTRY_BYTES
     }
 
     pub fn write_key(&self, resource: Packed, out: &mut Vec<u8>) {
         for Part { by, descending } in &self.parts {
-            let ranker = Ranker { descending: *descending, definitions: self.definitions };
-            match ranker.value(by, resource, resource) {
+            let reader = SortValueReader { descending: *descending, definitions: self.definitions };
+            match reader.value(by, resource, resource) {
                 Some(value) => write_value(&value, *descending, out),
                 None => out.push(MISSING),
             }
@@ -98,7 +98,7 @@ impl Order {
         self.write_end(resource, out);
     }
 
-    /// A walk down the entries meets ties by their keys downwards, so that is their order.
+    /// A descending index walk meets tied resources by descending key, so ties are sorted that way.
     fn write_end(&self, resource: Packed, out: &mut Vec<u8>) {
         if let [Part { descending: true, .. }] = self.parts[..] {
             out.extend((resource.key() ^ i64::MAX).to_be_bytes());
@@ -168,7 +168,7 @@ impl<'a> Hit<'a> {
         record.extend([u8::from(row.is_past), id.len() as u8]);
     }
 
-    /// The record of a row that has no place in a sort.
+    /// The record of a row whose order does not matter.
     pub fn unsorted(row: Row) -> Vec<u8> {
         let mut record = Vec::with_capacity(40);
         write_unique(row.packed(), &mut record);

@@ -1,18 +1,18 @@
-//! Search criteria as a test of one version, and what such a test may ask about a change.
+//! Search criteria as a test of one version of a resource, and the data about a change that such a test may need.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Surroundings;
+use super::StoreState;
 use crate::definitions::TypeCode;
 use crate::error::quoted;
-use crate::index::Packed;
 use crate::jsonb::Json;
 use crate::limits::QUERY_MEMORY;
 use crate::memory::Budget;
+use crate::packed::Packed;
+use crate::predicate::Predicate;
 use crate::query::results::CONTROLS;
 use crate::query::{Clause, Environment, Handling, Search};
-use crate::search::Predicate;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,8 +28,9 @@ pub enum Side {
     Current,
 }
 
-/// One change. A create has no previous side and a delete no current one, and neither is asked for.
-pub trait Evidence {
+/// What the host knows about one change. A create has no previous version and a delete has no current one, and the
+/// missing side is never asked for.
+pub trait ChangeData {
     fn resource_type(&self) -> TypeCode;
 
     fn interaction(&self) -> Interaction;
@@ -38,11 +39,11 @@ pub trait Evidence {
 
     fn document(&self, side: Side) -> Result<Json<'_>>;
 
-    /// Decides clauses that need more than the version's own values, by the store as it was then.
+    /// Decides the clauses that need more than the version's own values, against the store as it was at the change.
     fn resolve(&self, side: Side, clauses: &[Clause], base_url: &str) -> Result<bool>;
 
-    /// Lets `look` read the store as it was then.
-    fn look_around(&self, side: Side, look: &mut dyn FnMut(Surroundings) -> Result<()>) -> Result<()>;
+    /// Lets `look` read the store as it was just before or just after the change.
+    fn read_store(&self, side: Side, look: &mut dyn FnMut(StoreState) -> Result<()>) -> Result<()>;
 
     fn has(&self, side: Side) -> bool {
         !matches!(
@@ -61,7 +62,7 @@ pub struct Criteria {
     /// What the version's own values decide.
     pub local: Predicate,
     pub(super) others: Vec<Clause>,
-    /// That under which they were parsed.
+    /// The `fhir.base_url` under which the clauses were parsed.
     pub(super) base_url: String,
 }
 
@@ -75,25 +76,25 @@ impl Criteria {
     }
 
     /// Whether the answer depends on other resources.
-    pub fn reaches(&self) -> bool {
-        fn reaches(clause: &Clause) -> bool {
+    pub fn reads_other_resources(&self) -> bool {
+        fn reads_other_resources(clause: &Clause) -> bool {
             match clause {
                 Clause::Local(_) | Clause::Text(_) => false,
-                Clause::All(parts) | Clause::Any(parts) => parts.iter().any(reaches),
-                Clause::Not(inner) => reaches(inner),
+                Clause::All(parts) | Clause::Any(parts) => parts.iter().any(reads_other_resources),
+                Clause::Not(inner) => reads_other_resources(inner),
                 _ => true,
             }
         }
-        self.others.iter().any(reaches)
+        self.others.iter().any(reads_other_resources)
     }
 
-    pub fn hold(&self, change: &dyn Evidence, side: Side) -> Result<bool> {
+    pub fn are_met(&self, change: &dyn ChangeData, side: Side) -> Result<bool> {
         Ok((self.local.is_always() || self.local.accepts(change.values(side)?))
             && (self.others.is_empty() || change.resolve(side, &self.others, &self.base_url)?))
     }
 }
 
-/// A query that only says which resources match. Nothing in it may be passed over.
+/// Parses a query that only says which resources match. A result parameter or an unknown name is an error.
 pub fn parse_query(query: &str, environment: Environment) -> Result<Arc<Search>> {
     let search = Search::parse(query, Environment { handling: Handling::Conditional, ..environment })?;
     let shapes_results = |name: &str| {

@@ -1,6 +1,6 @@
 //! A subscription's filters, checked against what its topic allows.
 
-use super::criteria::{Criteria, CriteriaParser, Evidence};
+use super::criteria::{ChangeData, Criteria, CriteriaParser};
 use super::topic::{Topic, types_named};
 use super::{required_text, text, texts};
 use crate::definitions::{Definitions, SearchType, TypeCode};
@@ -98,13 +98,13 @@ impl Filters {
         ))
     }
 
-    pub fn reach(&self) -> bool {
-        self.0.iter().any(|(_, criteria)| criteria.reaches())
+    pub fn reads_other_resources(&self) -> bool {
+        self.0.iter().any(|(_, criteria)| criteria.reads_other_resources())
     }
 
-    pub fn pass(&self, change: &dyn Evidence) -> Result<bool> {
+    pub fn pass(&self, change: &dyn ChangeData) -> Result<bool> {
         let criteria = self.0.iter().find(|(code, _)| *code == change.resource_type());
-        criteria.map_or(Ok(false), |(_, criteria)| criteria.hold(change, change.focus()))
+        criteria.map_or(Ok(false), |(_, criteria)| criteria.are_met(change, change.focus()))
     }
 }
 

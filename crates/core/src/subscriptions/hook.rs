@@ -1,13 +1,13 @@
-//! A rest-hook: how to call its endpoint, and what is due when.
+//! A rest-hook: how to call its endpoint, and which call is due at what time.
 
 use super::notification::Purpose;
 use super::subscription::{Status, Subscription, count};
 use super::{object, objects, required_text, text, texts};
-use crate::index::hash;
 use crate::jsonb::Json;
+use crate::packed::hash;
 use crate::{Error, Result};
 
-/// What a Subscription's `error` begins with when a delivery that succeeds may clear it.
+/// The start of a Subscription's `error` if delivery caused it. A successful delivery clears only such an error.
 pub const FAILURE_PREFIX: &str = "delivery failed: ";
 const SECOND: i64 = 1_000_000;
 const DEFAULT_TIMEOUT_SECONDS: u32 = 10;
@@ -56,35 +56,36 @@ fn is_header(line: &str) -> bool {
     })
 }
 
-/// When to try again after a failure, and when to call it an error. In seconds.
+/// The longest delay between retries, and how long failures may last before the status becomes `error`. In seconds.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct RetryPolicy {
     pub max_delay: u32,
     pub error_after: u32,
 }
 
 /// How far delivery has come. Instants are Unix microseconds.
 #[derive(Clone, Default)]
-pub struct Progress {
-    /// A hash of the endpoint and the headers that the rest is about.
+pub struct DeliveryState {
+    /// A hash of the endpoint and the headers. The other fields describe delivery to that target.
     pub target: Option<i64>,
     /// The last version of the Subscription that asked for a handshake.
     pub requested: Option<i32>,
-    /// The last success. Without one, the handshake is owed.
+    /// The time of the last successful call. Without one, the handshake is still to be sent.
     pub reached_at: Option<i64>,
     pub failures: i32,
     pub failing_since: Option<i64>,
     pub retry_at: Option<i64>,
     pub failure: Option<String>,
     pub is_error: bool,
-    /// The end of a deliverer's claim, which also names that claim.
+    /// When the lease of the process that is delivering ends. The instant also identifies that lease.
     pub claimed_until: Option<i64>,
-    /// What a success of that claim acknowledges.
+    /// The last event that is acknowledged if the leased call succeeds.
     pub claimed_event: Option<i64>,
 }
 
-impl Progress {
-    /// It starts afresh for another endpoint, other headers, or a new request. A claim runs out as agreed.
+impl DeliveryState {
+    /// Resets the state if the endpoint or the headers have changed, or the status is `requested` anew. A running
+    /// lease is kept.
     pub fn renewed(self, subscription: &Subscription, hook: &Hook, version: i32) -> Self {
         let target =
             Some(hash::key(&format!("{}\n{}", subscription.channel.parts().1, hook.headers.join("\n"))));
@@ -113,10 +114,10 @@ impl Progress {
     }
 
     /// The delay doubles, from one second.
-    pub fn fail(&mut self, failure: &str, patience: Patience, now: i64) {
+    pub fn fail(&mut self, failure: &str, policy: RetryPolicy, now: i64) {
         let since = *self.failing_since.get_or_insert(now);
-        let delay = (1 << self.failures.min(30)).min(i64::from(patience.max_delay));
-        let limit = since + i64::from(patience.error_after) * SECOND;
+        let delay = (1 << self.failures.min(30)).min(i64::from(policy.max_delay));
+        let limit = since + i64::from(policy.error_after) * SECOND;
         self.is_error |= now >= limit;
         self.retry_at = Some((now + delay * SECOND).min(if self.is_error { i64::MAX } else { limit }));
         self.failures = self.failures.saturating_add(1);
@@ -124,7 +125,8 @@ impl Progress {
         (self.claimed_until, self.claimed_event) = (None, None);
     }
 
-    /// The status and the error that the Subscription should have, if it has another. An error of its criteria stays.
+    /// The status and error that the Subscription should change to, if any. An error that delivery did not cause is
+    /// left alone.
     pub fn new_status(&self, subscription: &Subscription) -> Option<(Status, Option<String>)> {
         let is_ours = subscription.error.as_ref().is_some_and(|error| error.starts_with(FAILURE_PREFIX));
         let is_well = self.reached_at.is_some() && !self.is_error;
@@ -142,13 +144,13 @@ impl Progress {
 
 #[cfg(test)]
 mod tests {
-    use super::{Patience, Progress, SECOND};
+    use super::{DeliveryState, RetryPolicy, SECOND};
 
     #[test]
     fn the_delay_doubles_up_to_its_limit_and_the_error_comes_on_time() {
-        let (mut progress, mut now) = (Progress::default(), 0);
+        let (mut progress, mut now) = (DeliveryState::default(), 0);
         let attempts = [(); 8].map(|()| {
-            progress.fail("down", Patience { max_delay: 8, error_after: 20 }, now);
+            progress.fail("down", RetryPolicy { max_delay: 8, error_after: 20 }, now);
             let attempt = (now / SECOND, progress.is_error);
             now = progress.retry_at.unwrap();
             attempt

@@ -3,16 +3,15 @@
 mod basic;
 pub mod criteria;
 pub mod filters;
-mod finder;
 pub mod hook;
 pub mod matcher;
 mod native;
 pub mod notification;
+mod reverse_index;
 pub mod subscription;
 pub mod topic;
 
-pub use finder::Surroundings;
-pub use native::is_native;
+pub use reverse_index::StoreState;
 
 use crate::jsonb::{Json, Kind};
 use crate::{Error, Result};

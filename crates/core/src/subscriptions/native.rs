@@ -17,16 +17,11 @@ use crate::query::text::parse_parameters;
 use crate::{Error, Result};
 
 pub(super) const ENTERED_IN_ERROR: &str = "entered-in-error";
-/// R5 dropped the element `error`. A rest-hook's recovery goes by it, so an extension takes its place.
+/// R5 dropped the element `error`. A rest-hook needs it to recover from failures, so it is kept in this extension.
 const ERROR_URL: &str = "urn:fhir-ext:subscription-error";
 
 /// What would end a name or a value in a query, or be decoded there.
 const IN_QUERY: &AsciiSet = &CONTROLS.add(b'%').add(b'&').add(b'+').add(b'=').add(b'?').add(b'#');
-
-/// Whether a version's own Subscription names a topic.
-pub fn is_native(definitions: &'static Definitions) -> bool {
-    definitions.has_element("Subscription", "topic")
-}
 
 pub(super) fn parse(resource: Json, environment: Environment) -> Result<Subscription> {
     // To pass over the filters of another version's form would widen what a subscriber gets.

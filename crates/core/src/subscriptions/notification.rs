@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
+use super::BACKPORT;
 use super::criteria::Interaction;
 use super::subscription::{Content, Status};
-use super::{BACKPORT, is_native};
 use crate::definitions::Definitions;
 use crate::error::quoted;
 use crate::jsonb::{Jsonb, Tree};
@@ -34,7 +34,7 @@ impl Purpose {
     }
 }
 
-pub struct Mention {
+pub struct EventResource {
     /// `Type/id`.
     pub reference: String,
     pub version: i32,
@@ -45,8 +45,8 @@ pub struct Event {
     pub number: i64,
     pub instant: i64,
     pub interaction: Interaction,
-    pub focus: Mention,
-    pub context: Vec<Mention>,
+    pub focus: EventResource,
+    pub context: Vec<EventResource>,
 }
 
 pub struct Notification<'a> {
@@ -112,7 +112,7 @@ fn as_elements(fields: Vec<Field>) -> Tree {
 impl<'a> Notification<'a> {
     /// R4 has no SubscriptionStatus, so there the guide uses Parameters.
     pub fn bundle(&self, definitions: &'static Definitions) -> Result<Jsonb> {
-        let (id, is_native) = (new_id(), is_native(definitions));
+        let (id, is_native) = (new_id(), definitions.has_topic_subscriptions());
         let mut status = if definitions.resource_type("SubscriptionStatus").is_none() {
             let profile = Tree::Array(vec![format!("{BACKPORT}backport-subscription-status-r4").into()]);
             Tree::object([
@@ -137,9 +137,8 @@ impl<'a> Notification<'a> {
             events.iter().map(|event| (&event.focus.reference, event.focus.version)).collect();
         for event in events {
             entries.push(self.entry(&event.focus, Some(event.interaction)));
-            let new =
-                event.context.iter().filter(|mention| listed.insert((&mention.reference, mention.version)));
-            entries.extend(new.map(|mention| self.entry(mention, None)));
+            let new = event.context.iter().filter(|about| listed.insert((&about.reference, about.version)));
+            entries.extend(new.map(|about| self.entry(about, None)));
         }
         let (bundle_type, entries) = if is_native {
             ("subscription-notification", without_history(entries))
@@ -173,7 +172,7 @@ impl<'a> Notification<'a> {
             "subscription",
             &format!("Subscription/{}", self.subscription),
         )];
-        // What an empty notification is about is itself kept from the channel.
+        // With the content `empty`, not even the subject of the notification is sent to the channel.
         if self.content != Content::Empty || self.purpose == Purpose::Status {
             fields.push(field("topic", "topic", "valueCanonical", self.topic));
         }
@@ -207,18 +206,18 @@ impl<'a> Notification<'a> {
         fields
     }
 
-    fn entry(&self, mention: &'a Mention, interaction: Option<Interaction>) -> Tree<'a> {
+    fn entry(&self, about: &'a EventResource, interaction: Option<Interaction>) -> Tree<'a> {
         let exchange = match interaction {
             Some(Interaction::Create) => ["PUT", "201"],
             Some(Interaction::Update) => ["PUT", "200"],
             Some(Interaction::Delete) => ["DELETE", "204"],
             None => ["GET", "200"],
         };
-        let document = mention.document.as_ref().filter(|_| self.content == Content::FullResource);
+        let document = about.document.as_ref().filter(|_| self.content == Content::FullResource);
         let resource = document.map(|document| document.root().into());
-        let mut entry = entry(self.url(&mention.reference), resource, exchange, mention.reference.clone());
+        let mut entry = entry(self.url(&about.reference), resource, exchange, about.reference.clone());
         if let Some(response) = entry.get_mut("response") {
-            response.set("etag", format!("W/\"{}\"", mention.version));
+            response.set("etag", format!("W/\"{}\"", about.version));
         }
         entry
     }

@@ -3,7 +3,7 @@
 
 use super::filters::Filters;
 use super::topic::{CriteriaTopic, Topic};
-use super::{BACKPORT, is_native, native, object, objects, required_text, text};
+use super::{BACKPORT, native, object, objects, required_text, text};
 use crate::definitions::Definitions;
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Tree};
@@ -114,7 +114,7 @@ pub(super) fn count(channel: Json, name: &str, key: &str, least: u32) -> Result<
 
 impl Subscription {
     pub fn parse(resource: Json, environment: Environment) -> Result<Self> {
-        if is_native(environment.registry.definitions) {
+        if environment.registry.definitions.has_topic_subscriptions() {
             return native::parse(resource, environment);
         }
         let criteria = required_text(resource, "criteria")?;
@@ -150,8 +150,8 @@ impl Subscription {
         })
     }
 
-    /// A parameter without an order would take a comparator as the start of its value, and match nothing.
-    /// Only such a parameter accepts two of them.
+    /// Refuses a comparator on a parameter that has no order. Such a parameter would read `gt5` as a plain value
+    /// and match nothing. It is recognized by accepting the comparator twice, as in `gtgt5`.
     pub fn check_comparators(&self, topic: &Topic, environment: Environment) -> Result<()> {
         let is_accepted =
             |filter: &String| Filters::parse(std::slice::from_ref(filter), topic, environment).is_ok();
@@ -287,7 +287,7 @@ pub fn on_channel(
     channel: &str,
     content: Content,
 ) -> Result<Jsonb> {
-    if is_native(definitions) {
+    if definitions.has_topic_subscriptions() {
         return native::on_channel(topic_url, filter, channel, content);
     }
     let coding = Tree::object([("system", CHANNEL_SYSTEM.into()), ("code", NOTIFY.into())]);
@@ -339,7 +339,7 @@ pub fn with_status(
         tree.set("status", status.code());
     }
     match error {
-        _ if is_native(definitions) => native::set_error(&mut tree, resource, error),
+        _ if definitions.has_topic_subscriptions() => native::set_error(&mut tree, resource, error),
         Some(error) => tree.set("error", error),
         None => _ = tree.remove("error"),
     }

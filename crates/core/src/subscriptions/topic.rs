@@ -1,12 +1,12 @@
 //! A SubscriptionTopic: which changes make an event, what a subscriber may filter by, and what comes along.
 
-use super::criteria::{Criteria, CriteriaParser, Evidence, Interaction, Side, parse_query};
+use super::criteria::{ChangeData, Criteria, CriteriaParser, Interaction, Side, parse_query};
 use super::filters::AllowedFilter;
 use super::{basic, member, object, objects, required_text, text, texts};
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
-use crate::index::hash;
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
+use crate::packed::hash;
 use crate::path::{Expression, General};
 use crate::query::Environment;
 use crate::query::text::QueryText;
@@ -26,15 +26,16 @@ pub struct Topic {
 pub struct Trigger {
     pub resource_type: TypeCode,
     pub interactions: Vec<Interaction>,
-    /// Each with its result where there is no such version.
+    /// The criteria for the previous and for the current version, each with the result to use when that version
+    /// does not exist.
     previous: Option<(Criteria, bool)>,
     current: Option<(Criteria, bool)>,
     requires_both: bool,
     expression: Option<Expression>,
 }
 
-/// The number that a store knows a topic by.
-pub fn key(url: &str) -> i64 {
+/// The number that identifies a topic in a store: its column `key`.
+pub fn url_hash(url: &str) -> i64 {
     hash::of(url.as_bytes())
 }
 
@@ -110,12 +111,12 @@ impl Topic {
         types
     }
 
-    pub fn reaches(&self) -> bool {
+    pub fn reads_other_resources(&self) -> bool {
         let criteria = self.triggers.iter().flat_map(|trigger| [&trigger.previous, &trigger.current]);
-        criteria.flatten().any(|(criteria, _)| criteria.reaches())
+        criteria.flatten().any(|(criteria, _)| criteria.reads_other_resources())
     }
 
-    pub fn fires(&self, change: &dyn Evidence) -> Result<bool> {
+    pub fn fires(&self, change: &dyn ChangeData) -> Result<bool> {
         for trigger in &self.triggers {
             if trigger.resource_type == change.resource_type() && trigger.fires(change)? {
                 return Ok(true);
@@ -188,18 +189,18 @@ impl Trigger {
         })
     }
 
-    /// What the new version of every create or update that fires it meets.
+    /// Criteria that the new version must meet for a create or an update to fire the trigger.
     pub(super) fn necessary(&self) -> Option<&Criteria> {
         let (criteria, _) = self.current.as_ref()?;
         (self.requires_both || self.previous.is_none()).then_some(criteria)
     }
 
-    fn fires(&self, change: &dyn Evidence) -> Result<bool> {
+    fn fires(&self, change: &dyn ChangeData) -> Result<bool> {
         if !self.interactions.contains(&change.interaction()) {
             return Ok(false);
         }
         let passes = |(criteria, otherwise): &(Criteria, bool), side| {
-            if change.has(side) { criteria.hold(change, side) } else { Ok(*otherwise) }
+            if change.has(side) { criteria.are_met(change, side) } else { Ok(*otherwise) }
         };
         let is_met = match (&self.previous, &self.current) {
             (None, None) => true,

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use fhir_core::Result;
 use fhir_core::definitions::Definitions;
-use fhir_core::import::{Answer, Backlog, Destination, Link, Report};
+use fhir_core::import::{Answer, Backlog, DeferredReference, Destination, Report};
 use fhir_core::resource::Resource;
 use serde_json::{Value, json};
 
@@ -14,9 +14,9 @@ struct Model(BTreeMap<String, Value>);
 
 impl Destination for Model {
     fn resolve(&mut self, links: &[String]) -> Result<Vec<Answer>> {
-        let matches = |link: Link, document: &Value| match link {
-            Link::Id(id) => document["id"] == id,
-            Link::Search { resource_type, parameters } => {
+        let matches = |link: DeferredReference, document: &Value| match link {
+            DeferredReference::Id(id) => document["id"] == id,
+            DeferredReference::Search { resource_type, parameters } => {
                 let (name, text) = parameters.split_once('=').unwrap();
                 document["resourceType"] == resource_type
                     && (document[name] == text || document[name]["reference"] == text)
@@ -25,14 +25,14 @@ impl Destination for Model {
         let answer = |link| {
             Answer::of(self.0.iter().filter(|entry| matches(link, entry.1)).map(|entry| entry.0.clone()))
         };
-        Ok(links.iter().map(|link| answer(Link::parse(link).unwrap())).collect())
+        Ok(links.iter().map(|link| answer(DeferredReference::parse(link).unwrap())).collect())
     }
 
-    fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    fn dry_run<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         work(&mut self.clone())
     }
 
-    fn try_out(&mut self, resources: Vec<Resource>) -> Result<()> {
+    fn write_provisionally(&mut self, resources: Vec<Resource>) -> Result<()> {
         self.0.extend(resources.iter().map(document).map(|document| (name(&document), document)));
         Ok(())
     }
@@ -125,7 +125,7 @@ fn matches_are_counted_in_the_store_as_it_will_be() {
 fn a_search_that_could_match_a_stranger_is_flawed() {
     for link in ["Patient?", "Patient?&", "Patient?identifier=", "Patient?name", "Patient?name=a&%5Fcount=1"]
     {
-        assert!(Link::parse(link).unwrap().flaw().is_some(), "{link}");
+        assert!(DeferredReference::parse(link).unwrap().flaw().is_some(), "{link}");
     }
-    assert_eq!(Link::parse("Patient?identifier=s|1&_id=2").unwrap().flaw(), None);
+    assert_eq!(DeferredReference::parse("Patient?identifier=s|1&_id=2").unwrap().flaw(), None);
 }

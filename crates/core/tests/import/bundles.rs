@@ -26,7 +26,7 @@ fn only_bundles_that_carry_resources_are_unpacked() {
     for kind in ["document", "message", "history", "Transaction"] {
         let got = bundle(kind, entries.clone());
         assert_eq!(got.documents()[0]["entry"], entries);
-        assert!(got.ids() == ["whole"] && got.records[0].links.is_empty());
+        assert!(got.ids() == ["whole"] && got.records[0].deferred_references.is_empty());
         assert_eq!(got.notes.is_empty(), matches!(kind, "document" | "message"), "{kind}");
     }
 }
@@ -113,14 +113,14 @@ fn references_and_attachments_are_rewritten_and_identifiers_are_not() {
         ]),
     );
     assert_eq!(got.documents()[0], document("Binary/bin", "Patient/p/_history/2"));
-    assert_eq!(got.records[0].links, ["urn:uuid:absent", "Device?identifier=1"]);
+    assert_eq!(got.records[0].deferred_references, ["urn:uuid:absent", "Device?identifier=1"]);
 }
 
 #[test]
 fn a_full_url_of_two_resources_resolves_to_neither() {
     let twin = |id| json!({"fullUrl": "urn:uuid:1", "resource": {"resourceType": "Patient", "id": id}});
     let got = bundle("batch", json!([{"resource": about("urn:uuid:1")}, twin("a"), twin("b"), twin("a")]));
-    assert_eq!(got.records[0].links, ["urn:uuid:1"]);
+    assert_eq!(got.records[0].deferred_references, ["urn:uuid:1"]);
 }
 
 #[test]

@@ -1,0 +1,6 @@
+//! The search types.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod lookups;
+mod values;
