@@ -3,15 +3,17 @@
 use fhir_core::Result;
 use fhir_core::error::quoted;
 
+use crate::parameters::changes;
+use crate::pg::call::export;
+use crate::pg::datum::Value;
 use crate::pg::error::warn;
 use crate::pg::scope;
-use crate::registry::changes;
 use crate::store::Store;
-use crate::store::format::AnyStore;
+use crate::store::format::{AnyStore, FORMAT_VERSION};
 use crate::workers;
 
 /// Upgrades every store, or the one named, and passes on its name and the format that it had.
-pub fn upgrade(name: Option<&str>, done: &mut dyn FnMut(&str, i32)) -> Result<()> {
+fn upgrade(name: Option<&str>, done: &mut dyn FnMut(&str, i32)) -> Result<()> {
     let stores =
         name.map_or_else(|| AnyStore::find(None), |name| AnyStore::named(name).map(|one| vec![one]))?;
     for store in &stores {
@@ -37,3 +39,11 @@ pub fn upgrade(name: Option<&str>, done: &mut dyn FnMut(&str, i32)) -> Result<()
     workers::wake_all_at_commit();
     Ok(())
 }
+
+export! { fn fhir_upgrade(call) {
+    call.returns_rows(|rows| {
+        upgrade(call.argument(0)?, &mut |name, old_format| {
+            rows.push([Value::Text(name), Value::Int4(old_format), Value::Int4(FORMAT_VERSION)]);
+        })
+    })
+}}

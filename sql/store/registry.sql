@@ -52,14 +52,3 @@ CREATE TABLE @store@.job_task (
     PRIMARY KEY (job, number)
 );
 COMMENT ON TABLE @store@.job_task IS 'Private. The ranges of keys in a job''s present round, and how far each has come.';
-
-CREATE TABLE @store@.job_audit (
-    done_at timestamptz NOT NULL DEFAULT clock_timestamp(),
-    done_by text NOT NULL,
-    session_role text NOT NULL,
-    job bigint,
-    action text NOT NULL,
-    detail text NOT NULL
-);
-CREATE INDEX job_audit_instant ON @store@.job_audit (done_at);
-COMMENT ON TABLE @store@.job_audit IS 'Private. Who started or steered which reindex job, and when.';

@@ -103,18 +103,6 @@ CREATE TABLE @store@.correction (
 CREATE INDEX correction_tx ON @store@.correction (tx);
 COMMENT ON TABLE @store@.correction IS 'Private. What erasures have taken from the tally of a transaction.';
 
-CREATE TABLE @store@.erasure (
-    erased_at timestamptz NOT NULL,
-    erased_by text NOT NULL,
-    session_role text NOT NULL,
-    action text NOT NULL,
-    resource_type text NOT NULL,
-    id text NOT NULL,
-    versions integer NOT NULL
-);
-CREATE INDEX erasure_instant ON @store@.erasure (erased_at);
-COMMENT ON TABLE @store@.erasure IS 'Private. Who removed how many versions of which resource for good, and when.';
-
 CREATE TABLE @store@.claim (
     key bigint PRIMARY KEY
 );

@@ -9,7 +9,8 @@ use fhir_core::resource::same_content;
 use crate::pg::call::export;
 use crate::pg::datum::Value;
 use crate::pg::trigger::Trigger;
-use crate::store::{record, stamp, triggers};
+use crate::store::triggers;
+use crate::write::{record, stamp};
 
 export! { fn fhir_internal_stamp(call) {
     stamp::before_row(&Trigger::of(call)?)

@@ -1,15 +1,9 @@
-//! The functions that `sql/install` declares. Each reads its arguments, delegates and returns.
+//! The functions of `sql/install` that belong to no feature. Each reads its arguments, delegates and returns.
 
-mod citus;
-mod hooks;
-mod import;
+mod history;
 mod internal;
-mod registry;
-mod repair;
 mod rest;
-pub mod search;
+mod search;
 mod store;
-mod subscriptions;
-mod time;
 mod workers;
 mod write;

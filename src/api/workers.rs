@@ -2,9 +2,9 @@
 
 use crate::pg::call::export;
 use crate::pg::commit::Procedure;
-use crate::workers;
+use crate::store::background;
 
 export! { fn fhir_run_jobs(call) {
-    workers::run_here(&Procedure::enter(call))?;
+    background::run_here(&Procedure::enter(call))?;
     call.returns_nothing()
 }}

@@ -9,11 +9,11 @@ use crate::pg::call::{Call, Returned, export};
 use crate::pg::datum::Value;
 use crate::rest::command::{Action, Command, Subject};
 use crate::rest::{self, Return};
-use crate::search::view::View;
+use crate::search::reader::SnapshotReader;
 use crate::settings;
 use crate::store::Store;
-use crate::store::conditions::Criteria;
-use crate::store::write::{self, Existing};
+use crate::write::conditions::Criteria;
+use crate::write::{self, Existing};
 
 /// A write without a condition needs no plan.
 fn returns_put(call: Call, store: &Store, resource: &Resource) -> Result<Returned> {
@@ -64,11 +64,11 @@ export! { fn fhir_put_where(call) {
 
 export! { fn fhir_read(call) {
     let store = Store::current()?;
-    let view = View::as_of(&store, call.argument(1)?)?;
+    let reader = SnapshotReader::as_of(&store, call.argument(1)?)?;
     let Some(reference) = call.argument(0)? else { return call.returns(Value::NO_JSONB) };
     let Literal { type_code, id, version, .. } = Literal::local(store.definitions(), reference, &settings::base_url())?;
     // No version of ours has the number 0.
-    let document = view.read_version(type_code, id, version.map(|text| text.parse().unwrap_or(0)))?;
+    let document = reader.read_version(type_code, id, version.map(|text| text.parse().unwrap_or(0)))?;
     call.returns(document.as_ref().map_or(Value::NO_JSONB, |document| Value::Jsonb(document.as_bytes())))
 }}
 

@@ -12,33 +12,46 @@ use fhir_core::{Error, Result, SqlState, wire_format};
 
 use super::copies;
 use super::layout::Shards;
-use super::message::{self, Heading, Part, Reading};
+use super::message::{Header, Part, ReadRequest};
+use crate::counters::Counter;
+use crate::counters::figures::Figures;
+use crate::log::pending;
 use crate::pg::datum::{self, Value};
-use crate::pg::memory::Scratch;
 use crate::pg::single_row::SingleRow;
-use crate::pg::sql::{self, Access, Flow, OnRow};
+use crate::pg::sql::{self, Flow};
 use crate::pg::{self, scope};
 use crate::settings;
-use crate::stats::counters::{self, Counter};
 use crate::store::Store;
-use crate::time::pending;
 
 /// Citus spells a value out in the statement for each shard, so a longer one is sent once to each node.
 const MAX_INLINE_BYTES: usize = 4 << 10;
 
+static CALLS: Counter = Counter::new("shard_calls_total", "Messages to a shard.");
+static ROWS: Counter = Counter::new("shard_rows_total", "Rows in the shards' answers.");
+static BYTES_SENT: Counter = Counter::new("shard_sent_bytes_total", "Bytes in the messages.");
+static BYTES_RECEIVED: Counter = Counter::new("shard_received_bytes_total", "Bytes in the answers.");
+
 thread_local! {
-    static IS_PLEDGED: Cell<bool> = const { Cell::new(false) };
+    static IS_TWO_PHASE: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The workers commit for good, so the coordinator's log must outlive a crash and a failover.
 pub fn before_commit() {
-    if IS_PLEDGED.get() {
+    if IS_TWO_PHASE.get() {
         pg::transaction::commit_durably();
     }
 }
 
 pub fn after_transaction() {
-    IS_PLEDGED.set(false);
+    IS_TWO_PHASE.set(false);
+}
+
+pub fn report(store: &Store, figures: &mut Figures) -> Result<()> {
+    // They grow with the resources that a policy hides.
+    if Cluster::of(store).is_some() && !store.has_policies()? {
+        figures.add_counters(&[&CALLS, &ROWS, &BYTES_SENT, &BYTES_RECEIVED]);
+    }
+    Ok(())
 }
 
 /// Takes one item off the front of the bytes.
@@ -89,41 +102,52 @@ impl Answers<'_> {
     }
 }
 
-impl Cluster<'_> {
-    /// Asks the shards at these positions, all at once. Their items come in no order.
-    pub fn ask(self, positions: Vec<usize>, task: &Reading, on_item: OnItem) -> Result<Traffic> {
-        self.ask_briefly(positions, task, None, on_item)
+impl Shards {
+    pub fn of_store<'s>(&'s self, store: &'s Store) -> Cluster<'s> {
+        Cluster { store, shards: self, registry: &store.registry }
+    }
+}
+
+impl<'s> Cluster<'s> {
+    /// `None` unless the store is distributed and this is its coordinator.
+    pub fn of(store: &'s Store) -> Option<Self> {
+        store.placement.get::<Shards>().map(|shards| shards.of_store(store))
     }
 
-    /// As [`Cluster::ask`], for a task that names what a shard's node should have. One that lacks it gets `in_full`.
-    pub fn ask_briefly<'t>(
+    /// Asks the shards at these positions, all at once. Their items come in no order.
+    pub fn read(self, positions: Vec<usize>, task: &ReadRequest, on_item: OnItem) -> Result<Traffic> {
+        self.read_with_fallback(positions, task, None, on_item)
+    }
+
+    /// As [`Cluster::read`], for a task that names what a shard's node should have. One that lacks it gets `in_full`.
+    pub fn read_with_fallback<'t>(
         self,
         positions: Vec<usize>,
-        task: &Reading<'t>,
-        in_full: Option<&dyn Fn() -> Reading<'t>>,
+        task: &ReadRequest<'t>,
+        in_full: Option<&dyn Fn() -> ReadRequest<'t>>,
         on_item: OnItem,
     ) -> Result<Traffic> {
         const INLINE: &str = "SELECT fhir_internal.ask(tableoid, $1) FROM @store@.shard_anchor WHERE key";
         const SHARED: &str = "
             WITH sent (message) AS MATERIALIZED (SELECT $1)
             SELECT fhir_internal.ask(a.tableoid, message) FROM sent, @store@.shard_anchor a WHERE key";
-        self.exchange(positions, on_item, &|positions, heading, answers| {
-            let whole = in_full.filter(|_| heading.entries.is_some()).map(|make| make());
+        self.exchange(positions, on_item, &|positions, header, answers| {
+            let whole = in_full.filter(|_| header.entries.is_some()).map(|make| make());
             let task = wire_format::to_bytes(whole.as_ref().unwrap_or(task));
-            let (message, anchors) = (heading.before(&task), self.anchors(positions));
+            let (message, routing_keys) = (header.before(&task), self.routing_keys(positions));
             answers.traffic.sent += (message.len() * positions.len()) as u64;
             let is_inline = message.len() <= MAX_INLINE_BYTES || positions.len() == 1;
             let select = self.store.sql(if is_inline { INLINE } else { SHARED });
-            let (text, keys) = match anchors[..] {
+            let (text, keys) = match routing_keys[..] {
                 [only] => (select.followed_by(" = $2"), Value::Int8(only)),
-                _ => (select.followed_by(" = ANY ($2)"), Value::Int8s(&anchors)),
+                _ => (select.followed_by(" = ANY ($2)"), Value::Int8s(&routing_keys)),
             };
             sql::read_once(&text, &[Value::Bytes(&message), keys], &mut |row| answers.read(row))
         })
     }
 
     /// Has each shard do its task. To Citus that is an insert, so it commits them together and moves none meanwhile.
-    pub fn tell<'t>(
+    pub fn send_writes<'t>(
         self,
         positions: Vec<usize>,
         task_of: &dyn Fn(usize) -> &'t [u8],
@@ -131,46 +155,22 @@ impl Cluster<'_> {
     ) -> Result<()> {
         const ONE: &str = "INSERT INTO @store@.shard_call VALUES ($1, $2) RETURNING message";
         const MANY: &str = "INSERT INTO @store@.shard_call SELECT unnest($1), unnest($2) RETURNING message";
-        let send = |positions: &[usize], heading: &Heading, answers: &mut Answers| {
-            let anchors = self.anchors(positions);
-            let messages =
-                Vec::from_iter(positions.iter().map(|position| heading.before(task_of(*position))));
+        let send = |positions: &[usize], header: &Header, answers: &mut Answers| {
+            let routing_keys = self.routing_keys(positions);
+            let messages = Vec::from_iter(positions.iter().map(|position| header.before(task_of(*position))));
             let messages = Vec::from_iter(messages.iter().map(Vec::as_slice));
             answers.traffic.sent += messages.iter().map(|message| message.len() as u64).sum::<u64>();
-            let (text, values) = match (&anchors[..], &messages[..]) {
-                ([anchor], [message]) => (ONE, [Value::Int8(*anchor), Value::Bytes(message)]),
-                _ => (MANY, [Value::Int8s(&anchors), Value::ByteStrings(&messages)]),
+            let (text, values) = match (&routing_keys[..], &messages[..]) {
+                ([routing_key], [message]) => (ONE, [Value::Int8(*routing_key), Value::Bytes(message)]),
+                _ => (MANY, [Value::Int8s(&routing_keys), Value::ByteStrings(&messages)]),
             };
-            self.pledge()?;
+            self.force_two_phase_commit()?;
             // With it, Citus would let only one transaction at a time write to several shards.
             scope::with_setting(c"citus.enable_deadlock_prevention", c"off", || {
                 sql::run_once(&self.store.sql(text), &values, &mut |row| answers.read(row))
             })
         };
         self.exchange(positions, on_item, &send).map(drop)
-    }
-
-    /// Runs a statement on each shard that holds one of the keys, or on all, and passes on all their rows.
-    pub fn select(
-        self,
-        keys: Option<&[Key]>,
-        template: &str,
-        access: Access,
-        values: &[Value],
-        on_row: OnRow,
-    ) -> Result<()> {
-        let positions =
-            keys.map_or_else(|| self.shards.all(), |keys| self.shards.holding(keys.iter().copied()));
-        let task = Reading::Select { template, access, values: message::cells(values)? };
-        let (scratch, mut flow) = (Scratch::new(), Flow::Continue);
-        self.ask(positions, &task, &mut |bytes| {
-            let cells: Vec<message::Cell> = wire_format::take(bytes)?;
-            if flow == Flow::Continue {
-                flow = scratch.run(|| datum::with_row(&message::values(&cells)?, &mut *on_row))?;
-            }
-            Ok(())
-        })
-        .map(drop)
     }
 
     /// Fails if the shards may have lost a version that the active snapshot would still see on one server.
@@ -188,19 +188,20 @@ impl Cluster<'_> {
         Ok(())
     }
 
-    /// Citus would commit a lone worker by itself, and the log could then lack the write. A block makes it open a
-    /// transaction on the workers, and a write to one of its local tables makes it commit that in two phases.
-    fn pledge(self) -> Result<()> {
-        if !IS_PLEDGED.get() {
+    /// Citus commits a write to a single worker in one phase, so a crash could keep the write and lose its row of
+    /// the log. A `DO` block makes Citus open a transaction on the workers, and a write to one of its local tables,
+    /// `shard_pledge`, makes it commit that in two phases.
+    fn force_two_phase_commit(self) -> Result<()> {
+        if !IS_TWO_PHASE.get() {
             let block = self.store.sql("BEGIN DELETE FROM @store@.shard_pledge; END").text;
             sql::run_script(&format!("DO E'{}'", block.replace('\\', r"\\").replace('\'', "''")))?;
-            IS_PLEDGED.set(true);
+            IS_TWO_PHASE.set(true);
         }
         Ok(())
     }
 
-    fn anchors(self, positions: &[usize]) -> Vec<Key> {
-        positions.iter().map(|position| self.shards.anchors[*position]).collect()
+    fn routing_keys(self, positions: &[usize]) -> Vec<Key> {
+        positions.iter().map(|position| self.shards.routing_keys[*position]).collect()
     }
 
     fn exchange(self, mut positions: Vec<usize>, on_item: OnItem, send: Send) -> Result<Traffic> {
@@ -213,7 +214,7 @@ impl Cluster<'_> {
         };
         let mut entries = None;
         while !positions.is_empty() {
-            let heading = Heading {
+            let header = Header {
                 fhir_version: &self.store.fhir_version,
                 time_zone: self.registry.time_zone.iana_name().unwrap_or("UTC"),
                 generation: self.registry.generation,
@@ -225,7 +226,7 @@ impl Cluster<'_> {
             // Citus cannot pick shards for a generic plan.
             self.store.as_owner(|| {
                 scope::with_setting(c"plan_cache_mode", c"force_custom_plan", || {
-                    send(&positions, &heading, &mut answers)
+                    send(&positions, &header, &mut answers)
                 })
             })?;
             positions = std::mem::take(&mut answers.lacking);
@@ -240,15 +241,14 @@ impl Cluster<'_> {
             }
         }
         let Traffic { shards, items, sent, received } = answers.traffic;
-        let amounts = [
-            (Counter::ShardCalls, shards),
-            (Counter::ShardRows, items),
-            (Counter::ShardBytesSent, sent),
-            (Counter::ShardBytesReceived, received),
-        ];
-        counters::add(self.store, &amounts);
+        self.store.counters().add(&[
+            (&CALLS, shards),
+            (&ROWS, items),
+            (&BYTES_SENT, sent),
+            (&BYTES_RECEIVED, received),
+        ]);
         Ok(answers.traffic)
     }
 }
 
-type Send<'a> = &'a dyn Fn(&[usize], &Heading, &mut Answers) -> Result<u64>;
+type Send<'a> = &'a dyn Fn(&[usize], &Header, &mut Answers) -> Result<u64>;

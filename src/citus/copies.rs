@@ -11,6 +11,7 @@ use fhir_core::registry::Registry;
 use fhir_core::rest::Name;
 use pgrx::pg_sys::Oid;
 
+use super::call::Cluster;
 use super::{layout, terminology};
 use crate::pg::datum::{Row, Value};
 use crate::pg::sql::{self, Access, Flow, OnRow};
@@ -32,7 +33,7 @@ thread_local! {
 }
 
 fn note(store: &Store, change: impl FnOnce(&mut Stale)) {
-    if store.cluster().is_some() {
+    if Cluster::of(store).is_some() {
         STALE.with_borrow_mut(|stale| change(stale.entry(store.schema.to_u32()).or_default()));
     }
 }
@@ -45,6 +46,14 @@ pub fn note_terminology(store: &Store, names: Vec<Name>) {
     if !names.is_empty() {
         note(store, |stale| stale.terminology.extend(names));
     }
+}
+
+pub fn note_all(store: &Store) -> Result<()> {
+    if Cluster::of(store).is_some() {
+        note_registry(store);
+        note_terminology(store, terminology::all_names(store)?);
+    }
+    Ok(())
 }
 
 pub fn before_commit() -> Result<()> {
@@ -64,7 +73,7 @@ fn renew(schema: Oid, stale: Stale) -> Result<()> {
         ON CONFLICT (is_only) DO UPDATE SET generation = excluded.generation, entries = excluded.entries";
     // The transaction may have dropped the store, or rolled back its distribution.
     let Some(store) = Store::in_any_state(schema)? else { return Ok(()) };
-    let Some(cluster) = store.cluster() else { return Ok(()) };
+    let Some(cluster) = Cluster::of(&store) else { return Ok(()) };
     if stale.has_registry {
         let entries = registry_text(&store.registry);
         change(&store, REGISTRY, &[Value::Int8(store.registry.generation), Value::Text(&entries)])?;

@@ -3,19 +3,21 @@
 use fhir_core::error::quoted;
 use fhir_core::{Error, Result, SqlState};
 
-use super::layout::{self, DISTRIBUTED, OF_RESOURCES, Shards};
-use super::{copies, terminology};
+use super::copies;
+use super::layout::{self, DISTRIBUTED, Shards};
 use crate::pg::datum::Value;
-use crate::pg::sql::texts;
-use crate::pg::{extension, scope, sql};
-use crate::store::{Store, create, head, triggers};
+use crate::pg::sql::{self, texts};
+use crate::pg::{extension, scope};
+use crate::store::partitions::PARTITIONED_TABLES;
+use crate::store::{Store, create, triggers};
+use crate::write::tables;
 
 /// The tables that only a distributed store has.
 pub const TABLES: [&str; 6] =
     ["shard_anchor", "shard_call", "shard_pledge", "shard_erasure", "node_registry", "node_terminology"];
 const MAX_SHARDS: i32 = 64_000;
 
-/// A store that is distributed already gets anchors for the shards that it has now.
+/// A store that is distributed already gets routing keys for the shards that it has now.
 pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
     store.require_owner()?;
     check(store, shard_count)?;
@@ -39,15 +41,15 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
             }
             _ => {}
         }
-        let anchors = Shards::of(store.schema, &store.name)?.map(|shards| shards.anchors).unwrap_or_default();
+        let routing_keys =
+            Shards::of(store.schema, &store.name)?.map(|shards| shards.routing_keys).unwrap_or_default();
         let insert = store.sql("INSERT INTO @store@.shard_anchor SELECT unnest($1) ON CONFLICT DO NOTHING");
-        texts(&insert, &[Value::Int8s(&anchors)])?;
+        texts(&insert, &[Value::Int8s(&routing_keys)])?;
         extension::announce_upgrade();
         scope::with_new_snapshot(|| {
             let store = Store::named(&store.name)?;
-            copies::note_registry(&store);
-            copies::note_terminology(&store, terminology::all_names(&store)?);
-            head::merge_pending(&store)
+            copies::note_all(&store)?;
+            tables::merge_pending(&store)
         })
     })
 }
@@ -85,11 +87,11 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     script(include_str!("../../sql/store/distribute.sql"))?;
     refuse_other_triggers(store)?;
     texts(KEY_DEFAULT, &[Value::Text(&store.name)])?.iter().try_for_each(|text| sql::run_script(text))?;
-    create::close(&store.name, &TABLES, false)?;
+    create::make_private(&store.name, &TABLES, false)?;
     call(FIRST, DISTRIBUTED[0], &[shard_count.map_or(Value::NO_INT4, Value::Int4)])?;
     let first = store.sql(&format!("@store@.{}", DISTRIBUTED[0])).text;
     DISTRIBUTED[1..].iter().try_for_each(|table| call(BESIDE, table, &[Value::Text(&first)]))?;
-    OF_RESOURCES.iter().try_for_each(|table| call(EMPTY, table, &[]))?;
+    PARTITIONED_TABLES.iter().try_for_each(|table| call(EMPTY, table, &[]))?;
     call(LOCAL, "shard_pledge", &[])?;
     copies::TABLES.iter().try_for_each(|table| call(EVERYWHERE, table, &[]))?;
     script(include_str!("../../sql/store/calls.sql"))

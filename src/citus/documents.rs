@@ -9,12 +9,13 @@ use fhir_core::rest::Revision;
 use fhir_core::{Result, wire_format};
 
 use super::call::Cluster;
-use super::message::{Found, Reading};
+use super::layout::Shard;
+use super::message::{Found, ReadRequest};
 use super::serve::Answer;
 use crate::pg::datum::{OwnedJsonb, StoredJsonb};
 use crate::pg::sorter::Sorter;
-use crate::store::policy::{Judge, Rule};
-use crate::store::{Store, history, read};
+use crate::store::policy::{PolicyEvaluator, Rule};
+use crate::store::{Store, old_versions, read};
 
 /// A type, an id, and a version unless the current one will do.
 pub type Wanted<'a> = (&'a str, &'a str, Option<i32>);
@@ -28,7 +29,7 @@ impl Cluster<'_> {
     ) -> Result<u64> {
         let positions = self.shards.holding(wanted.iter().map(|(_, id, _)| hash::key(id)));
         let (mut sorted, mut count) = (Sorter::new(), 0);
-        self.ask(positions, &Reading::Documents(wanted.to_vec()), &mut |bytes| {
+        self.read(positions, &ReadRequest::Documents(wanted.to_vec()), &mut |bytes| {
             let found: Found = wire_format::take(bytes)?;
             let mut record = found.position.to_be_bytes().to_vec();
             wire_format::append(&found, &mut record);
@@ -63,9 +64,9 @@ impl Cluster<'_> {
             return self.each_version(&wanted, &mut pass);
         }
         let mut count = 0;
-        self.each_judged(
+        self.each_evaluated(
             &wanted,
-            &Judge::new(self.store, &[Rule::Select])?,
+            &PolicyEvaluator::new(self.store, &[Rule::Select])?,
             &mut |position, row, passes| {
                 count += u64::from(passes);
                 if passes { pass(position, row.last_updated, row.document) } else { Ok(()) }
@@ -77,8 +78,9 @@ impl Cluster<'_> {
 
 /// On a shard: adds the wanted documents that are its own.
 pub fn find(store: &Store, wanted: &[Wanted], answer: &mut Answer) -> Result<()> {
-    let is_own =
-        |position: &usize| store.shard().is_some_and(|shard| shard.holds(hash::key(wanted[*position].1)));
+    let is_own = |position: &usize| {
+        store.placement.get::<Shard>().is_some_and(|shard| shard.holds(hash::key(wanted[*position].1)))
+    };
     let own = Vec::from_iter((0..wanted.len()).filter(is_own));
     let (types, ids): (Vec<_>, Vec<_>) =
         own.iter().map(|position| (wanted[*position].0, wanted[*position].1)).unzip();
@@ -95,7 +97,7 @@ pub fn find(store: &Store, wanted: &[Wanted], answer: &mut Answer) -> Result<()>
     for (position, _) in own.into_iter().zip(is_found).filter(|(_, is_found)| !is_found) {
         let (type_name, id, Some(version)) = wanted[position] else { continue };
         let identity = (known_type(store.definitions(), type_name)?, hash::key(id));
-        if let Some((last_updated, document)) = history::document(store, identity, version)? {
+        if let Some((last_updated, document)) = old_versions::document(store, identity, version)? {
             answer.add(&Found { position, last_updated, document: document.as_bytes() });
         }
     }

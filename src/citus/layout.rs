@@ -12,43 +12,37 @@ use pgrx::pg_sys::Oid;
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::{catalog, scope};
+use crate::store::partitions::Partitions;
 
-/// The tables that hold the rows of a resource.
-pub const OF_RESOURCES: [&str; 4] = ["resource", "head", "ordered", "history"];
-/// Those and the two that lead a message to a shard.
+/// The tables of resources, and the two that lead a message to a shard.
 pub const DISTRIBUTED: [&str; 6] = ["resource", "head", "ordered", "history", "shard_anchor", "shard_call"];
 
 /// The first and the last hash of a shard.
 pub type Range = (i32, i32);
 
-/// Whether a statement names a table whose rows are on the shards.
-pub fn reads_shards(template: &str) -> bool {
-    template.split("@store@.").skip(1).any(|rest| OF_RESOURCES.iter().any(|table| rest.starts_with(table)))
-}
-
 /// One shard of one table.
-struct Piece {
+struct TableShard {
     table: String,
     id: i64,
     range: Range,
 }
 
 /// In the order of their ranges.
-fn pieces(schema: Oid) -> Result<Vec<Piece>> {
+fn table_shards(schema: Oid) -> Result<Vec<TableShard>> {
     const SELECT: &str = "
         SELECT relname::text, shardid, shardminvalue::integer, shardmaxvalue::integer
         FROM pg_dist_shard JOIN pg_class ON pg_class.oid = logicalrelid
         WHERE relnamespace = $1::oid AND relname = ANY ($2::name[]) AND shardminvalue IS NOT NULL ORDER BY 3";
-    let mut pieces = Vec::new();
+    let mut table_shards = Vec::new();
     if has_citus() {
         let values = [Value::Int8(schema.to_u32().into()), Value::Texts(&DISTRIBUTED)];
         read_catalog(SELECT, &values, &mut |row| {
             let table = row.get::<&str>(0)?.to_owned();
-            pieces.push(Piece { table, id: row.get(1)?, range: (row.get(2)?, row.get(3)?) });
+            table_shards.push(TableShard { table, id: row.get(1)?, range: (row.get(2)?, row.get(3)?) });
             Ok(Flow::Continue)
         })?;
     }
-    Ok(pieces)
+    Ok(table_shards)
 }
 
 /// The table on this node that holds the rows of one of the store's reference tables.
@@ -73,7 +67,7 @@ fn read_catalog(text: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
 }
 
 pub fn has_shards(schema: Oid) -> Result<bool> {
-    Ok(!pieces(schema)?.is_empty())
+    Ok(!table_shards(schema)?.is_empty())
 }
 
 pub fn has_citus() -> bool {
@@ -86,31 +80,32 @@ pub fn has_citus() -> bool {
 pub struct Shards {
     pub ranges: Vec<Range>,
     /// For each shard the least key that leads to it, which is its row in `shard_anchor`.
-    pub anchors: Vec<Key>,
+    pub routing_keys: Vec<Key>,
 }
 
 impl Shards {
     /// `None` for a store that is not distributed, as one restored from a dump is not.
     pub fn of(schema: Oid, name: &str) -> Result<Option<Self>> {
-        let pieces = pieces(schema)?;
-        if pieces.is_empty() {
+        let table_shards = table_shards(schema)?;
+        if table_shards.is_empty() {
             return Ok(None);
         }
-        let groups = pieces.chunk_by(|a, b| a.range == b.range);
+        let groups = table_shards.chunk_by(|a, b| a.range == b.range);
         if groups.clone().any(|group| group.len() != DISTRIBUTED.len()) {
             let message = format!("the tables of store {} are not distributed alike", quoted(name));
             return Err(Error::new(SqlState::NOT_READY, message).with_hint(
                 "Undo what was done to one of them. Only fhir_distribute_store distributes a store.",
             ));
         }
-        let mut shards = Self { ranges: groups.map(|group| group[0].range).collect(), anchors: Vec::new() };
-        let (mut anchors, mut missing) = (vec![None; shards.ranges.len()], shards.ranges.len());
-        for key in 0..MAX_ANCHOR {
-            let anchor = &mut anchors[shards.position(key)];
-            missing -= usize::from(anchor.is_none());
-            anchor.get_or_insert(key);
+        let mut shards =
+            Self { ranges: groups.map(|group| group[0].range).collect(), routing_keys: Vec::new() };
+        let (mut routing_keys, mut missing) = (vec![None; shards.ranges.len()], shards.ranges.len());
+        for key in 0..MAX_ROUTING_KEY {
+            let routing_key = &mut routing_keys[shards.position(key)];
+            missing -= usize::from(routing_key.is_none());
+            routing_key.get_or_insert(key);
             if missing == 0 {
-                shards.anchors = anchors.into_iter().flatten().collect();
+                shards.routing_keys = routing_keys.into_iter().flatten().collect();
                 return Ok(Some(shards));
             }
         }
@@ -134,13 +129,17 @@ impl Shards {
         positions.into_iter().collect()
     }
 
+    pub fn positions_of(&self, partitions: Partitions) -> Vec<usize> {
+        partitions.keys.map_or_else(|| self.all(), |keys| self.holding(keys.iter().copied()))
+    }
+
     pub fn all(&self) -> Vec<usize> {
         (0..self.ranges.len()).collect()
     }
 }
 
 /// Enough to meet each of the 64,000 shards that Citus allows.
-const MAX_ANCHOR: Key = 4_000_000;
+const MAX_ROUTING_KEY: Key = 4_000_000;
 
 /// One shard's tables, on the node that holds them.
 pub struct Shard {
@@ -165,17 +164,19 @@ impl Shard {
             return Ok(None);
         };
         let known = KNOWN.with_borrow(|known| known.get(&table).cloned());
-        if let Some(shard) = known.filter(|shard| shard.schema == schema && shard.name_of(name) == own_name) {
+        if let Some(shard) =
+            known.filter(|shard| shard.schema == schema && shard.suffix(name) == own_name[name.len()..])
+        {
             return Ok(Some(shard));
         }
-        let pieces = pieces(schema)?;
-        let Some(&Piece { range, .. }) =
-            pieces.iter().find(|piece| piece.table == name && piece.id == number)
+        let table_shards = table_shards(schema)?;
+        let Some(&TableShard { range, .. }) =
+            table_shards.iter().find(|one| one.table == name && one.id == number)
         else {
             return Ok(None);
         };
         let numbers =
-            pieces.into_iter().filter(|piece| piece.range == range).map(|piece| (piece.table, piece.id));
+            table_shards.into_iter().filter(|one| one.range == range).map(|one| (one.table, one.id));
         let shard = Rc::new(Self { schema, range, numbers: numbers.collect() });
         KNOWN.with_borrow_mut(|known| known.insert(table, shard.clone()));
         Ok(Some(shard))
@@ -185,18 +186,9 @@ impl Shard {
         (self.range.0..=self.range.1).contains(&catalog::hash_of(key))
     }
 
-    /// What a table is called here, or an index whose name starts with its table's.
-    pub fn name_of(&self, relation: &str) -> String {
-        match self.numbers.iter().find(|(table, _)| relation.starts_with(table)) {
-            Some((_, number)) => format!("{relation}_{number}"),
-            None => relation.to_owned(),
-        }
-    }
-
-    /// Puts this shard's tables in the place of the store's.
-    pub fn narrow(&self, template: &str) -> String {
-        OF_RESOURCES.iter().fold(template.to_owned(), |text, table| {
-            text.replace(&format!("@store@.{table}"), &format!("@store@.{}", self.name_of(table)))
-        })
+    /// What Citus has appended to the name of a table, and to those of its indexes and triggers.
+    pub fn suffix(&self, table: &str) -> String {
+        let number = self.numbers.iter().find(|(known, _)| known == table);
+        number.map(|(_, number)| format!("_{number}")).unwrap_or_default()
     }
 }

@@ -2,24 +2,22 @@
 //!
 //! A store's owner can forge either, so a document is checked before the server gets it.
 
-use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
 use fhir_core::wire_format::{self, bytes};
 use fhir_core::{Error, Result, SqlState};
 use serde::{Deserialize, Serialize};
 
 use super::layout::Range;
+use super::search::SearchStep;
 use crate::pg::datum::Value;
 use crate::pg::sql::Access;
-use crate::registry::versions::Span;
-use crate::search::shards::Question;
-use crate::store::write::Existing;
+use crate::write::Existing;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// What a shard's node cannot know of the store. The task follows it.
 #[derive(Serialize, Deserialize)]
-pub struct Heading<'a> {
+pub struct Header<'a> {
     pub fhir_version: &'a str,
     pub time_zone: &'a str,
     pub generation: i64,
@@ -28,7 +26,7 @@ pub struct Heading<'a> {
     pub has_fast_path: bool,
 }
 
-impl<'a> Heading<'a> {
+impl<'a> Header<'a> {
     pub fn before(&self, task: &[u8]) -> Vec<u8> {
         let mut message = wire_format::to_bytes(&(VERSION, self));
         message.extend_from_slice(task);
@@ -47,7 +45,7 @@ impl<'a> Heading<'a> {
 
 /// Each says what the items of its answer are.
 #[derive(Serialize, Deserialize)]
-pub enum Reading<'a> {
+pub enum ReadRequest<'a> {
     /// Rows, each a list of [`Cell`]s.
     Select {
         template: &'a str,
@@ -56,35 +54,28 @@ pub enum Reading<'a> {
     },
     /// [`Found`], for each type, id and version that the shard has. No version stands for the current one.
     Documents(Vec<(&'a str, &'a str, Option<i32>)>),
-    Search(Box<Question>),
-    /// A number.
-    CountVersions {
-        span: Span,
-        only_stale: bool,
-        limit: i64,
-    },
-    /// Problems.
-    Check,
-    /// Nothing.
-    MergePending,
+    Search(Box<SearchStep>),
+    /// The encoded items of the partition task with this name.
+    Task(&'a str, #[serde(with = "bytes")] &'a [u8]),
 }
 
-/// The first item of its answer is a report of what was written.
+/// The first item of its answer is a summary of what was written.
 #[derive(Serialize, Deserialize)]
-pub struct Writing<'a> {
-    pub terms: Terms,
+pub struct WriteRequest<'a> {
+    pub parameters: WriteParameters,
     #[serde(borrow)]
     pub work: Work<'a>,
 }
 
+/// What a shard's triggers take from the coordinator's transaction.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Terms {
+pub struct WriteParameters {
     pub tx: i64,
     /// The coordinator's clock, so that the nodes' need not agree.
     pub instant: i64,
     pub is_load: bool,
     /// Whether the coordinator needs the values of every new version, to check their references.
-    pub reports_all: bool,
+    pub checks_references: bool,
     /// Set if a reference that can lead nowhere is to be refused.
     pub strict_base_url: Option<String>,
     pub has_user_triggers: bool,
@@ -102,15 +93,8 @@ pub enum Work<'a> {
         template: &'a str,
         values: Vec<Cell<'a>>,
     },
-    /// How many versions, and the key to go on from.
-    Reindex {
-        span: Span,
-        size: usize,
-    },
-    /// Nothing.
-    ReindexResource(TypeCode, &'a str),
-    /// What was mended, as findings.
-    Repair,
+    /// A list of the encoded items of the partition task with this name.
+    Task(&'a str, #[serde(with = "bytes")] &'a [u8]),
     /// Before a user's own statement, and after it. Nothing.
     Open,
     Close,

@@ -1,7 +1,7 @@
 //! A user's own `INSERT`, `UPDATE`, `DELETE` or `COPY` on a distributed store.
 //!
-//! Citus sends it to the shards. Before it the coordinator gives each its terms, and after it collects their
-//! reports, over the same connections.
+//! Citus sends it to the shards. Before it the coordinator opens a session on each, and after it collects their
+//! summaries, over the same connections.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use fhir_core::error::quoted;
 use fhir_core::{Error, Result};
 use pgrx::pg_sys::Oid;
 
+use super::call::Cluster;
 use super::layout;
 use super::message::Work;
 use crate::pg::{catalog, scope, transaction};
@@ -51,7 +52,7 @@ pub fn begin(table: Oid, statement: usize) -> Result<()> {
     }
     // Citus runs the parts of some statements as statements of their own.
     if RUNNING.with_borrow(|running| running.iter().all(|outer| outer.store.oid != store.oid)) {
-        tell_all(&store, Work::Open)?;
+        send_to_all(&store, Work::Open)?;
         RUNNING.with_borrow_mut(|running| {
             running.push(Running { statement, depth: transaction::depth(), store })
         });
@@ -64,11 +65,11 @@ pub fn end(statement: usize) -> Result<()> {
         .with_borrow_mut(|running| running.extract_if(.., |known| known.statement == statement).collect());
     ended
         .iter()
-        .try_for_each(|Running { store, .. }| scope::with_new_snapshot(|| tell_all(store, Work::Close)))
+        .try_for_each(|Running { store, .. }| scope::with_new_snapshot(|| send_to_all(store, Work::Close)))
 }
 
-fn tell_all(store: &Store, work: Work) -> Result<()> {
-    let Some(cluster) = store.cluster() else { return Ok(()) };
+fn send_to_all(store: &Store, work: Work) -> Result<()> {
+    let Some(cluster) = Cluster::of(store) else { return Ok(()) };
     cluster.prepare_to_write(std::iter::empty())?;
     cluster.write([(cluster.shards.all(), work)], false, &mut |_| Ok(()))
 }

@@ -11,28 +11,27 @@ use fhir_core::{Error, Result, SqlState};
 use super::call::Cluster;
 use super::documents::Wanted;
 use crate::pg::{self, scope};
-use crate::store::conditions::{self, Intent};
-use crate::store::policy::{self, Judge, Judged, Rule};
-use crate::store::write::{Existing, Outcome};
+use crate::store::policy::{self, PolicyEvaluator, PolicyRow, Rule};
+use crate::write::{self, Existing, Intent, Outcome};
 
 impl Cluster<'_> {
     /// Visits, in order, those that exist, each with its position and whether the judge passes it.
-    pub(super) fn each_judged(
+    pub(super) fn each_evaluated(
         self,
         wanted: &[Wanted],
-        judge: &Judge,
-        visit: &mut dyn FnMut(usize, Judged, bool) -> Result<()>,
+        evaluator: &PolicyEvaluator,
+        visit: &mut dyn FnMut(usize, PolicyRow, bool) -> Result<()>,
     ) -> Result<()> {
         let mut waiting = (Vec::new(), Vec::new());
-        let mut pass = |(positions, rows): (Vec<usize>, Vec<Judged>)| {
-            let verdicts = judge.verdicts(&rows)?;
-            let mut judged = positions.into_iter().zip(rows).zip(verdicts);
-            judged.try_for_each(|((position, row), passes)| visit(position, row, passes))
+        let mut pass = |(positions, rows): (Vec<usize>, Vec<PolicyRow>)| {
+            let allowed = evaluator.allows(&rows)?;
+            let mut evaluated = positions.into_iter().zip(rows).zip(allowed);
+            evaluated.try_for_each(|((position, row), passes)| visit(position, row, passes))
         };
         self.each_version(wanted, &mut |position, last_updated, document| {
             let ((type_name, id, _), version) = (wanted[position], Revision::of(document.root()).version);
             waiting.0.push(position);
-            waiting.1.push(Judged { type_name, id: id.to_owned(), version, last_updated, document });
+            waiting.1.push(PolicyRow { type_name, id: id.to_owned(), version, last_updated, document });
             if waiting.0.len() < policy::BATCH_ROWS { Ok(()) } else { pass(std::mem::take(&mut waiting)) }
         })?;
         pass(waiting)
@@ -48,7 +47,7 @@ impl Cluster<'_> {
     pub fn keep_deletable(self, resources: &mut Vec<&Name>) -> Result<()> {
         let store = self.store;
         if store.has_policies()? {
-            let lock = |(code, id): &&Name| conditions::lock(store, *code, id, Intent::Delete).map(drop);
+            let lock = |(code, id): &&Name| write::lock(store, *code, id, Intent::Delete).map(drop);
             store.as_owner(|| resources.iter().try_for_each(lock))?;
             let wanted = Vec::from_iter(
                 resources.iter().map(|(code, id)| (store.type_name(*code), id.as_str(), None)),
@@ -63,9 +62,9 @@ impl Cluster<'_> {
     fn allowed(self, wanted: &[Wanted], rule: Rule) -> Result<Vec<bool>> {
         let mut allowed = vec![false; wanted.len()];
         scope::with_new_snapshot(|| {
-            self.each_judged(
+            self.each_evaluated(
                 wanted,
-                &Judge::new(self.store, &[Rule::Select, rule])?,
+                &PolicyEvaluator::new(self.store, &[Rule::Select, rule])?,
                 &mut |position, _, passes| {
                     allowed[position] = passes;
                     Ok(())
@@ -77,9 +76,9 @@ impl Cluster<'_> {
 
     /// Only now are the versions known, and their rows locked. A violation is raised, which undoes the write.
     pub(super) fn check_upsert(self, resources: &[&Resource], existing: Existing, outcomes: &[Outcome]) {
-        let judged = scope::with_new_snapshot(|| self.is_upsert_allowed(resources, existing, outcomes));
+        let evaluated = scope::with_new_snapshot(|| self.is_upsert_allowed(resources, existing, outcomes));
         let message = "new row violates row-level security policy for table \"resource\"";
-        match judged {
+        match evaluated {
             Ok(true) => {}
             Ok(false) => pg::error::raise(Error::new(SqlState::MISSING_RIGHT, message)),
             Err(error) => pg::error::raise(error),
@@ -96,7 +95,7 @@ impl Cluster<'_> {
         for (Resource { type_code, id, document, .. }, outcome) in resources.iter().zip(outcomes) {
             let type_name = self.store.type_name(*type_code);
             if *outcome == Outcome::Skipped || existing == Existing::Keep && *outcome != Outcome::Created {
-                turned_down.push(Judged {
+                turned_down.push(PolicyRow {
                     type_name,
                     id: id.clone(),
                     version: 1,
@@ -108,11 +107,11 @@ impl Cluster<'_> {
             }
         }
         // The server tries these on every row that is proposed, whatever becomes of it.
-        let new_row = Judge::new(self.store, &[Rule::Select, Rule::Insert])?;
-        let mut is_allowed = !new_row.verdicts(&turned_down)?.contains(&false);
+        let new_row = PolicyEvaluator::new(self.store, &[Rule::Select, Rule::Insert])?;
+        let mut is_allowed = !new_row.allows(&turned_down)?.contains(&false);
         let (wanted, mut before, mut after) =
             (Vec::from_iter(written.iter().map(|(one, _)| *one)), Vec::new(), Vec::new());
-        self.each_judged(&wanted, &new_row, &mut |position, row, passes| {
+        self.each_evaluated(&wanted, &new_row, &mut |position, row, passes| {
             let ((type_name, id, _), outcome) = written[position];
             let is_updated = outcome == Outcome::Updated;
             is_allowed &= passes;

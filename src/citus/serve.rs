@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use fhir_core::error::quoted;
 use fhir_core::jsonb::Jsonb;
 use fhir_core::registry::Registry;
 use fhir_core::resource::Resource;
@@ -11,17 +12,19 @@ use fhir_core::{Error, Result, SqlState, wire_format};
 use pgrx::pg_sys::Oid;
 use serde::Serialize;
 
-use super::intake::{self, Intake};
 use super::layout::Shard;
-use super::message::{self, Heading, Incoming, Part, Reading, Work, Writing};
-use super::{copies, documents};
-use crate::pg::sql::{self, Access, Flow};
+use super::message::{self, Header, Incoming, Part, ReadRequest, Work, WriteRequest};
+use super::{copies, documents, search, session};
+use crate::pg::sql::Flow;
 use crate::pg::{catalog, scope};
-use crate::store::{Store, head, write};
-use crate::{jobs, repair, search};
+use crate::store::format::AnyStore;
+use crate::store::partitions::{EncodedTask, PARTITIONED_TABLES};
+use crate::store::placement::Placement;
+use crate::store::{Store, feature};
+use crate::write;
 
 const PART_BYTES: usize = 256 << 10;
-const KEPT_REGISTRIES: usize = 8;
+const CACHED_REGISTRIES: usize = 8;
 
 /// The items of an answer, which leave in parts.
 pub struct Answer<'a> {
@@ -51,23 +54,23 @@ impl Answer<'_> {
 }
 
 /// A registry by its store's schema, FHIR version and time zone.
-type Kept = ((Oid, String, String), Arc<Registry>);
+type CachedRegistry = ((Oid, String, String), Arc<Registry>);
 
 thread_local! {
     /// Newest first.
-    static KEPT: RefCell<Vec<Kept>> = RefCell::default();
+    static CACHED: RefCell<Vec<CachedRegistry>> = RefCell::default();
 }
 
 /// `None` if neither this process, the message nor the node's copy has the generation.
-fn registry(schema: Oid, owner: Oid, heading: &Heading) -> Result<Option<Arc<Registry>>> {
-    let Heading { fhir_version, time_zone, generation, .. } = *heading;
+fn registry(schema: Oid, owner: Oid, header: &Header) -> Result<Option<Arc<Registry>>> {
+    let Header { fhir_version, time_zone, generation, .. } = *header;
     let key = (schema, fhir_version.to_owned(), time_zone.to_owned());
-    let of_store: Vec<_> = KEPT
+    let of_store: Vec<_> = CACHED
         .with_borrow(|kept| kept.iter().filter(|(known, _)| *known == key).map(|(_, r)| r.clone()).collect());
     if let Some(known) = of_store.iter().find(|known| known.generation == generation) {
         return Ok(Some(known.clone()));
     }
-    let text = match heading.entries {
+    let text = match header.entries {
         Some(text) => Some(text.to_owned()),
         None if generation == 0 => Some("[]".to_owned()),
         None => copies::registry_on_node(schema, owner, generation)?,
@@ -79,8 +82,8 @@ fn registry(schema: Oid, owner: Oid, heading: &Heading) -> Result<Option<Arc<Reg
         Some(earlier) => earlier.with_entries(generation, entries),
         None => Registry::new(fhir_version, time_zone)?.with_entries(generation, entries),
     });
-    KEPT.with_borrow_mut(|kept| {
-        kept.truncate(KEPT_REGISTRIES - 1);
+    CACHED.with_borrow_mut(|kept| {
+        kept.truncate(CACHED_REGISTRIES - 1);
         kept.insert(0, (key, registry.clone()));
     });
     Ok(Some(registry))
@@ -103,20 +106,24 @@ fn serve(
     task: impl FnOnce(Store, &[u8]) -> Result<()>,
 ) -> Result<Part> {
     let (shard, owner) = own_shard(table, name)?;
-    let (heading, range) = (Heading::take(&mut message)?, shard.range);
-    let Some(registry) = registry(shard.schema, owner, &heading)? else { return Ok(Part::Lacks(range)) };
-    let store = Store::of_shard(shard, owner, heading.fhir_version, registry)?;
-    let fast_path = if heading.has_fast_path { c"on" } else { c"off" };
+    let (header, range) = (Header::take(&mut message)?, shard.range);
+    let Some(registry) = registry(shard.schema, owner, &header)? else { return Ok(Part::Lacks(range)) };
+    let name = catalog::schema_name(shard.schema).unwrap_or_default();
+    let (whole, suffixes) =
+        (AnyStore { schema: shard.schema, name, owner }, PARTITIONED_TABLES.map(|table| shard.suffix(table)));
+    let mut store = Store::of_partition(whole, suffixes, header.fhir_version, registry)?;
+    store.placement = Placement::default().with(shard);
+    let fast_path = if header.has_fast_path { c"on" } else { c"off" };
     scope::as_role(owner, || scope::with_setting(c"fhir.fast_path", fast_path, || task(store, message)))?;
     Ok(Part::Last(range))
 }
 
-pub fn read(anchor: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<()> {
+pub fn read(routing_table: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<()> {
     let mut answer = Answer { items: Vec::new(), is_lacking: false, send };
-    let end = serve(anchor, "shard_anchor", message, |store, mut task| {
+    let end = serve(routing_table, "shard_anchor", message, |store, mut task| {
         let task = wire_format::take(&mut task)?;
-        intake::await_commits(&store)?;
-        scope::with_latest_snapshot(|| do_reading(&store, task, &mut answer))
+        session::await_commits(&store)?;
+        scope::with_latest_snapshot(|| do_read(&store, task, &mut answer))
     })?;
     answer.send(&match end {
         Part::Last(range) if answer.is_lacking => Part::Lacks(range),
@@ -125,43 +132,46 @@ pub fn read(anchor: Oid, message: &[u8], send: &mut dyn FnMut(&[u8])) -> Result<
     Ok(())
 }
 
-fn do_reading(store: &Store, task: Reading, answer: &mut Answer) -> Result<()> {
+fn do_read(store: &Store, task: ReadRequest, answer: &mut Answer) -> Result<()> {
     match task {
-        Reading::Select { template, access, values } => {
-            store.select(template, access, &message::values(&values)?, &mut |row| {
+        ReadRequest::Select { template, access, values } => {
+            store.partitions().select(template, access, &message::values(&values)?, &mut |row| {
                 answer.add(&message::cells(&row.values()?)?);
                 Ok(Flow::Continue)
             })
         }
-        Reading::Documents(wanted) => documents::find(store, &wanted, answer),
-        Reading::Search(question) => search::shards::answer(store, *question, answer),
-        Reading::CountVersions { span, only_stale, limit } => {
-            span.count(store, only_stale.then_some(&*store.registry), limit).map(|count| answer.add(&count))
-        }
-        Reading::Check => repair::check::tables(store, &mut |problem| answer.add(&problem)),
-        Reading::MergePending => head::merge_pending(store),
+        ReadRequest::Documents(wanted) => documents::find(store, &wanted, answer),
+        ReadRequest::Search(step_for) => search::answer(store, *step_for, answer),
+        ReadRequest::Task(name, input) => task_named(name)?.run(store, input, &mut |item| answer.add(&item)),
     }
 }
 
-/// The answer is one part with one item: the report, and then what the work gave.
+fn task_named(name: &str) -> Result<&'static dyn EncodedTask> {
+    let mut tasks = feature::all().flat_map(|feature| feature.partition_tasks).copied();
+    tasks
+        .find(|task| task.name() == name)
+        .ok_or_else(|| Error::invalid(format!("there is no task {}", quoted(name))))
+}
+
+/// The answer is one part with one item: the summary, and then what the work gave.
 pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
     let mut item = Vec::new();
     let end = serve(calls, "shard_call", message, |store, mut task| {
-        let Writing { terms, work } = wire_format::take(&mut task)?;
-        let (store, mut outcome) = (Rc::new(store.with_intake(Intake::new(terms))), Vec::new());
-        let report = match work {
+        let WriteRequest { parameters, work } = wire_format::take(&mut task)?;
+        let (store, mut outcome) = (Rc::new(session::with_session(store, parameters)), Vec::new());
+        let summary = match work {
             Work::Open => {
-                intake::await_commits(&store)?;
-                intake::open(store).map(|()| Default::default())?
+                session::await_commits(&store)?;
+                session::open(store).map(|()| Default::default())?
             }
-            Work::Close => intake::close(&store)?,
+            Work::Close => session::close(&store)?,
             work => {
-                intake::open(store.clone())?;
+                session::open(store.clone())?;
                 do_work(&store, work, &mut outcome)?;
-                intake::close(&store)?
+                session::close(&store)?
             }
         };
-        item = [wire_format::to_bytes(&report), outcome].concat();
+        item = [wire_format::to_bytes(&summary), outcome].concat();
         Ok(())
     })?;
     Ok([wire_format::to_bytes(&end), item].concat())
@@ -181,26 +191,19 @@ fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
         }
         Work::Modify { template, values } => {
             // A row that a committed transaction has inserted must be there to be locked.
-            intake::await_commits(store)?;
+            session::await_commits(store)?;
             let (values, mut rows) = (message::values(&values)?, Vec::new());
-            let count = sql::run(&store.sql(template), Access::Indexed, false, &values, &mut |row| {
+            let count = store.partitions().change(template, &values, &mut |row| {
                 rows.push(wire_format::to_bytes(&message::cells(&row.values()?)?));
                 Ok(Flow::Continue)
             })?;
             wire_format::append(&(count, rows), outcome);
         }
-        Work::Reindex { span, size } => {
-            wire_format::append(
-                &scope::with_new_snapshot(|| jobs::batch::next(store, &span, size))?,
-                outcome,
-            );
-        }
-        Work::ReindexResource(code, id) => jobs::batch::resource(store, code, id)?,
-        Work::Repair => {
-            let mut findings = Vec::new();
-            intake::await_commits(store)?;
-            repair::mend::tables(store, &mut |finding| findings.push(finding))?;
-            wire_format::append(&findings, outcome);
+        Work::Task(name, input) => {
+            let (task, mut items) = (task_named(name)?, Vec::new());
+            session::await_commits(store)?;
+            scope::with_new_snapshot(|| task.run(store, input, &mut |item| items.push(item.to_vec())))?;
+            wire_format::append(&items, outcome);
         }
         Work::Open | Work::Close => {}
     }

@@ -24,20 +24,20 @@ use crate::store::Store;
 const BATCH_ROWS: usize = 500;
 const BATCH_BYTES: usize = 4 << 20;
 /// Of the expansions that a worker's process keeps.
-const KEPT_BYTES: usize = 2 << 20;
+const CACHED_BYTES: usize = 2 << 20;
 
 thread_local! {
     /// Each with its store's schema, newest first.
-    static KEPT: RefCell<Vec<(Oid, Arc<Expansion>)>> = RefCell::default();
+    static CACHED: RefCell<Vec<(Oid, Arc<Expansion>)>> = RefCell::default();
 }
 
-pub fn is_copied(store: &Store, code: TypeCode) -> bool {
+fn is_copied(store: &Store, code: TypeCode) -> bool {
     TYPES.contains(&store.type_name(code))
 }
 
 pub(super) fn all_names(store: &Store) -> Result<Vec<Name>> {
-    const SELECT: &str = "SELECT resource_type, id FROM @store@.resource WHERE resource_type = ANY ($1)";
-    store.collect(SELECT, &[Value::Texts(&TYPES)], |row| {
+    const SELECT: &str = "SELECT resource_type, id FROM @resource@ WHERE resource_type = ANY ($1)";
+    store.partitions().collect(SELECT, &[Value::Texts(&TYPES)], |row| {
         Ok((known_type(store.definitions(), row.get(0)?)?, row.get::<&str>(1)?.to_owned()))
     })
 }
@@ -92,9 +92,10 @@ fn insert(store: &Store, code: TypeCode, rows: &[(&str, i64, Jsonb)]) -> Result<
     copies::change(store, INSERT, &values)
 }
 
-/// A store that was restored from a distributed one has copies that nothing renews, and an erasure must not leave.
+/// A store that was restored from a dump of a distributed one still has its copies. Nothing renews them, so an
+/// erasure deletes them all.
 pub fn drop_restored(store: &Store) -> Result<()> {
-    match store.cluster().is_none() && store.relation(c"node_terminology").is_ok() {
+    match store.relation(c"node_terminology").is_ok() {
         true => store.modify("DELETE FROM @store@.node_terminology", &[]).map(drop),
         false => Ok(()),
     }
@@ -109,7 +110,7 @@ pub fn copy_of(
 ) -> Result<Option<Jsonb>> {
     const SELECT: &str =
         "SELECT resource FROM @copy@ WHERE type = $1 AND id = $2 AND version_id = $3 AND last_updated = $4";
-    if store.cluster().is_none() || !is_copied(store, code) {
+    if !is_copied(store, code) {
         return Ok(None);
     }
     let values = [Value::Int2(code.0 as i16), Value::Text(id), Value::Int4(version), Value::Instant(instant)];
@@ -117,18 +118,19 @@ pub fn copy_of(
 }
 
 /// On a shard, the codes that the coordinator has expanded, if this node's copy gives the same.
-pub fn expand(store: &Store, recipe: &ExpansionRef) -> Option<Arc<Expansion>> {
-    let is_wanted = |(schema, kept): &&(Oid, Arc<Expansion>)| *schema == store.schema && recipe.is_of(kept);
-    if let Some((_, known)) = KEPT.with_borrow(|kept| kept.iter().find(is_wanted).cloned()) {
+pub fn expand(store: &Store, reference: &ExpansionRef) -> Option<Arc<Expansion>> {
+    let is_wanted =
+        |(schema, kept): &&(Oid, Arc<Expansion>)| *schema == store.schema && reference.is_of(kept);
+    if let Some((_, known)) = CACHED.with_borrow(|kept| kept.iter().find(is_wanted).cloned()) {
         return Some(known);
     }
-    let expansion = Arc::new(recipe.expand(&NodeCopy(store), &store.registry)?);
-    KEPT.with_borrow_mut(|kept| {
+    let expansion = Arc::new(reference.expand(&NodeCopy(store), &store.registry)?);
+    CACHED.with_borrow_mut(|kept| {
         kept.insert(0, (store.schema, expansion.clone()));
         let mut bytes = 0;
         kept.retain(|(_, one)| {
             bytes += one.size_in_bytes();
-            bytes <= KEPT_BYTES
+            bytes <= CACHED_BYTES
         });
     });
     Some(expansion)

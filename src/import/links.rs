@@ -6,8 +6,8 @@ use fhir_core::resource::Resource;
 use fhir_core::rest::plus;
 
 use crate::pg::transaction;
-use crate::search;
-use crate::store::{Store, write};
+use crate::store::Store;
+use crate::{search, write};
 
 pub struct Resolver<'a>(pub &'a Store);
 
@@ -40,6 +40,6 @@ impl Destination for Resolver<'_> {
     }
 
     fn write_provisionally(&mut self, resources: Vec<Resource>) -> Result<()> {
-        write::importing(|| write::put_all(self.0, &resources)).map(drop)
+        write::as_import(self.0, || write::put_all(self.0, &resources)).map(drop)
     }
 }

@@ -1,6 +1,7 @@
 //! Import inside the server. `fhir_core::import` reads the input and decides the order of the writes.
 
-pub mod batch;
+mod api;
+mod batch;
 mod links;
 
 use std::path::Path;
@@ -12,8 +13,8 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::catalog;
 use crate::pg::temporary_file::TemporaryFile;
-use crate::store::write::{self, Outcome};
-use crate::store::{Store, references};
+use crate::store::Store;
+use crate::write::{self, Outcome, references, tables};
 use links::Resolver;
 
 pub fn from_bytes(store: &Store, data: &[u8], skip_invalid: bool) -> Result<Report> {
@@ -53,7 +54,7 @@ struct Import<'a> {
 impl<'a> Import<'a> {
     fn begin(store: &'a Store, skip_invalid: bool) -> Result<Self> {
         store.require_write()?;
-        let backlog = Backlog::new(store.definitions(), TemporaryFile::create);
+        let backlog = Backlog::new(store.definitions(), || Ok(Box::new(SpillFile(TemporaryFile::create()))));
         Ok(Self { store, skip_invalid, backlog, report: Report::default() })
     }
 
@@ -67,7 +68,7 @@ impl<'a> Import<'a> {
             batch.take().map_or(Ok(()), |rest| write_counted(store, &rest, &mut report))
         })?;
         if report.created + report.updated > 0 {
-            write::finish_bulk(store)?;
+            tables::merge_pending(store)?;
         }
         Ok(report)
     }
@@ -98,14 +99,16 @@ impl Sink for Import<'_> {
 
 /// Why the resource cannot be written, if the fault is its own.
 fn fault_of(store: &Store, resource: &Resource) -> Result<Option<Error>> {
-    let Err(error) = store.check(resource) else { return Ok(None) };
+    let Err(error) = write::check(store, resource) else { return Ok(None) };
     let origin = resource.origin.as_deref().unwrap_or_default();
     let error = error.at(format_args!("{origin}: {}/{}", store.type_name(resource.type_code), resource.id));
     if is_skippable(error.state.0) { Ok(Some(error)) } else { Err(error) }
 }
 
 fn write_counted(store: &Store, resources: &[Resource], report: &mut Report) -> Result<()> {
-    for (resource, outcome) in resources.iter().zip(write::importing(|| write::put_all(store, resources))?) {
+    for (resource, outcome) in
+        resources.iter().zip(write::as_import(store, || write::put_all(store, resources))?)
+    {
         match outcome {
             Outcome::Created => report.created += 1,
             Outcome::Updated => report.updated += 1,
@@ -117,4 +120,16 @@ fn write_counted(store: &Store, resources: &[Resource], report: &mut Report) -> 
         }
     }
     Ok(())
+}
+
+struct SpillFile(TemporaryFile);
+
+impl fhir_core::import::Scratch for SpillFile {
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.0.write_at(offset, bytes)
+    }
+
+    fn read_at(&mut self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.0.read_at(offset, bytes)
+    }
 }

@@ -1,12 +1,11 @@
-//! Counting rows from a GIN index, without reading the pages that every snapshot sees whole.
+//! Counting rows from a GIN index, without reading the heap pages that are all-visible.
 //!
 //! A bitmap can hold a dead row that VACUUM removes a moment later, marking its page all-visible. Marking
-//! a page stamps the visibility map with a new WAL position. So a mark is trusted only if that part of the
+//! a page gives the visibility map a new LSN. So a mark is trusted only if that part of the
 //! map is older than the scan: then the page was all-visible all along, and its entries are its live rows.
 
 use std::ptr;
 
-use fhir_core::packed::hash::Term;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, OffsetNumber, Oid, Relation};
 
 use super::datum::{Value, has_column};
@@ -19,9 +18,9 @@ const BLOCKS_PER_MAP_PAGE: BlockNumber = (pg_sys::BLCKSZ - 24) * 4;
 const OVERLAPS: u16 = 1;
 const SHARE_LOCK: i32 = pg_sys::AccessShareLock as i32;
 
-/// How many rows under the active snapshot have a term of each group, or `None` if the index alone cannot
+/// How many rows under the active snapshot have an element of each group in their indexed array, or `None` if the index alone cannot
 /// tell. No rights are checked.
-pub fn count(table: Oid, index: Oid, groups: &[Vec<Term>]) -> Option<u64> {
+pub fn count(table: Oid, index: Oid, groups: &[Vec<i64>]) -> Option<u64> {
     // SAFETY: both are open and locked while they are read, and `is_usable` checks what they are.
     Scratch::new().run(|| unsafe {
         let (table, index) = (pg_sys::table_open(table, SHARE_LOCK), pg_sys::index_open(index, SHARE_LOCK));
@@ -55,8 +54,8 @@ unsafe fn is_usable(table: Relation, index: Relation) -> bool {
     }
 }
 
-unsafe fn scan(index: Relation, groups: &[Vec<Term>]) -> *mut pg_sys::TIDBitmap {
-    let key = |terms: &Vec<Term>| pg_sys::ScanKeyData {
+unsafe fn scan(index: Relation, groups: &[Vec<i64>]) -> *mut pg_sys::TIDBitmap {
+    let key = |terms: &Vec<i64>| pg_sys::ScanKeyData {
         sk_attno: 1,
         sk_strategy: OVERLAPS,
         sk_argument: Value::Int8s(terms).to_datum().expect("an array is not NULL"),

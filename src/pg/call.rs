@@ -14,6 +14,7 @@ use super::memory::Scratch;
 macro_rules! export {
     ($(#[$doc:meta])* fn $name:ident($call:ident) $body:block) => {
         $(#[$doc])*
+        #[allow(unsafe_code)]
         #[unsafe(no_mangle)]
         pub(crate) extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
             fn body($call: $crate::pg::call::Call) -> fhir_core::Result<$crate::pg::call::Returned> $body
@@ -21,6 +22,7 @@ macro_rules! export {
             unsafe { $crate::pg::call::enter(info, body) }
         }
 
+        #[allow(unsafe_code)]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
             extern "C" fn calling_convention() -> &'static pgrx::pg_sys::Pg_finfo_record {

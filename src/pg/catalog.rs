@@ -4,6 +4,7 @@ use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::process;
 use super::scope::current_role;
 use super::sql::c_text;
 
@@ -65,7 +66,7 @@ pub fn table_owner(table: Oid) -> Option<Oid> {
     }
 }
 
-/// Whoever can replace the tables of a schema, unless they have all the rights of a role already.
+/// The owner of a schema, who can replace its tables. `None` if that owner can act as `role` anyway.
 pub fn lesser_schema_owner(schema: Oid, role: Oid) -> Option<Oid> {
     use pg_sys::SysCacheIdentifier::{DATABASEOID, NAMESPACEOID};
     /// # Safety
@@ -182,10 +183,15 @@ pub fn size_in_blocks(table: Oid) -> u32 {
     }
 }
 
-/// The server's hash of a bigint, by which Citus picks its shard.
+/// `hashint8`.
 pub fn hash_of(number: i64) -> i32 {
     // SAFETY: that function takes a bigint and returns an integer.
     unsafe {
         pg_sys::OidFunctionCall1Coll(pg_sys::F_HASHINT8.into(), Oid::INVALID, number.into()).value() as i32
     }
+}
+
+/// Tells an object of this database from those of every other, for use in shared memory.
+pub fn server_wide_id(object: Oid) -> i64 {
+    i64::from(process::own_database().to_u32()) << 32 | i64::from(object.to_u32())
 }

@@ -2,17 +2,13 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-/// SQL's advisory locks have 1 or 2 in this place.
+/// What a lock is for. It is the lock's `objsubid`, where SQL's advisory locks have 1 or 2.
 #[derive(Clone, Copy)]
-pub enum Purpose {
-    Drawing = 0x4601,
-    Undecided = 0x4602,
-    Writing = 0x4603,
-    Committing = 0x4604,
-    Indexing = 0x4610,
-    Dispatching = 0x4620,
-    Housekeeping = 0x4621,
-    Subscribing = 0x4622,
+pub struct LockKind(pub u16);
+
+impl LockKind {
+    /// Held only while a number is drawn from a sequence.
+    pub const SEQUENCE: Self = LockKind(0x4601);
 }
 
 pub struct Lock(pg_sys::LOCKTAG);
@@ -22,13 +18,13 @@ const SHARED: i32 = pg_sys::ShareLock as i32;
 
 impl Lock {
     /// Only the low 32 bits of the number count.
-    pub fn new(store: Oid, purpose: Purpose, number: i64) -> Self {
+    pub fn new(object: Oid, kind: LockKind, number: i64) -> Self {
         Self(pg_sys::LOCKTAG {
             // SAFETY: it is set once, when the backend connects.
             locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
-            locktag_field2: store.to_u32(),
+            locktag_field2: object.to_u32(),
             locktag_field3: number as u32,
-            locktag_field4: purpose as u16,
+            locktag_field4: kind.0,
             locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
             locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
         })

@@ -7,12 +7,12 @@ use pgrx::pg_sys;
 
 /// A context to keep things in. After an error the server frees it, with all that it holds.
 #[derive(Clone)]
-pub struct Home {
+pub struct MemoryContext {
     pub(super) context: pg_sys::MemoryContext,
     is_closed: Rc<Cell<bool>>,
 }
 
-impl Home {
+impl MemoryContext {
     /// For what is dropped before the current call returns.
     pub fn transaction() -> Self {
         // SAFETY: a transaction is open whenever the extension runs.
@@ -20,7 +20,7 @@ impl Home {
     }
 
     /// # Safety
-    /// If the context goes before what is kept in it has been dropped, [`Home::close`] must be called.
+    /// If the context goes before what is kept in it has been dropped, [`MemoryContext::close`] must be called.
     pub(super) unsafe fn new(context: pg_sys::MemoryContext) -> Self {
         Self { context, is_closed: Rc::default() }
     }

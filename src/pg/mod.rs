@@ -1,8 +1,10 @@
-//! Safe wrappers over the server. All of the extension's `unsafe` is here.
+//! Safe wrappers over the server. They know nothing of FHIR, and the compiler denies `unsafe` elsewhere.
 //!
 //! Every call is made on the backend's only thread, from a function that the server called. pgrx turns a
 //! server error into a panic and back, so guards drop as usual; those that hold something which an
 //! aborting transaction releases by itself do nothing while unwinding.
+
+#![allow(unsafe_code)]
 
 pub mod allocator;
 pub mod bitmap;
@@ -15,8 +17,9 @@ pub mod extension;
 pub mod lock;
 pub mod memory;
 pub mod planner;
-mod plans;
+pub mod plans;
 pub mod process;
+pub mod row_source;
 mod scan;
 pub mod scope;
 pub mod sequence;
@@ -35,6 +38,22 @@ use pgrx::pg_sys;
 
 /// Microseconds from the Unix epoch to the server's, which is the year 2000.
 const EPOCH_OFFSET: i64 = 946_684_800_000_000;
+
+/// Makes the crate a PostgreSQL module, which runs `$load` when the server loads it.
+macro_rules! module {
+    ($load:path) => {
+        #[allow(unsafe_code)]
+        mod entry {
+            pgrx::pg_module_magic!();
+
+            #[pgrx::pg_guard]
+            pub extern "C-unwind" fn _PG_init() {
+                $load();
+            }
+        }
+    };
+}
+pub(crate) use module;
 
 pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();

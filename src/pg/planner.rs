@@ -1,11 +1,12 @@
-//! Working with the planner: a row estimate for `fhir_search`, and a scan node in place of its function scan.
+//! Working with the planner: row estimates, and the node of `scan` in the place of a function scan.
 //!
-//! The server calls the support function before it chooses paths. That loads the library, and so installs
-//! the hook in time, with or without preloading.
+//! A row source must have a support function. The server calls that before it chooses paths, which loads the
+//! library and so installs the hook in time, with or without preloading.
 
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::ptr;
+use std::sync::OnceLock;
 
 use fhir_core::Result;
 use pgrx::pg_guard;
@@ -13,12 +14,9 @@ use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, PlannerInfo, RelOptInfo};
 
 use super::call::{Call, Returned};
 use super::datum::FromSql;
+use super::row_source::{RowSource, ScanHints};
 use super::scan;
-use crate::search::stream::{Columns, Demand};
-use crate::settings;
 
-/// What a search costs before its first row, in the planner's units, so that it is not repeated lightly.
-const START_COST: f64 = 25.0;
 /// The rows to find first for a caller that may stop early, and does not say when.
 const FIRST_ROWS: c_int = 50;
 
@@ -26,10 +24,37 @@ thread_local! {
     static EARLIER_HOOK: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) };
 }
 
-pub fn install() {
-    // SAFETY: the process is single-threaded, the methods are static, and our hook calls the one it replaces.
+/// A row source, with the tables of methods that carry its name.
+pub(super) struct Installed {
+    pub source: &'static RowSource,
+    path_methods: scan::Methods<pg_sys::CustomPathMethods>,
+    plan_methods: scan::Methods<pg_sys::CustomScanMethods>,
+    pub run_methods: scan::Methods<pg_sys::CustomExecMethods>,
+}
+
+/// A plan names its source by the position here.
+static INSTALLED: OnceLock<Vec<Installed>> = OnceLock::new();
+
+fn installed() -> &'static [Installed] {
+    INSTALLED.get().map_or(&[], Vec::as_slice)
+}
+
+pub fn install(sources: impl Iterator<Item = &'static RowSource>) {
+    let with_methods = |source: &'static RowSource| Installed {
+        source,
+        path_methods: scan::Methods(pg_sys::CustomPathMethods {
+            CustomName: source.name.as_ptr(),
+            PlanCustomPath: Some(make_plan),
+            ReparameterizeCustomPathByChild: None,
+        }),
+        plan_methods: scan::plan_methods(source.name),
+        run_methods: scan::run_methods(source.name),
+    };
+    // SAFETY: the process is single-threaded, the methods are never freed, and our hook calls the one it replaces.
     unsafe {
-        pg_sys::RegisterCustomScanMethods(&scan::PLAN_METHODS.0);
+        for one in INSTALLED.get_or_init(|| sources.map(with_methods).collect()) {
+            pg_sys::RegisterCustomScanMethods(&one.plan_methods.0);
+        }
         EARLIER_HOOK.set((&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(on_paths)));
     }
 }
@@ -103,50 +128,50 @@ unsafe extern "C-unwind" fn replace_path(
     unsafe {
         let plain = items::<pg_sys::Path>((*relation).pathlist)
             .find(|path| (**path).pathtype == NodeTag::T_FunctionScan);
-        let (Some(plain), Some(call)) = (plain.filter(|_| settings::fast_path()), search_call(entry)) else {
-            return;
-        };
+        let (Some(plain), Some((call, position))) = (plain, source_call(entry)) else { return };
+        let Installed { source, path_methods, .. } = &installed()[position];
         let Some(columns) = columns_read(relation) else { return };
         let path = &mut *pg_sys::palloc0(size_of::<pg_sys::CustomPath>()).cast::<pg_sys::CustomPath>();
         path.path = pg_sys::Path {
             type_: NodeTag::T_CustomPath,
             pathtype: NodeTag::T_CustomScan,
-            startup_cost: (*plain).startup_cost + START_COST,
-            total_cost: (*plain).total_cost + START_COST,
+            startup_cost: (*plain).startup_cost + source.start_cost,
+            total_cost: (*plain).total_cost + source.start_cost,
             ..*plain
         };
-        let demand =
-            pg_sys::lappend_int(pg_sys::lappend_int(ptr::null_mut(), columns as c_int), first_rows(root));
-        path.custom_private = pg_sys::lappend(pg_sys::lappend(ptr::null_mut(), call.cast()), demand.cast());
+        let numbers = [position as c_int, first_rows(root)].into_iter().chain(columns);
+        let numbers = numbers.fold(ptr::null_mut(), |list, number| pg_sys::lappend_int(list, number));
+        path.custom_private = pg_sys::lappend(pg_sys::lappend(ptr::null_mut(), call.cast()), numbers.cast());
         path.flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN | pg_sys::CUSTOMPATH_SUPPORT_PROJECTION;
-        path.methods = &PATH_METHODS.0;
+        path.methods = &path_methods.0;
         (*relation).pathlist = ptr::null_mut();
         pg_sys::add_path(relation, &mut path.path);
     }
 }
 
-/// The call, if the entry is `fhir_search` alone, as we declared it, with arguments that stay the same.
-unsafe fn search_call(entry: *mut pg_sys::RangeTblEntry) -> Option<*mut Node> {
+/// The call and the position of its source, if the entry is one row source alone, with no volatile argument.
+unsafe fn source_call(entry: *mut pg_sys::RangeTblEntry) -> Option<(*mut Node, usize)> {
     // SAFETY: the entry is of a function, and the tag is checked before the cast.
     unsafe {
         let mut functions = items::<pg_sys::RangeTblFunction>((*entry).functions);
         let node = (*functions.next().filter(|_| functions.len() == 0 && !(*entry).funcordinality)?).funcexpr;
         let call = pgrx::is_a(node, NodeTag::T_FuncExpr).then(|| &*node.cast::<pg_sys::FuncExpr>())?;
-        if pg_sys::get_func_support(call.funcid) == pg_sys::Oid::INVALID
-            || items::<Node>(call.args).len() != 2
-        {
+        if pg_sys::get_func_support(call.funcid) == pg_sys::Oid::INVALID {
             return None;
         }
         // A function that was altered to have a definer or settings has the address of a wrapper.
         let mut function = pg_sys::FmgrInfo::default();
         pg_sys::fmgr_info(call.funcid, &mut function);
-        let is_ours = function.fn_addr? as usize == crate::api::search::fhir_search as *const () as usize;
-        (is_ours && !pg_sys::contain_volatile_functions(node)).then_some(node)
+        let address = function.fn_addr? as usize;
+        let position = installed()
+            .iter()
+            .position(|one| one.source.function as usize == address && (one.source.is_enabled)())?;
+        (!pg_sys::contain_volatile_functions(node)).then_some((node, position))
     }
 }
 
 /// `None` if the whole row is read, as it is for the recheck of an `UPDATE`, which the node cannot serve.
-unsafe fn columns_read(relation: *mut RelOptInfo) -> Option<Columns> {
+unsafe fn columns_read(relation: *mut RelOptInfo) -> Option<Vec<c_int>> {
     // SAFETY: the lists hold the expressions that read the relation, and its own conditions.
     unsafe {
         let mut numbers = ptr::null_mut();
@@ -160,7 +185,9 @@ unsafe fn columns_read(relation: *mut RelOptInfo) -> Option<Columns> {
         let is_read = |number: c_int| {
             pg_sys::bms_is_member(number - pg_sys::FirstLowInvalidHeapAttributeNumber, numbers)
         };
-        (!is_read(0)).then(|| Columns::for_positions(|position| is_read(position as c_int + 1)))
+        (!is_read(0)).then(|| {
+            (0..c_int::from((*relation).max_attr)).filter(|position| is_read(position + 1)).collect()
+        })
     }
 }
 
@@ -175,30 +202,20 @@ unsafe fn first_rows(root: *mut PlannerInfo) -> c_int {
     }
 }
 
-/// Reads what [`replace_path`] has left for the node.
+/// The source and the hints that [`replace_path`] has left for the node.
 ///
 /// # Safety
-/// `private` must be that list, which holds a list of two integers.
-pub(super) unsafe fn demand_of(private: *const List) -> Demand {
+/// `numbers` must be the list of integers that it made.
+pub(super) unsafe fn read_hints(numbers: *const List) -> (&'static Installed, ScanHints) {
     // SAFETY: as the caller promises.
-    let [columns, first_rows] = unsafe {
-        let numbers = (*(*private).elements).ptr_value.cast::<List>();
-        [0, 1].map(|position| (*(*numbers).elements.add(position)).int_value)
-    };
-    Demand {
-        columns: Columns::ALL
-            .into_iter()
-            .find(|known| *known as c_int == columns)
-            .unwrap_or(Columns::Documents),
-        first_rows: (first_rows > 0).then_some(first_rows as usize),
-    }
+    let numbers = Vec::from_iter(unsafe {
+        (0..(*numbers).length as usize)
+            .map(|position| (*(*numbers).elements.add(position)).int_value as usize)
+    });
+    let (first_rows, columns) = (Some(numbers[1]).filter(|rows| *rows > 0), &numbers[2..]);
+    let wants_only_count = columns.is_empty() && first_rows.is_none();
+    (&installed()[numbers[0]], ScanHints { columns: Some(columns.to_vec()), first_rows, wants_only_count })
 }
-
-static PATH_METHODS: scan::Methods<pg_sys::CustomPathMethods> = scan::Methods(pg_sys::CustomPathMethods {
-    CustomName: scan::NAME.as_ptr(),
-    PlanCustomPath: Some(make_plan),
-    ReparameterizeCustomPathByChild: None,
-});
 
 #[pg_guard]
 unsafe extern "C-unwind" fn make_plan(
@@ -221,7 +238,7 @@ unsafe extern "C-unwind" fn make_plan(
         plan.custom_exprs = pg_sys::lappend(ptr::null_mut(), private[0].cast());
         // Citus reads the first item of every custom scan's list as a node.
         plan.custom_private = pg_sys::lappend(ptr::null_mut(), private[1].cast());
-        plan.methods = &scan::PLAN_METHODS.0;
+        plan.methods = &read_hints(private[1].cast()).0.plan_methods.0;
         &mut plan.scan.plan
     }
 }

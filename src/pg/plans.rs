@@ -1,38 +1,41 @@
 //! The prepared statements that this process keeps. The one that has been unused longest goes first.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use fhir_core::Result;
 use pgrx::pg_sys::{self, SPIPlanPtr};
 
-/// A statement names its store or its shard, and so there is no end to different ones.
-const MAX_PLANS: usize = 400;
-/// There one store has its statements once for each shard.
-const MAX_PLANS_WITH_CITUS: usize = 2000;
+/// A statement names its schema, so a process that serves many schemas would otherwise keep plans without end.
+const DEFAULT_CAPACITY: usize = 400;
 
 /// The server's plan is not freed while a caller holds this.
 pub(super) type Plan = Rc<SPIPlanPtr>;
 
-struct Kept {
+struct CachedPlan {
     plan: Plan,
     used_at: u64,
 }
 
 #[derive(Default)]
 struct Plans {
-    /// With forced policies, and past them. The server would take a plan for one to suit the other.
-    by_text: [HashMap<String, Kept>; 2],
+    /// Plans that obey `FORCE ROW LEVEL SECURITY`, and plans that ignore it. The server does not tell them apart.
+    by_text: [HashMap<String, CachedPlan>; 2],
     clock: u64,
 }
 
 thread_local! {
     static PLANS: RefCell<Plans> = RefCell::default();
+    static CAPACITY: Cell<usize> = const { Cell::new(DEFAULT_CAPACITY) };
+}
+
+pub fn set_capacity(plans: usize) {
+    CAPACITY.set(plans);
 }
 
 /// The plan of a statement. `prepare` makes a new one, on the caller's SPI connection.
-pub(super) fn kept(text: &str, prepare: impl FnOnce() -> Result<SPIPlanPtr>) -> Result<Plan> {
+pub(super) fn cached(text: &str, prepare: impl FnOnce() -> Result<SPIPlanPtr>) -> Result<Plan> {
     let kind = usize::from(super::scope::is_past_forced_policies());
     if let Some(plan) = PLANS.with_borrow_mut(|plans| plans.find(kind, text)) {
         return Ok(plan);
@@ -41,12 +44,9 @@ pub(super) fn kept(text: &str, prepare: impl FnOnce() -> Result<SPIPlanPtr>) -> 
     // SAFETY: the plan was just made; it now lasts until it is freed below.
     unsafe { pg_sys::SPI_keepplan(*plan) };
     PLANS.with_borrow_mut(|plans| {
-        plans.by_text[kind].insert(text.to_owned(), Kept { plan: plan.clone(), used_at: plans.clock })
+        plans.by_text[kind].insert(text.to_owned(), CachedPlan { plan: plan.clone(), used_at: plans.clock })
     });
-    // SAFETY: it only reads a setting, which may be missing.
-    let has_citus = unsafe { !pg_sys::GetConfigOption(c"citus.shard_count".as_ptr(), true, false).is_null() };
-    let most = if has_citus { MAX_PLANS_WITH_CITUS } else { MAX_PLANS };
-    while let Some(spare) = PLANS.with_borrow_mut(|plans| plans.take_spare(most)) {
+    while let Some(spare) = PLANS.with_borrow_mut(|plans| plans.take_spare(CAPACITY.get())) {
         // SAFETY: it is a kept plan that nothing holds, so it is not running and cannot be found again.
         unsafe { pg_sys::SPI_freeplan(spare) };
     }

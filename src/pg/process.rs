@@ -21,6 +21,7 @@ mod raw {
 /// Defines a function that a background process can start in. Its body takes the process's argument.
 macro_rules! entry_point {
     (fn $name:ident($argument:ident) $body:block) => {
+        #[allow(unsafe_code)]
         #[unsafe(no_mangle)]
         extern "C-unwind" fn $name(argument: pgrx::pg_sys::Datum) {
             fn body($argument: u64) $body
@@ -125,15 +126,15 @@ pub fn own_database() -> Oid {
     unsafe { pg_sys::MyDatabaseId }
 }
 
-/// `farewell` runs however this process ends, short of a crash.
-pub fn at_exit(farewell: fn()) {
+/// `callback` runs however this process ends, short of a crash.
+pub fn at_exit(callback: fn()) {
     #[pgrx::pg_guard]
-    extern "C-unwind" fn run(_code: c_int, farewell: Datum) {
+    extern "C-unwind" fn run(_code: c_int, callback: Datum) {
         // SAFETY: the datum was made from a `fn()` below.
-        unsafe { std::mem::transmute::<*mut (), fn()>(farewell.cast_mut_ptr())() }
+        unsafe { std::mem::transmute::<*mut (), fn()>(callback.cast_mut_ptr())() }
     }
     // SAFETY: both functions are static.
-    unsafe { pg_sys::before_shmem_exit(Some(run), Datum::from(farewell as *mut ())) }
+    unsafe { pg_sys::before_shmem_exit(Some(run), Datum::from(callback as *mut ())) }
 }
 
 /// Connects a background process to a database, or to the shared catalogs alone.

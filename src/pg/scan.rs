@@ -1,4 +1,4 @@
-//! The executor's node for `fhir_search`, which finds rows as they are asked for.
+//! The executor's node for any [`RowSource`].
 
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr;
@@ -8,11 +8,10 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, CustomScanState, NodeTag, TupleTableSlot};
 
 use super::call::Rows;
-use super::datum::FromSql;
 use super::error::{call_server, called_by_server};
-use super::memory::Home;
-use super::planner::{demand_of, items};
-use crate::search::stream::{Columns, Demand, Progress, SessionState, Stream};
+use super::memory::MemoryContext;
+use super::planner::{self, Installed, items};
+use super::row_source::{Arguments, Progress, RowSource, RowStream, ScanHints};
 
 unsafe extern "C-unwind" {
     /// Not through pgrx, since it runs the conditions and the select list of a user's statement.
@@ -23,25 +22,28 @@ unsafe extern "C-unwind" {
     ) -> *mut TupleTableSlot;
 }
 
-pub(super) const NAME: &CStr = c"fhir_search";
-
 pub(super) struct Methods<T>(pub T);
 
 // SAFETY: a table of methods holds only addresses of static text and code, and never changes.
 unsafe impl<T> Sync for Methods<T> {}
 
-pub(super) static PLAN_METHODS: Methods<pg_sys::CustomScanMethods> =
-    Methods(pg_sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
+// SAFETY: as above.
+unsafe impl<T> Send for Methods<T> {}
 
-static RUN_METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
-    CustomName: NAME.as_ptr(),
-    BeginCustomScan: Some(begin),
-    ExecCustomScan: Some(execute),
-    EndCustomScan: Some(end),
-    ReScanCustomScan: Some(restart),
-    // SAFETY: the other methods are optional, and zero is `None`.
-    ..unsafe { std::mem::zeroed() }
-});
+pub(super) fn plan_methods(name: &'static CStr) -> Methods<pg_sys::CustomScanMethods> {
+    Methods(pg_sys::CustomScanMethods { CustomName: name.as_ptr(), CreateCustomScanState: Some(create) })
+}
+
+pub(super) fn run_methods(name: &'static CStr) -> Methods<pg_sys::CustomExecMethods> {
+    Methods(pg_sys::CustomExecMethods {
+        CustomName: name.as_ptr(),
+        BeginCustomScan: Some(begin),
+        ExecCustomScan: Some(execute),
+        EndCustomScan: Some(end),
+        ReScanCustomScan: Some(restart),
+        ..Default::default()
+    })
+}
 
 #[repr(C)]
 struct Node {
@@ -51,20 +53,18 @@ struct Node {
     on_release: pg_sys::MemoryContextCallback,
 }
 
-/// The query and `as_of`.
-type Arguments = (Option<String>, Option<i64>);
-
 struct Scan {
-    demand: Demand,
+    source: &'static RowSource,
+    hints: ScanHints,
     call: *mut pg_sys::SetExprState,
-    home: Home,
-    arguments: Option<Arguments>,
-    /// As it was when the search began.
-    session: Option<SessionState>,
+    memory: MemoryContext,
+    /// Those that the rows are for, as bytes.
+    arguments: Option<Vec<Option<Vec<u8>>>>,
+    is_stale: Option<Box<dyn Fn() -> bool>>,
     /// Whether the executor has given the node new parameters. Without any, a rescan must repeat its rows.
     has_new_parameters: bool,
     must_evaluate: bool,
-    stream: Option<Stream>,
+    stream: Option<Box<dyn RowStream>>,
     rows: *mut pg_sys::Tuplestorestate,
     slot: *mut TupleTableSlot,
     unread: i64,
@@ -72,7 +72,7 @@ struct Scan {
     /// Where the rows were only counted: how many there are, and how many are left.
     counted: Option<(u64, u64)>,
     has_dropped_rows: bool,
-    /// For a cursor that may scroll, and once the same search was asked for twice.
+    /// For a cursor that may scroll, and once the same rows were asked for twice.
     keeps_rows: bool,
 }
 
@@ -93,8 +93,7 @@ impl Scan {
             }
             pg_sys::ExecClearTuple(row);
             if std::mem::take(&mut self.must_evaluate) {
-                let arguments = self.evaluate(node.ps.ps_ExprContext)?;
-                self.start(arguments)?;
+                self.start(&self.evaluate(node.ps.ps_ExprContext))?;
             }
             let is_forward = (*node.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
             // While rows may still come, the store is not read past its end, where its pointer would stay.
@@ -138,28 +137,32 @@ impl Scan {
         Ok(())
     }
 
-    unsafe fn evaluate(&self, context: *mut pg_sys::ExprContext) -> Result<Arguments> {
-        // SAFETY: the planner has checked that the call is of our function, which takes a text and a bigint.
+    /// The result lasts until the executor moves on to the next row.
+    unsafe fn evaluate(&self, context: *mut pg_sys::ExprContext) -> Arguments {
+        // SAFETY: each value has the type of its expression, and is unpacked into the memory of the current row.
         unsafe {
-            let mut values = items((*self.call).args).map(|argument: *mut pg_sys::ExprState| {
+            let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
+            let values = items((*self.call).args).map(|argument: *mut pg_sys::ExprState| {
                 let (evaluate, mut is_null) =
                     ((*argument).evalfunc.expect("the argument is ready to run"), false);
-                let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
                 let value = call_server(|| evaluate(argument, context, &mut is_null));
-                pg_sys::MemoryContextSwitchTo(outer);
-                (!is_null).then_some(value)
+                let type_oid = pg_sys::exprType((*argument).expr.cast());
+                let unpacked = || match pg_sys::get_typlen(type_oid) {
+                    -1 => pg_sys::pg_detoast_datum_packed(value.cast_mut_ptr()).into(),
+                    _ => value,
+                };
+                (type_oid, (!is_null).then(unpacked))
             });
-            let (query, as_of) = (values.next().flatten(), values.next().flatten());
-            let query = super::memory::Scratch::new()
-                .run(|| query.map(|text| <&str>::read(text).map(str::to_owned)).transpose())?;
-            Ok((query, as_of.map(|t| i64::read(t)).transpose()?))
+            let arguments = Arguments::new(values.collect());
+            pg_sys::MemoryContextSwitchTo(outer);
+            arguments
         }
     }
 
-    fn start(&mut self, arguments: Arguments) -> Result<()> {
-        let is_repeated = self.arguments.as_ref() == Some(&arguments)
-            && !(self.has_new_parameters
-                && self.session.as_ref().is_some_and(SessionState::may_have_changed));
+    fn start(&mut self, arguments: &Arguments) -> Result<()> {
+        let earlier = self.arguments.replace(arguments.to_bytes());
+        let is_repeated = earlier == self.arguments
+            && !(self.has_new_parameters && self.is_stale.as_ref().is_some_and(|is_stale| is_stale()));
         self.keeps_rows |= is_repeated;
         self.is_past_end = false;
         self.counted = self.counted.filter(|_| is_repeated).map(|(count, _)| (count, count));
@@ -173,21 +176,24 @@ impl Scan {
             pg_sys::tuplestore_clear(self.rows);
         }
         (self.stream, self.unread, self.has_dropped_rows) = (None, 0, false);
-        if let (Some(query), as_of) = self.arguments.insert(arguments) {
-            let stream = Stream::open(query, *as_of, self.demand, self.home.clone())?;
-            (self.session, self.stream) = (Some(stream.session_state()?), Some(stream));
-        }
+        self.stream = (self.source.open)(arguments, &self.hints, self.memory.clone())?;
+        self.is_stale = self.stream.as_ref().map(|stream| stream.staleness_test()).transpose()?;
         Ok(())
     }
 }
 
+unsafe fn source_of(plan: *const pg_sys::CustomScan) -> (&'static Installed, ScanHints) {
+    // SAFETY: the callers pass a plan of ours, whose one private item is the planner's list.
+    unsafe { planner::read_hints(items((*plan).custom_private).next().expect("the plan holds its hints")) }
+}
+
 #[pg_guard]
-unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
-    // SAFETY: zero is a valid start for every field, and the server fills in its own.
+unsafe extern "C-unwind" fn create(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+    // SAFETY: the plan is ours. Zero is a valid start for every field, and the server fills in its own.
     unsafe {
         let node = pg_sys::palloc0(size_of::<Node>()).cast::<Node>();
         (*node).base.ss.ps.type_ = NodeTag::T_CustomScanState;
-        (*node).base.methods = &RUN_METHODS.0;
+        (*node).base.methods = &source_of(plan).0.run_methods.0;
         node.cast()
     }
 }
@@ -202,17 +208,16 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
         let plan = &*base.ss.ps.plan.cast::<pg_sys::CustomScan>();
         let call = items(plan.custom_exprs).next().expect("the plan holds the call");
         let columns = (*base.ss.ss_ScanTupleSlot).tts_tupleDescriptor;
-        let mut demand = demand_of(plan.custom_private);
-        if may_scroll && demand.columns == Columns::None {
-            demand.columns = Columns::Names;
-        }
+        let (Installed { source, .. }, mut hints) = source_of(plan);
+        hints.wants_only_count &= !may_scroll;
         *scan = Box::into_raw(Box::new(Scan {
-            demand,
+            source,
+            hints,
             // This also checks the right to execute the function.
             call: pg_sys::ExecInitTableFunctionResult(call, base.ss.ps.ps_ExprContext, &mut base.ss.ps),
-            home: Home::new((*query).es_query_cxt),
+            memory: MemoryContext::new((*query).es_query_cxt),
             arguments: None,
-            session: None,
+            is_stale: None,
             has_new_parameters: false,
             must_evaluate: true,
             stream: None,
@@ -288,5 +293,5 @@ unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
 unsafe extern "C-unwind" fn release(scan: *mut c_void) {
     // SAFETY: `begin` gave up this box, and nothing else frees it.
     let scan = unsafe { Box::from_raw(scan.cast::<Scan>()) };
-    scan.home.close();
+    scan.memory.close();
 }

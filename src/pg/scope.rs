@@ -23,8 +23,8 @@ pub fn session_role() -> Oid {
     unsafe { pg_sys::GetSessionUserId() }
 }
 
-/// Works as a security definer function of that role would, with a safe `search_path`, and past policies
-/// that are forced on an owner. A setting that the role's code changes is put back, as it is after `VACUUM`.
+/// Works as a security definer function of that role would, with a safe `search_path`, and ignoring
+/// `FORCE ROW LEVEL SECURITY`. A setting that the role's code changes is put back, as it is after `VACUUM`.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
     struct Forget(Option<Oid>);
     impl Drop for Forget {
@@ -56,7 +56,7 @@ pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Whether policies that are forced on an owner are set aside, as they are inside [`as_role`].
+/// Whether `FORCE ROW LEVEL SECURITY` is ignored, as it is inside [`as_role`].
 pub fn is_past_forced_policies() -> bool {
     // SAFETY: it only reads process state.
     unsafe { pg_sys::InNoForceRLSOperation() }
@@ -164,16 +164,16 @@ pub fn snapshot_is_fixed() -> bool {
 
 /// Equal for two reads only if they see the same data with the same rights.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Sight(i64, u64, u32, u32, u32, Oid);
+pub struct ReadState(i64, u64, u32, u32, u32, Oid);
 
-pub fn sight() -> Option<Sight> {
+pub fn read_state() -> Option<ReadState> {
     // SAFETY: the active snapshot is valid while it is set.
     unsafe {
         let snapshot = pg_sys::ActiveSnapshotSet().then(|| &*pg_sys::GetActiveSnapshot())?;
         let statement = pg_sys::GetCurrentStatementStartTimestamp();
         // A rollback changes what a snapshot sees, and none of its numbers.
         let boundaries = super::transaction::boundaries_passed();
-        Some(Sight(
+        Some(ReadState(
             statement,
             boundaries,
             snapshot.xmax.into_inner(),

@@ -3,12 +3,12 @@
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::{self, Oid};
 
-use super::lock::{Lock, Purpose};
+use super::lock::{Lock, LockKind};
 use super::single_row::SingleRow;
 
 /// With the current role's rights. Every session must draw from the sequence in this way.
 pub fn next_value(sequence: Oid) -> Result<i64> {
-    Lock::new(sequence, Purpose::Drawing, 0).while_held(|| {
+    Lock::new(sequence, LockKind::SEQUENCE, 0).while_held(|| {
         let row = SingleRow::of(sequence).numbers()?;
         let [last, _, is_called] =
             row.ok_or_else(|| Error::new(SqlState::DAMAGED, "a sequence has no row"))?;

@@ -6,7 +6,7 @@ use std::ptr;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::{contents, varlena};
-use super::memory::{Home, Scratch};
+use super::memory::{MemoryContext, Scratch};
 
 const BYTEA_LESS: Oid = Oid::from_u32(1957);
 const MAX_KILOBYTES: i32 = 64 << 10;
@@ -14,20 +14,20 @@ const MAX_KILOBYTES: i32 = 64 << 10;
 pub struct Sorter {
     state: *mut pg_sys::Tuplesortstate,
     scratch: ManuallyDrop<Scratch>,
-    home: Home,
+    memory: MemoryContext,
     is_sorted: bool,
     current: Vec<u8>,
 }
 
 impl Sorter {
     pub fn new() -> Self {
-        Self::in_home(Home::transaction())
+        Self::in_context(MemoryContext::transaction())
     }
 
-    pub fn in_home(home: Home) -> Self {
-        // SAFETY: the state lives in its home, so it may be made inside a row's context.
+    pub fn in_context(memory: MemoryContext) -> Self {
+        // SAFETY: the state lives in its own context, so it may be made inside a row's context.
         let state = unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo(home.context);
+            let outer = pg_sys::MemoryContextSwitchTo(memory.context);
             let memory = pg_sys::maintenance_work_mem.min(MAX_KILOBYTES);
             let state = pg_sys::tuplesort_begin_datum(
                 pg_sys::BYTEAOID,
@@ -41,9 +41,9 @@ impl Sorter {
             pg_sys::MemoryContextSwitchTo(outer);
             state
         };
-        // SAFETY: it is dropped only while its home is open.
-        let scratch = ManuallyDrop::new(unsafe { Scratch::below(home.context) });
-        Self { state, scratch, home, is_sorted: false, current: Vec::new() }
+        // SAFETY: it is dropped only while its context is open.
+        let scratch = ManuallyDrop::new(unsafe { Scratch::below(memory.context) });
+        Self { state, scratch, memory, is_sorted: false, current: Vec::new() }
     }
 
     pub fn put(&mut self, record: &[u8]) {
@@ -86,7 +86,7 @@ impl Sorter {
 
 impl Drop for Sorter {
     fn drop(&mut self) {
-        if self.home.is_open() {
+        if self.memory.is_open() {
             // SAFETY: neither is used again.
             unsafe {
                 pg_sys::tuplesort_end(self.state);

@@ -111,7 +111,7 @@ pub fn run(
     sql.check_names()?;
     let (_connection, _generic) = (Connection::open(), GenericPlans::allow());
     let kept =
-        plans::kept(sql.text(), || prepare(sql.text(), values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int))?;
+        plans::cached(sql.text(), || prepare(sql.text(), values, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int))?;
     plan_now(*kept, access);
     // The plan's tables are locked now, so the server has no reason to read the names again.
     sql.check_names()?;
@@ -119,9 +119,9 @@ pub fn run(
     execute(*kept, is_read, values, on_row)
 }
 
-/// Planning apart from running keeps the steering away from users' triggers and policies.
+/// The plan is made before the statement runs, so that users' triggers and policies never see our planner settings.
 fn plan_now(plan: pg_sys::SPIPlanPtr, access: Access) {
-    let _steering = Steering::apply(access);
+    let _settings = PlannerSettings::apply(access);
     // SAFETY: a kept plan's reference belongs to the current resource owner.
     unsafe {
         pg_sys::ReleaseCachedPlan(
@@ -170,7 +170,7 @@ pub fn run_script(sql: &(impl Sql + ?Sized)) -> Result<()> {
 
 /// The lines of the plan that [`run`] would use.
 pub fn explain(text: &str, access: Access, values: &[Value], analyze: bool) -> Result<Vec<String>> {
-    let _steering = Steering::apply(access);
+    let _settings = PlannerSettings::apply(access);
     let options = if analyze { "ANALYZE, COSTS OFF, TIMING OFF" } else { "COSTS OFF" };
     let mut lines = Vec::new();
     let _connection = Connection::open();
@@ -329,10 +329,10 @@ impl Drop for Exhaustive {
     }
 }
 
-/// The planner's switches, set for a moment and put back even after an error.
-struct Steering([(*mut bool, bool); 10]);
+/// The `enable_*` settings that force an [`Access`]. Dropping this restores them, after an error too.
+struct PlannerSettings([(*mut bool, bool); 10]);
 
-impl Steering {
+impl PlannerSettings {
     fn apply(access: Access) -> Self {
         let wanted = [
             (&raw mut pg_sys::jit_enabled, false),
@@ -351,7 +351,7 @@ impl Steering {
     }
 }
 
-impl Drop for Steering {
+impl Drop for PlannerSettings {
     fn drop(&mut self) {
         // SAFETY: as above.
         self.0.iter().for_each(|(switch, value)| unsafe { switch.write(*value) });

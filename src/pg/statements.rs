@@ -1,18 +1,28 @@
-//! Statements that must be watched, since no trigger or callback tells of them.
+//! Watching statements that no trigger or transaction callback tells of.
 //!
-//! `COMMIT PREPARED` runs none of the prepared transaction's callbacks, and Citus fires no trigger on the
-//! coordinator. The hooks have no guard and hold nothing to drop, so that errors pass through unchanged.
+//! The hooks have no guard and hold nothing to drop, so that errors pass through unchanged.
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 use std::ptr;
+use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, NodeTag, PlannedStmt, QueryDesc, TransactionStmtKind};
+use fhir_core::Result;
+use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt, QueryDesc, TransactionStmtKind};
 
-use super::error::called_by_server;
+use super::error::{self, called_by_server};
 use super::planner::items;
-use super::{error, scope};
-use crate::citus::plain;
+use super::transaction;
+
+/// Hears of each `INSERT`, `UPDATE`, `DELETE`, `MERGE` and `COPY FROM`. The number is the statement's address,
+/// which is unique while it runs.
+pub struct WriteWatcher {
+    /// Once for each table that the statement writes.
+    pub before: fn(table: Oid, statement: usize) -> Result<()>,
+    pub after: fn(statement: usize) -> Result<()>,
+}
+
+static WRITE_WATCHER: OnceLock<WriteWatcher> = OnceLock::new();
 
 thread_local! {
     static EARLIER_UTILITY: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
@@ -35,16 +45,25 @@ unsafe extern "C-unwind" {
     );
 }
 
-/// For a library that is being preloaded. Citus insists on being loaded first.
-pub fn watch() {
-    // SAFETY: the process is single-threaded, and each hook calls the one that it replaces.
-    unsafe {
-        EARLIER_UTILITY.set((&raw mut pg_sys::ProcessUtility_hook).replace(Some(on_utility)));
-        if !scope::setting(c"citus.version").is_empty() {
+/// For a library that is being preloaded.
+pub fn watch_utility_statements() {
+    // SAFETY: the process is single-threaded, and the hook calls the one that it replaces.
+    unsafe { EARLIER_UTILITY.set((&raw mut pg_sys::ProcessUtility_hook).replace(Some(on_utility))) }
+}
+
+/// For a library that is being preloaded. There can be one watcher.
+pub fn watch_writes(watcher: WriteWatcher) {
+    if WRITE_WATCHER.set(watcher).is_ok() {
+        // SAFETY: the process is single-threaded, and each hook calls the one that it replaces.
+        unsafe {
             EARLIER_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)));
             EARLIER_FINISH.set((&raw mut pg_sys::ExecutorFinish_hook).replace(Some(on_finish)));
         }
     }
+}
+
+fn tell_watcher(tell: impl FnOnce(&WriteWatcher) -> Result<()>) {
+    WRITE_WATCHER.get().map_or(Ok(()), tell).unwrap_or_else(|failure| error::raise(failure));
 }
 
 unsafe extern "C-unwind" fn on_utility(
@@ -60,7 +79,9 @@ unsafe extern "C-unwind" fn on_utility(
     // SAFETY: the server passes a utility statement, whose tag says what it is; the rest is passed on.
     unsafe {
         let node = (*statement).utilityStmt;
-        let is_copy = pgrx::is_a(node, NodeTag::T_CopyStmt) && (*node.cast::<pg_sys::CopyStmt>()).is_from;
+        let is_copy = WRITE_WATCHER.get().is_some()
+            && pgrx::is_a(node, NodeTag::T_CopyStmt)
+            && (*node.cast::<pg_sys::CopyStmt>()).is_from;
         if is_copy {
             called_by_server(|| before_copy(node.cast()));
         } else if pgrx::is_a(node, NodeTag::T_TransactionStmt)
@@ -105,7 +126,7 @@ unsafe fn before_write(query: *mut QueryDesc) {
     let entries =
         unsafe { items::<pg_sys::RangeTblEntry>((*(*query).plannedstmt).rtable).map(|entry| &*entry) };
     for entry in entries.filter(|entry| entry.rellockmode == pg_sys::RowExclusiveLock as c_int) {
-        plain::begin(entry.relid, query.addr()).unwrap_or_else(|failure| error::raise(failure));
+        tell_watcher(|watcher| (watcher.before)(entry.relid, query.addr()));
     }
 }
 
@@ -115,19 +136,16 @@ unsafe fn before_copy(copy: *mut pg_sys::CopyStmt) {
     let table = unsafe {
         pg_sys::RangeVarGetRelidExtended((*copy).relation, no_lock, if_exists, None, ptr::null_mut())
     };
-    plain::begin(table, copy.addr()).unwrap_or_else(|failure| error::raise(failure));
+    tell_watcher(|watcher| (watcher.before)(table, copy.addr()));
 }
 
 fn after_write(statement: usize) {
-    plain::end(statement).unwrap_or_else(|failure| error::raise(failure));
+    tell_watcher(|watcher| (watcher.after)(statement));
 }
 
 fn on_prepared_end() {
     // SAFETY: a catalog lookup by a terminated name, in the statement's transaction.
     if unsafe { pg_sys::get_extension_oid(c"fhir_ext".as_ptr(), true) } != pg_sys::Oid::INVALID {
-        crate::workers::wake_all_at_commit();
-        if !scope::setting(c"citus.version").is_empty() {
-            super::transaction::commit_durably();
-        }
+        transaction::participants().for_each(|participant| (participant.before_prepared_end)());
     }
 }

@@ -1,6 +1,5 @@
 //! The server's temporary files, which obey `temp_tablespaces` and `temp_file_limit`.
 
-use fhir_core::import::Scratch;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys;
 
@@ -8,9 +7,9 @@ use pgrx::pg_sys;
 pub struct TemporaryFile(*mut pg_sys::BufFile);
 
 impl TemporaryFile {
-    pub fn create() -> Result<Box<dyn Scratch>> {
+    pub fn create() -> Self {
         // SAFETY: this needs only a transaction, whose resource owner then holds the file.
-        Ok(Box::new(Self(unsafe { pg_sys::BufFileCreateTemp(false) })))
+        Self(unsafe { pg_sys::BufFileCreateTemp(false) })
     }
 
     fn seek(&mut self, offset: u64) -> Result<()> {
@@ -19,17 +18,15 @@ impl TemporaryFile {
         let status = unsafe { pg_sys::BufFileSeek(self.0, 0, offset as pg_sys::off_t, SEEK_SET) };
         if status == 0 { Ok(()) } else { Err(cut_short()) }
     }
-}
 
-impl Scratch for TemporaryFile {
-    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+    pub fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.seek(offset)?;
         // SAFETY: the file is open, and the server only reads the slice.
         unsafe { pg_sys::BufFileWrite(self.0, bytes.as_ptr().cast_mut().cast(), bytes.len()) };
         Ok(())
     }
 
-    fn read_at(&mut self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+    pub fn read_at(&mut self, offset: u64, bytes: &mut [u8]) -> Result<()> {
         self.seek(offset)?;
         // SAFETY: the file is open, and the server writes no more than the slice's length.
         let count = unsafe { pg_sys::BufFileRead(self.0, bytes.as_mut_ptr().cast(), bytes.len()) };

@@ -3,18 +3,46 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::OnceLock;
 
 use fhir_core::Result;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
 
-pub use super::error::Failure;
 use super::error::called_by_server;
-use crate::citus::{self, intake};
-use crate::time::pending;
+
+pub use super::error::Failure;
+
+/// A module that keeps state for the open transaction, and what it does as that or a savepoint ends.
+pub struct Participant {
+    /// Before a commit or a `PREPARE TRANSACTION`. It may still run SQL, and an error rolls back.
+    pub before_commit: fn(is_preparing: bool) -> Result<()>,
+    /// After a commit, a prepare or a rollback. It may not run SQL.
+    pub after_transaction: fn(has_committed: bool),
+    pub release_savepoint: fn(depth: i32),
+    pub roll_back_savepoint: fn(depth: i32),
+    /// Before `COMMIT PREPARED` or `ROLLBACK PREPARED`, which call nothing else for the prepared transaction.
+    pub before_prepared_end: fn(),
+}
+
+impl Participant {
+    pub const NONE: Self = Self {
+        before_commit: |_| Ok(()),
+        after_transaction: |_| {},
+        release_savepoint: |_| {},
+        roll_back_savepoint: |_| {},
+        before_prepared_end: || {},
+    };
+}
+
+static PARTICIPANTS: OnceLock<Vec<&'static Participant>> = OnceLock::new();
 
 thread_local! {
     static BOUNDARIES: Cell<u64> = const { Cell::new(0) };
+}
+
+pub(super) fn participants() -> impl Iterator<Item = &'static Participant> {
+    PARTICIPANTS.get().into_iter().flatten().copied()
 }
 
 /// Rises whenever a transaction ends or a savepoint is rolled back, so that a cache can tell that it has.
@@ -22,7 +50,9 @@ pub fn boundaries_passed() -> u64 {
     BOUNDARIES.get()
 }
 
-pub fn listen() {
+/// The participants are called in this order.
+pub fn listen(participants: Vec<&'static Participant>) {
+    PARTICIPANTS.get_or_init(|| participants);
     // SAFETY: both callbacks are static, and the library is never unloaded.
     unsafe {
         pg_sys::RegisterXactCallback(Some(on_transaction), std::ptr::null_mut());
@@ -53,19 +83,14 @@ fn follow_transaction(event: XactEvent::Type) {
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
             let is_preparing = event == XactEvent::XACT_EVENT_PRE_PREPARE;
-            crate::registry::changes::before_commit(is_preparing)
-                .and_then(|()| citus::copies::before_commit())
-                .and_then(|()| pending::before_commit(is_preparing))
-                .map(|()| citus::call::before_commit())
-                .and_then(|()| intake::before_commit(is_preparing))
-                .unwrap_or_else(|e| super::error::raise(e));
+            participants()
+                .try_for_each(|participant| (participant.before_commit)(is_preparing))
+                .unwrap_or_else(|error| super::error::raise(error));
         }
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_PREPARE | XactEvent::XACT_EVENT_ABORT => {
             BOUNDARIES.set(BOUNDARIES.get() + 1);
-            pending::forget();
-            citus::roll_back(0);
-            crate::registry::changes::after_transaction();
-            crate::workers::after_transaction(event == XactEvent::XACT_EVENT_COMMIT);
+            let has_committed = event == XactEvent::XACT_EVENT_COMMIT;
+            participants().for_each(|participant| (participant.after_transaction)(has_committed));
         }
         _ => {}
     }
@@ -74,11 +99,12 @@ fn follow_transaction(event: XactEvent::Type) {
 #[pg_guard]
 extern "C-unwind" fn on_savepoint(event: SubXactEvent::Type, _id: u32, _parent: u32, _argument: *mut c_void) {
     match event {
-        SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => pending::release_savepoint(depth()),
+        SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => {
+            participants().for_each(|participant| (participant.release_savepoint)(depth()))
+        }
         SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
             BOUNDARIES.set(BOUNDARIES.get() + 1);
-            pending::roll_back_savepoint(depth());
-            citus::roll_back(depth());
+            participants().for_each(|participant| (participant.roll_back_savepoint)(depth()));
         }
         _ => {}
     }

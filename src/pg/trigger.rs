@@ -12,7 +12,7 @@ use super::memory::Scratch;
 pub struct Trigger<'a>(&'a pg_sys::TriggerData);
 
 pub fn misused() -> Error {
-    Error::new(SqlState("39P01"), "this function runs only as the trigger that fhir_create_store makes")
+    Error::new(SqlState("39P01"), "this function runs only as one of the extension's own triggers")
 }
 
 impl<'a> Trigger<'a> {
@@ -26,7 +26,7 @@ impl<'a> Trigger<'a> {
     }
 
     /// The table, its schema, and the trigger's own name.
-    pub fn place(&self) -> (Oid, Oid, &std::ffi::CStr) {
+    pub fn identity(&self) -> (Oid, Oid, &std::ffi::CStr) {
         // SAFETY: the relation is open and the trigger described for as long as it runs.
         unsafe {
             let relation = &*self.0.tg_relation;

@@ -9,14 +9,22 @@ use fhir_core::jsonb::Json;
 use fhir_core::packed::Packed;
 use fhir_core::registry::{ParametersHash, Registry};
 
-use crate::pg::lock::{Lock, Purpose};
+use crate::pg::lock::{Lock, LockKind};
 use crate::pg::scope;
 use crate::store::Store;
 
-/// Writers share it until their transaction ends. A coordinator does not know which types its shards will
-/// pack, and has one lock for all.
-pub fn type_lock(store: &Store, code: TypeCode) -> Lock {
-    Lock::new(store.oid, Purpose::Indexing, if store.cluster().is_some() { 0 } else { code.0.into() })
+const INDEXING: LockKind = LockKind(0x4610);
+/// A writer that cannot know which types it will index locks this, which is the code of no type.
+const ANY_TYPE: TypeCode = TypeCode(0);
+
+/// Writers share it until their transaction ends.
+fn type_lock(store: &Store, code: TypeCode) -> Lock {
+    Lock::new(store.oid, INDEXING, code.0.into())
+}
+
+/// Every transaction that has indexed a version of the type holds one of these.
+pub fn writer_locks(store: &Store, code: TypeCode) -> [Lock; 2] {
+    [code, ANY_TYPE].map(|code| type_lock(store, code))
 }
 
 /// It must not outlive the subtransaction in which it was first used, since its locks do not.
@@ -31,9 +39,9 @@ impl<'s> Indexer<'s> {
         Self { store, registry: store.registry.clone(), locked: Vec::new() }
     }
 
-    /// The registry that the shards of a distributed store are to pack by.
+    /// The registry for writes whose types are not known here, as those on the shards of a distributed store.
     pub fn for_any_type(mut self) -> Result<Arc<Registry>> {
-        self.lock([TypeCode(0)].into_iter()).map(|_| self.registry)
+        self.lock([ANY_TYPE].into_iter()).map(|_| self.registry)
     }
 
     pub fn pack(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, ParametersHash)> {
@@ -56,7 +64,10 @@ impl<'s> Indexer<'s> {
             let packed = extract(&self.registry, code, document)?;
             // Only now is it known which types lie inside.
             if !self.lock(Packed::new(&packed).types())? {
-                return self.registry.parameters_hash(Packed::new(&packed)).map(|stamp| (packed, stamp));
+                return self
+                    .registry
+                    .parameters_hash(Packed::new(&packed))
+                    .map(|indexed_with| (packed, indexed_with));
             }
         }
     }
@@ -73,7 +84,7 @@ impl<'s> Indexer<'s> {
         if self.locked.len() == known {
             return Ok(false);
         }
-        let earlier = std::mem::replace(&mut self.registry, super::latest(self.store)?);
+        let earlier = std::mem::replace(&mut self.registry, self.store.latest_registry()?);
         // A transaction that keeps its snapshot searches by an older registry, and must still find what it writes.
         if self.registry.generation != self.store.registry.generation
             && scope::snapshot_is_fixed()

@@ -9,14 +9,14 @@ use fhir_core::resource::check_id;
 use fhir_core::rest::Revision;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Finding, Report};
+use super::{Finding, OnFinding};
 use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
 use crate::pg::sql::{Access, Flow};
-use crate::registry::versions::{Indexed, Span};
+use crate::registry::versions::{IndexedVersion, VersionRange};
 use crate::store::Store;
 
-/// It runs as the owner, and not on the coordinator of a distributed store.
-pub fn tables(store: &Store, report: Report) -> Result<()> {
+/// It runs as the owner, on one partition.
+pub fn tables(store: &Store, report: OnFinding) -> Result<()> {
     store.as_owner(|| {
         let unknown = |code: TypeCode, text: String| Finding {
             resource_type: store
@@ -31,7 +31,8 @@ pub fn tables(store: &Store, report: Report) -> Result<()> {
             report(Finding { version: Some(number), ..unknown(code, text) });
         })?;
         let expected_entries = resources(store, report)?;
-        let all = store.collect("SELECT count(*) FROM @store@.ordered", &[], |row| row.get::<i64>(0))?;
+        let all =
+            store.partitions().collect("SELECT count(*) FROM @ordered@", &[], |row| row.get::<i64>(0))?;
         if all == [expected_entries] {
             return Ok(());
         }
@@ -51,9 +52,9 @@ pub(super) fn misplaced_versions(
     found: &mut dyn FnMut(bool, TypeCode, Key, i32),
 ) -> Result<()> {
     const SELECT: &str = "
-        SELECT false, type, key, version_id, substr(packed, 1, 100) FROM @store@.head
-        UNION ALL SELECT true, type, key, version_id, substr(packed, 1, 100) FROM @store@.history";
-    store.select(SELECT, Access::Indexed, &[], &mut |row| {
+        SELECT false, type, key, version_id, substr(packed, 1, 100) FROM @head@
+        UNION ALL SELECT true, type, key, version_id, substr(packed, 1, 100) FROM @history@";
+    store.partitions().select(SELECT, Access::Indexed, &[], &mut |row| {
         let (code, key, packed) =
             (TypeCode(row.get::<i16>(1)? as u16), row.get(2)?, Packed::new(row.get(4)?));
         if (packed.resource_type, packed.key()) != (code, key) {
@@ -64,17 +65,17 @@ pub(super) fn misplaced_versions(
 }
 
 /// Reports each problem that names a resource, and returns how many ordered entries of the heads exist.
-pub(super) fn resources(store: &Store, report: Report) -> Result<i64> {
+pub(super) fn resources(store: &Store, report: OnFinding) -> Result<i64> {
     unindexed_rows(store, report)?;
     orphaned_history(store, report)?;
     let mut ordered = 0;
-    for span in store.definitions().resource_types().flat_map(Span::whole) {
-        span.walk(store, &mut |version| {
-            if version.values().resource_type != span.code {
+    for range in store.definitions().resource_types().flat_map(VersionRange::whole) {
+        range.walk(store, &mut |version| {
+            if version.values().resource_type != range.code {
                 return Ok(Flow::Continue);
             }
             let mut problems = Vec::from_iter(compare_values(store, version)?);
-            if !span.is_past {
+            if !range.is_past {
                 let (expected, found) = count_ordered(store, version.values())?;
                 ordered += found;
                 problems.extend(
@@ -83,7 +84,7 @@ pub(super) fn resources(store: &Store, report: Report) -> Result<i64> {
                 );
             }
             for text in problems {
-                report(Finding::of_version(store, span.code, &version.values().id(), version.number, text));
+                report(Finding::of_version(store, range.code, &version.values().id(), version.number, text));
             }
             Ok(Flow::Continue)
         })?;
@@ -128,14 +129,14 @@ impl<'a> Stored<'a> {
     }
 }
 
-fn unindexed_rows(store: &Store, report: Report) -> Result<()> {
+fn unindexed_rows(store: &Store, report: OnFinding) -> Result<()> {
     const SELECT: &str = "
         SELECT resource_type, id, version_id, last_updated, resource, key, EXISTS (
-            SELECT FROM @store@.head h WHERE h.type = array_position($1, r.resource_type)::smallint AND h.key = r.key
+            SELECT FROM @head@ h WHERE h.type = array_position($1, r.resource_type)::smallint AND h.key = r.key
             AND h.version_id = r.version_id AND h.last_updated = r.last_updated AND h.operation <> 3)
-        FROM @store@.resource r";
+        FROM @resource@ r";
     let names: Vec<_> = store.definitions().resource_types().map(|code| store.type_name(code)).collect();
-    store.select(SELECT, Access::Indexed, &[Value::Texts(&names)], &mut |row| {
+    store.partitions().select(SELECT, Access::Indexed, &[Value::Texts(&names)], &mut |row| {
         let stored = Stored::read(row)?;
         let text = match (row.get(6)?, stored.is_stamped()) {
             (false, _) => "the index does not have this version",
@@ -148,11 +149,11 @@ fn unindexed_rows(store: &Store, report: Report) -> Result<()> {
     })
 }
 
-fn orphaned_history(store: &Store, report: Report) -> Result<()> {
+fn orphaned_history(store: &Store, report: OnFinding) -> Result<()> {
     const SELECT: &str = "
-        SELECT packed, version_id FROM @store@.history old WHERE NOT EXISTS (
-            SELECT FROM @store@.head WHERE type = old.type AND key = old.key AND version_id > old.version_id)";
-    store.select(SELECT, Access::Indexed, &[], &mut |row| {
+        SELECT packed, version_id FROM @history@ old WHERE NOT EXISTS (
+            SELECT FROM @head@ WHERE type = old.type AND key = old.key AND version_id > old.version_id)";
+    store.partitions().select(SELECT, Access::Indexed, &[], &mut |row| {
         let values = Packed::new(row.get(0)?);
         if store.definitions().resource_types().any(|code| code == values.resource_type) {
             let text = "the history has this version, and the index has no later one";
@@ -162,7 +163,7 @@ fn orphaned_history(store: &Store, report: Report) -> Result<()> {
     })
 }
 
-fn compare_values(store: &Store, version: Indexed) -> Result<Option<String>> {
+fn compare_values(store: &Store, version: IndexedVersion) -> Result<Option<String>> {
     let (registry, values) = (&store.registry, version.values());
     let is_waiting = version.is_stale(registry)?
         && values.types().any(|code| registry.entries_of(code).iter().any(|entry| entry.is_unsettled()));
@@ -206,12 +207,15 @@ fn compare_values(store: &Store, version: Indexed) -> Result<Option<String>> {
 fn count_ordered(store: &Store, values: Packed) -> Result<(i64, i64)> {
     const COUNT: &str = "
         SELECT count(*) FROM unnest($2, $3) wanted (lane, value), LATERAL (
-            SELECT FROM @store@.ordered WHERE lane = wanted.lane AND value = wanted.value AND key = $1 OFFSET 0) found";
+            SELECT FROM @ordered@ WHERE lane = wanted.lane AND value = wanted.value AND key = $1 OFFSET 0) found";
     let entries = store.registry.ordered_entries(values)?;
     let (lanes, points): (Vec<i32>, Vec<&[u8]>) =
         entries.iter().map(|(lane, point)| (*lane, &**point)).unzip();
     let arguments = [Value::Int8(values.key()), Value::Int4s(&lanes), Value::ByteStrings(&points)];
-    Ok((lanes.len() as i64, store.collect(COUNT, &arguments, |row| row.get(0))?.pop().unwrap_or(0)))
+    Ok((
+        lanes.len() as i64,
+        store.partitions().collect(COUNT, &arguments, |row| row.get(0))?.pop().unwrap_or(0),
+    ))
 }
 
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -224,9 +228,9 @@ pub(super) struct OrderedEntry<'a> {
 /// Finds the rows of `ordered` that follow from no head, each with the id of its resource if there is one.
 pub(super) fn stray_entries(store: &Store, found: &mut dyn FnMut(OrderedEntry, Option<&str>)) -> Result<()> {
     const SELECT: &str = "
-        SELECT o.lane, o.value, o.key, (SELECT packed FROM @store@.head WHERE type = (o.lane >> 16)::smallint AND key = o.key)
-        FROM @store@.ordered o";
-    store.select(SELECT, Access::Indexed, &[], &mut |row| {
+        SELECT o.lane, o.value, o.key, (SELECT packed FROM @head@ WHERE type = (o.lane >> 16)::smallint AND key = o.key)
+        FROM @ordered@ o";
+    store.partitions().select(SELECT, Access::Indexed, &[], &mut |row| {
         let entry = OrderedEntry { lane: row.get(0)?, value: row.get(1)?, key: row.get(2)? };
         let head = row.get::<Option<&[u8]>>(3)?.map(Packed::new).filter(|head| head.key() == entry.key);
         let entries = head.map_or(Ok(Vec::new()), |head| store.registry.ordered_entries(head))?;

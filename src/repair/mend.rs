@@ -11,19 +11,19 @@ use fhir_core::rest::Revision;
 use fhir_core::{Error, Result, SqlState, wire_format};
 
 use super::check::{self, OrderedEntry, Stored};
-use super::{Finding, Report};
+use super::{Finding, OnFinding};
+use crate::log::tally::{Tallies, Tally};
 use crate::pg::datum::{Row, Value};
 use crate::pg::sorter::Sorter;
 use crate::pg::{self, scope};
 use crate::registry::indexer::Indexer;
 use crate::store::head::{self, Identity, Operation, Version};
-use crate::store::record::Followup;
-use crate::store::{Store, erase, history, write};
-use crate::time::pending;
-use crate::time::tally::Tally;
+use crate::store::{Store, old_versions};
+use crate::write::watched::WatchedWrites;
+use crate::write::{self, context, tables};
 
-/// It runs as the owner, with the writers locked out, and not on the coordinator of a distributed store.
-pub fn tables(store: &Store, report: Report) -> Result<()> {
+/// It runs as the owner, with the writers locked out, on one partition.
+pub fn tables(store: &Store, report: OnFinding) -> Result<()> {
     remove_misplaced_versions(store, report)?;
     remove_stray_entries(store, report)?;
     let mut names = Sorter::new();
@@ -32,7 +32,7 @@ pub fn tables(store: &Store, report: Report) -> Result<()> {
             names.put(&wire_format::to_bytes(&(problem.resource_type, problem.id)))
         })
     })?;
-    let (mut followup, mut last) = (Followup::default(), Vec::new());
+    let (mut watched, mut last) = (WatchedWrites::default(), Vec::new());
     while let Some(name) = names.next().map(<[u8]>::to_vec) {
         pg::check_for_interrupts();
         if name != last {
@@ -44,15 +44,17 @@ pub fn tables(store: &Store, report: Report) -> Result<()> {
                 scope::with_latest_snapshot(|| resource.mend())
             });
             let located = |error: Error| error.at(format_args!("{type_name}/{id}"));
-            mended.map_err(located)?.map_or(Ok(()), |version| followup.note(store, &version))?;
+            if let Some(version) = mended.map_err(located)? {
+                watched.note(store, version.values());
+            }
         }
         last = name;
     }
-    followup.finish(store)?;
-    head::merge_pending(store)
+    watched.finish(store)?;
+    tables::merge_pending(store)
 }
 
-fn remove_misplaced_versions(store: &Store, report: Report) -> Result<()> {
+fn remove_misplaced_versions(store: &Store, report: OnFinding) -> Result<()> {
     let mut misplaced = Sorter::new();
     scope::with_latest_snapshot(|| {
         check::misplaced_versions(store, &mut |is_past, code, key, number| {
@@ -72,19 +74,23 @@ fn remove_misplaced_versions(store: &Store, report: Report) -> Result<()> {
 
 fn remove_version(store: &Store, is_past: bool, (code, key): Identity, number: i32) -> Result<()> {
     let table = if is_past { "history" } else { "head" };
-    let delete = format!("DELETE FROM @store@.{table} WHERE type = $1 AND key = $2 AND version_id = $3");
-    store.modify(&delete, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)]).map(drop)
+    let delete = format!("DELETE FROM @{table}@ WHERE type = $1 AND key = $2 AND version_id = $3");
+    store
+        .partitions()
+        .modify(&delete, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(number)])
+        .map(drop)
 }
 
-fn remove_stray_entries(store: &Store, report: Report) -> Result<()> {
-    const DELETE: &str = "DELETE FROM @store@.ordered WHERE lane = $1 AND value = $2 AND key = $3";
+fn remove_stray_entries(store: &Store, report: OnFinding) -> Result<()> {
+    const DELETE: &str = "DELETE FROM @ordered@ WHERE lane = $1 AND value = $2 AND key = $3";
     let (mut strays, mut count) = (Sorter::new(), 0);
     scope::with_latest_snapshot(|| {
         check::stray_entries(store, &mut |entry, _| strays.put(&wire_format::to_bytes(&entry)))
     })?;
     while let Some(mut record) = strays.next() {
         let OrderedEntry { lane, value, key } = wire_format::take(&mut record)?;
-        count += store.modify(DELETE, &[Value::Int4(lane), Value::Bytes(value), Value::Int8(key)])?;
+        count +=
+            store.partitions().modify(DELETE, &[Value::Int4(lane), Value::Bytes(value), Value::Int8(key)])?;
     }
     if count > 0 {
         report(Finding::of_store(format!(
@@ -99,7 +105,7 @@ struct Mending<'a> {
     store: &'a Store,
     identity: Identity,
     id: &'a str,
-    report: Report<'a>,
+    report: OnFinding<'a>,
 }
 
 struct StoredRow {
@@ -145,7 +151,7 @@ impl Mending<'_> {
 
     fn stored_row(&self) -> Result<Option<StoredRow>> {
         const SELECT: &str = "
-            SELECT resource_type, id, version_id, last_updated, resource, key FROM @store@.resource
+            SELECT resource_type, id, version_id, last_updated, resource, key FROM @resource@
             WHERE resource_type = $1 AND id = $2";
         let read = |row: Row| {
             let stored = Stored::read(row)?;
@@ -159,7 +165,7 @@ impl Mending<'_> {
             })
         };
         let name = [Value::Text(self.store.type_name(self.code())), Value::Text(self.id)];
-        Ok(self.store.collect(SELECT, &name, read)?.pop())
+        Ok(self.store.partitions().collect(SELECT, &name, read)?.pop())
     }
 
     /// A malformed value that was stored past the triggers matches nothing, as in an old version.
@@ -170,21 +176,21 @@ impl Mending<'_> {
     /// Returns the newest old version that there was.
     fn mend_history(&mut self) -> Result<Option<Revision>> {
         const UPDATE: &str = "
-            UPDATE @store@.history SET packed = $4, indexed_with = nullif($5, 0) WHERE type = $1 AND key = $2 AND version_id = $3";
+            UPDATE @history@ SET packed = $4, indexed_with = nullif($5, 0) WHERE type = $1 AND key = $2 AND version_id = $3";
         let (store, (code, key), mut newest) = (self.store, self.identity, None);
-        for (old, _) in erase::read_versions(store, self.identity)?
+        for (old, _) in old_versions::with_head(store, self.identity)?
             .iter()
             .filter(|(_, replaced_by)| replaced_by.is_some())
         {
             newest = Some(Revision { version: old.number, last_updated: old.last_updated });
-            match history::document(store, self.identity, old.number) {
+            match old_versions::document(store, self.identity, old.number) {
                 Ok(Some((_, document))) => {
-                    let (packed, stamp) = self.pack(&document)?;
+                    let (packed, indexed_with) = self.pack(&document)?;
                     if packed != old.packed {
                         let version = [Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4(old.number)];
-                        store.modify(
+                        store.partitions().modify(
                             UPDATE,
-                            &[&version[..], &[Value::Bytes(&packed), Value::Int8(stamp)]].concat(),
+                            &[&version[..], &[Value::Bytes(&packed), Value::Int8(indexed_with)]].concat(),
                         )?;
                         self.tell(old.number, "the old version was indexed again");
                     }
@@ -201,12 +207,11 @@ impl Mending<'_> {
     }
 
     fn add_missing_entries(&mut self, head: &Version) -> Result<()> {
-        const INSERT: &str =
-            "INSERT INTO @store@.ordered SELECT $1, unnest($2), unnest($3) ON CONFLICT DO NOTHING";
+        const INSERT: &str = "INSERT INTO @ordered@ SELECT $1, unnest($2), unnest($3) ON CONFLICT DO NOTHING";
         let entries = self.store.registry.ordered_entries(head.values())?;
         let (lanes, values): (Vec<i32>, Vec<&[u8]>) =
             entries.iter().map(|(lane, value)| (*lane, &**value)).unzip();
-        let added = self.store.modify(
+        let added = self.store.partitions().modify(
             INSERT,
             &[Value::Int8(self.identity.1), Value::Int4s(&lanes), Value::ByteStrings(&values)],
         )?;
@@ -217,12 +222,12 @@ impl Mending<'_> {
     }
 
     fn reindex_head(&mut self, head: &Version, document: &Jsonb) -> Result<Option<Version>> {
-        let (packed, stamp) = self.pack(document)?;
+        let (packed, indexed_with) = self.pack(document)?;
         if packed == head.packed {
             return Ok(None);
         }
-        let version = Version { packed, stamp, ..head.clone() };
-        head::replace(self.store, &[(Some(head), version.clone())])?;
+        let version = Version { packed, indexed_with, ..head.clone() };
+        tables::replace_heads(self.store, &[(Some(head), version.clone())])?;
         self.tell(head.number, "the version was indexed again");
         Ok(Some(version))
     }
@@ -245,38 +250,41 @@ impl Mending<'_> {
         }
         let is_update = head.map_or(row.revision.version > 1, |head| !head.is_deletion());
         let operation = if is_update { Operation::Update } else { Operation::Create };
-        let (packed, stamp) = self.pack(&row.document)?;
+        let (packed, indexed_with) = self.pack(&row.document)?;
         let Revision { version: number, last_updated } = row.revision;
         let version =
-            self.install(head, Version { tx: 0, last_updated, number, operation, packed, stamp })?;
+            self.install(head, Version { tx: 0, last_updated, number, operation, packed, indexed_with })?;
         self.tell(number, "the row was recorded as this version");
         Ok(version)
     }
 
     fn record_deletion(&mut self, head: Option<&Version>, newest: Revision) -> Result<Version> {
-        let (number, last_updated) = (newest.version + 1, self.store.now().max(newest.last_updated + 1));
+        let (number, last_updated) =
+            (newest.version + 1, context::of(self.store).now().max(newest.last_updated + 1));
         let (operation, packed) = (Operation::Delete, Packed::deleted(self.code(), self.id));
         let version =
-            self.install(head, Version { tx: 0, last_updated, number, operation, packed, stamp: 0 })?;
+            self.install(head, Version { tx: 0, last_updated, number, operation, packed, indexed_with: 0 })?;
         self.tell(number, "the row is gone, and its deletion was recorded as this version");
         Ok(version)
     }
 
     /// Makes a version the head, as a change of this transaction.
     fn install(&mut self, head: Option<&Version>, new: Version) -> Result<Version> {
-        let (store, tx) = (self.store, pending::transaction_key(self.store)?);
+        let (store, tx) = (self.store, context::of(self.store).transaction_key(self.store)?);
         let new = Version { tx, ..new };
         match head {
-            Some(old) if history::version(store, self.identity, old.number)?.is_some() => {}
-            Some(old) if old.is_deletion() => history::add(store, &[(old.clone(), Vec::new())], tx)?,
+            Some(old) if old_versions::version(store, self.identity, old.number)?.is_some() => {}
+            Some(old) if old.is_deletion() => {
+                tables::add_old_versions(store, &[(old.clone(), Vec::new())], tx)?
+            }
             Some(old) => {
                 self.tell(old.number, "the version was removed from the history, since its document is lost")
             }
             None => {}
         }
-        head::replace(store, &[(head, new.clone())])?;
+        tables::replace_heads(store, &[(head, new.clone())])?;
         let tally = Tally { resources: i64::from(!new.is_deletion()), changes: 1 };
-        pending::count(store, [(self.code(), tally)], new.last_updated);
+        context::of(store).count(store, Tallies([(self.code(), tally)].into()), new.last_updated);
         Ok(new)
     }
 }

@@ -1,23 +1,31 @@
 //! `fhir_check` finds where the private tables disagree with `resource`, and `fhir_repair` makes them agree.
 
-pub mod check;
-pub mod mend;
+mod api;
+mod check;
+mod mend;
 mod totals;
 
 use std::rc::Rc;
 
 use fhir_core::definitions::TypeCode;
-use fhir_core::{Error, Result, wire_format};
+use fhir_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::citus::message::Reading;
-use crate::pg::datum::Value;
+use crate::parameters::declarations;
 use crate::pg::{extension, scope};
-use crate::registry::changes;
+use crate::store::feature::{self, Feature};
 use crate::store::format::AnyStore;
+use crate::store::partitions::PartitionTask;
 use crate::store::triggers::{self, Triggers};
-use crate::store::{Store, create, erase, write};
-use crate::{settings, subscriptions, workers};
+use crate::store::{Store, create};
+use crate::{settings, workers, write};
+
+pub static FEATURE: Feature = Feature { partition_tasks: &[&CHECK, &MEND], ..Feature::NONE };
+
+static CHECK: PartitionTask<(), Finding> =
+    PartitionTask { name: "check", writes: false, run: |store, (), report| check::tables(store, report) };
+static MEND: PartitionTask<(), Finding> =
+    PartitionTask { name: "repair", writes: true, run: |store, (), report| mend::tables(store, report) };
 
 /// A problem, or what was done about one.
 #[derive(Serialize, Deserialize)]
@@ -39,14 +47,14 @@ impl Finding {
     }
 }
 
-pub type Report<'r> = &'r mut dyn FnMut(Finding);
+pub type OnFinding<'r> = &'r mut dyn FnMut(Finding);
 
 fn open(store: &AnyStore) -> Result<Rc<Store>> {
     let opened = Store::in_any_state(store.schema)?.ok_or_else(|| store.unfilled())?;
     opened.check_extractor(opened.status()?).map(|()| opened)
 }
 
-pub fn check(report: Report) -> Result<()> {
+pub fn check(report: OnFinding) -> Result<()> {
     let store = open(&AnyStore::named(&settings::store())?)?;
     store.require_admin_of_all()?;
     let mut count = 0;
@@ -57,20 +65,14 @@ pub fn check(report: Report) -> Result<()> {
     if let Err(fault) = store.triggers.check() {
         counting(Finding::of_store(fault.message));
     }
-    match store.cluster() {
-        Some(cluster) => {
-            let mut on_item = |bytes: &mut &[u8]| wire_format::take(bytes).map(&mut counting);
-            cluster.ask(cluster.shards.all(), &Reading::Check, &mut on_item).map(drop)?
-        }
-        None => check::tables(&store, &mut counting)?,
-    }
+    store.partitions().run(&CHECK, &(), &mut counting)?;
     if count == 0 && store.status()?.needs_repair {
         report(Finding::of_store("its resources were written past its triggers"));
     }
     Ok(())
 }
 
-pub fn repair(report: Report) -> Result<()> {
+pub fn repair(report: OnFinding) -> Result<()> {
     let store = AnyStore::named(&settings::store())?;
     store.require_owner()?;
     open(&store)?.triggers.check_they_fire()?;
@@ -87,14 +89,14 @@ pub fn repair(report: Report) -> Result<()> {
         let store = scope::with_new_snapshot(|| open(&store))?;
         // What is stored is the truth, as it is for an import, whatever its references lead to.
         scope::with_setting(c"fhir.check_references", c"off", || {
-            write::importing(|| mend_rows(&store, report))
+            write::as_import(&store, || mend_rows(&store, report))
         })
     })?;
     workers::wake_all_at_commit();
     Ok(())
 }
 
-fn mend_catalog(store: &AnyStore, report: Report) -> Result<()> {
+fn mend_catalog(store: &AnyStore, report: OnFinding) -> Result<()> {
     let found = Triggers::of(store)?;
     found.check_no_relative().map_err(|error| store.located(error))?;
     if !found.are_whole() {
@@ -108,30 +110,14 @@ fn mend_catalog(store: &AnyStore, report: Report) -> Result<()> {
     Ok(())
 }
 
-fn mend_rows(store: &Store, report: Report) -> Result<()> {
+fn mend_rows(store: &Store, report: OnFinding) -> Result<()> {
     // A change to a SearchParameter's expression shows in no search value, so all are read again.
-    declare_parameters(store)?;
+    declarations::declare_all(store)?;
     let store = &scope::with_new_snapshot(|| store.refreshed())?;
-    match store.cluster() {
-        Some(cluster) => cluster.repair(report)?,
-        None => mend::tables(store, report)?,
-    }
+    feature::all().try_for_each(|feature| (feature.before_erase)(store))?;
+    store.partitions().run(&MEND, &(), report)?;
     scope::with_new_snapshot(|| {
-        for (code, key) in subscriptions::queued_resources(store)? {
-            subscriptions::forget_erased(store, (code, key), &erase::version_numbers(store, (code, key))?)?;
-        }
+        feature::all().try_for_each(|feature| (feature.after_repair)(store))?;
         totals::reconcile(store, report)
     })
-}
-
-fn declare_parameters(store: &Store) -> Result<()> {
-    const STORED: &str = "SELECT id FROM @store@.resource WHERE resource_type = $1";
-    let stored = || {
-        store.collect(STORED, &[Value::Text(changes::SOURCE_TYPE)], |row| Ok(row.get::<&str>(0)?.to_owned()))
-    };
-    let mut ids = scope::with_new_snapshot(stored)?;
-    ids.extend(store.registry.entries().filter_map(|entry| entry.source.clone()));
-    ids.sort_unstable();
-    ids.dedup();
-    changes::declare(store, &ids)
 }

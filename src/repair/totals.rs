@@ -3,21 +3,21 @@
 use fhir_core::definitions::TypeCode;
 use fhir_core::{Result, wire_format};
 
-use super::{Finding, Report};
+use super::{Finding, OnFinding};
+use crate::log::pending;
+use crate::log::tally::{Tallies, Tally};
 use crate::pg::datum::Value;
 use crate::pg::sorter::Sorter;
 use crate::pg::sql::{Access, Flow};
 use crate::store::Store;
-use crate::time::pending;
-use crate::time::tally::{Tallies, Tally};
 
-pub fn reconcile(store: &Store, report: Report) -> Result<()> {
+pub fn reconcile(store: &Store, report: OnFinding) -> Result<()> {
     // A version counts for the transaction that made it, and against the one that replaced it.
     const ACTUAL: &str = "
         SELECT tx, type, sum(resources), sum(changes) FROM (
-            SELECT tx, type, (operation <> 3)::integer, 1 FROM @store@.head
-            UNION ALL SELECT tx, type, (operation <> 3)::integer, 1 FROM @store@.history
-            UNION ALL SELECT replaced_by, type, -(operation <> 3)::integer, 0 FROM @store@.history
+            SELECT tx, type, (operation <> 3)::integer, 1 FROM @head@
+            UNION ALL SELECT tx, type, (operation <> 3)::integer, 1 FROM @history@
+            UNION ALL SELECT replaced_by, type, -(operation <> 3)::integer, 0 FROM @history@
         ) version (tx, type, resources, changes) GROUP BY tx, type";
     const COUNTED: &str =
         "SELECT tx, tally FROM @store@.log UNION ALL SELECT tx, tally FROM @store@.correction";
@@ -25,7 +25,7 @@ pub fn reconcile(store: &Store, report: Report) -> Result<()> {
     let mut put = |tx: i64, code: TypeCode, resources: i64, changes: i64| {
         differences.put(&wire_format::to_bytes(&(tx, code, Tally { resources, changes })));
     };
-    store.select(ACTUAL, Access::Indexed, &[], &mut |row| {
+    store.partitions().select(ACTUAL, Access::Indexed, &[], &mut |row| {
         put(row.get(0)?, TypeCode(row.get::<i16>(1)? as u16), row.get(2)?, row.get(3)?);
         Ok(Flow::Continue)
     })?;

@@ -24,9 +24,9 @@ use crate::pg::datum::StoredJsonb;
 use crate::pg::{self, scope};
 use crate::search::matches::search_matches;
 use crate::settings;
-use crate::store::conditions::{self, Intent};
-use crate::store::write::{self, Existing, Outcome, protected};
-use crate::store::{Store, head, read, references};
+use crate::store::{Store, head, read};
+use crate::write::tables::{self, LOAD_ROWS};
+use crate::write::{self, Existing, Intent, Outcome, protected, references};
 
 /// Bounds the size of one statement's argument.
 const STATEMENT_ROWS: usize = 2000;
@@ -83,8 +83,8 @@ pub fn apply(store: &Store, plan: &Plan, wanted: Return) -> Result<Vec<Response>
         targets.try_for_each(|name| applying.queue(Kind::Hold, Row { name, resource: None }))?;
         applying.finish()
     })?;
-    if applying.written.len() > crate::store::head::LOAD_ROWS {
-        write::finish_bulk(store)?;
+    if applying.written.len() > LOAD_ROWS {
+        tables::merge_pending(store)?;
     }
     scope::with_new_snapshot(|| applying.respond())
 }
@@ -113,7 +113,7 @@ impl<'p> Applying<'p> {
             Basis::Named | Basis::Matched { .. } => {
                 self.flush()?;
                 let intent = if is_put { Intent::Update } else { Intent::Delete };
-                let version = conditions::lock(self.store, name.0, &name.1, intent)?;
+                let version = write::lock(self.store, name.0, &name.1, intent)?;
                 let is_due =
                     self.review(step, &mut row, version).map_err(|error| locate(self.plan, error, name))?;
                 match (is_due, is_put, version) {
@@ -204,7 +204,7 @@ impl<'p> Applying<'p> {
     /// A `DELETE` passes over a row that a policy shows and protects, or that a trigger skips, and the answer
     /// would say that it is gone.
     fn check_gone(&self, names: &[Name]) -> Result<()> {
-        let has_triggers = self.store.triggers.have_company;
+        let has_triggers = self.store.triggers.has_user_triggers;
         if !self.store.has_policies()? && !has_triggers {
             return Ok(());
         }

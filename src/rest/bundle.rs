@@ -17,10 +17,12 @@ use super::draft::Draft;
 use super::{Return, interaction_of, isolated, perform, write, write_one};
 use crate::pg::{self, scope};
 use crate::settings;
-use crate::store::{Store, conditions};
+use crate::store::Store;
+use crate::write::conditions;
+use crate::write::tables::LOAD_ROWS;
 
 /// A batch tries this many entries at once, and each alone only if one of them fails.
-const BATCH_GROUP: usize = crate::store::head::LOAD_ROWS;
+const BATCH_GROUP: usize = LOAD_ROWS;
 
 enum Task<'a> {
     Read(Request<'a>),
@@ -128,7 +130,7 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
     }
     // An entry that fails here will fail again when it runs, and say why.
     _ = isolated(|| {
-        Ok(conditions::claim(store, writes.iter().filter_map(|write| write.command.criteria()))?)
+        Ok(conditions::lock_criteria(store, writes.iter().filter_map(|write| write.command.criteria()))?)
     })?;
     for write in writes.iter_mut().filter(|write| write.name.is_none() && write.command.criteria().is_some())
     {

@@ -11,7 +11,7 @@ use fhir_core::rest::{Failure, Interaction, Method, Name, Payload, Request, Targ
 use fhir_core::{Error, Result};
 
 use crate::store::Store;
-use crate::store::conditions::Criteria;
+use crate::write::conditions::Criteria;
 
 pub enum Action<'a> {
     Create(TypeCode, Json<'a>),

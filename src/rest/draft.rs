@@ -19,11 +19,10 @@ use fhir_core::rest::Name;
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::{StoreReader, check_step_size};
 
-use crate::pg;
-use crate::search::view::View;
-use crate::settings;
+use crate::search::reader::SnapshotReader;
 use crate::store::Store;
-use crate::store::conditions::Criteria;
+use crate::write::conditions::Criteria;
+use crate::{pg, settings};
 
 /// The version of a resource that is not written yet.
 const UNWRITTEN: i32 = 0;
@@ -39,12 +38,12 @@ pub struct Match {
 pub struct Draft {
     /// What is deleted or replaced.
     hidden: HashSet<(TypeCode, Key)>,
-    shelves: RefCell<HashMap<TypeCode, Shelf>>,
+    by_type: RefCell<HashMap<TypeCode, ResourcesOfType>>,
 }
 
 /// The resources of one type. Their values are extracted when a search first asks for the type.
 #[derive(Default)]
-struct Shelf {
+struct ResourcesOfType {
     resources: Vec<Rc<Resource>>,
     values: Vec<Rc<[u8]>>,
     postings: HashMap<Term, Vec<usize>>,
@@ -58,18 +57,19 @@ impl Draft {
 
     pub fn add(&mut self, resource: Rc<Resource>) {
         self.hidden.insert((resource.type_code, hash::key(&resource.id)));
-        self.shelves.get_mut().entry(resource.type_code).or_default().resources.push(resource);
+        self.by_type.get_mut().entry(resource.type_code).or_default().resources.push(resource);
     }
 
     /// Whether a search has looked at the draft's resources of this type.
     pub fn was_searched(&self, code: TypeCode) -> bool {
-        self.shelves.borrow().get(&code).is_some_and(|shelf| !shelf.values.is_empty())
+        self.by_type.borrow().get(&code).is_some_and(|of_type| !of_type.values.is_empty())
     }
 
     /// The matches under the active snapshot, in lock order. A second one is an error unless allowed.
     pub fn matches(&self, store: &Store, criteria: &Criteria, allow_multiple: bool) -> Result<Vec<Match>> {
         store.check_unchanged(&criteria.search)?;
-        let data = Overlaid { draft: self, view: View::current(store)?.serve(&criteria.search) };
+        let data =
+            Overlaid { draft: self, reader: SnapshotReader::current(store)?.for_search(&criteria.search) };
         let (base_url, expansions) = (settings::base_url(), Expansions::default());
         let resolver = Resolver::new(&data, &store.registry, &base_url, &expansions);
         let mut matches = Vec::new();
@@ -90,18 +90,18 @@ impl Draft {
     }
 
     fn accepted(&self, store: &Store, code: TypeCode, predicate: &Predicate) -> Result<Vec<Unwritten>> {
-        let mut shelves = self.shelves.borrow_mut();
-        let Some(shelf) = shelves.get_mut(&code) else { return Ok(Vec::new()) };
-        shelf.catch_up(store)?;
-        let is_accepted = |at: &usize| predicate.accepts(Packed::new(&shelf.values[*at]));
-        let found = |at: usize| (shelf.resources[at].clone(), shelf.values[at].clone());
-        Ok(match shelf.candidates(code, predicate) {
+        let mut by_type = self.by_type.borrow_mut();
+        let Some(of_type) = by_type.get_mut(&code) else { return Ok(Vec::new()) };
+        of_type.catch_up(store)?;
+        let is_accepted = |at: &usize| predicate.accepts(Packed::new(&of_type.values[*at]));
+        let found = |at: usize| (of_type.resources[at].clone(), of_type.values[at].clone());
+        Ok(match of_type.candidates(code, predicate) {
             Some(mut candidates) => {
                 candidates.sort_unstable();
                 candidates.dedup();
                 candidates.into_iter().filter(is_accepted).map(found).collect()
             }
-            None => (0..shelf.values.len()).filter(is_accepted).map(found).collect(),
+            None => (0..of_type.values.len()).filter(is_accepted).map(found).collect(),
         })
     }
 }
@@ -109,7 +109,7 @@ impl Draft {
 /// A resource of the draft, with its packed values.
 type Unwritten = (Rc<Resource>, Rc<[u8]>);
 
-impl Shelf {
+impl ResourcesOfType {
     fn catch_up(&mut self, store: &Store) -> Result<()> {
         for (position, resource) in self.resources.iter().enumerate().skip(self.values.len()) {
             pg::check_for_interrupts();
@@ -159,15 +159,15 @@ impl Shelf {
 
 struct Overlaid<'a> {
     draft: &'a Draft,
-    view: View<'a>,
+    reader: SnapshotReader<'a>,
 }
 
 impl Resources for Overlaid<'_> {
     fn scan(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
-        for (_, values) in self.draft.accepted(self.view.store, code, predicate)? {
+        for (_, values) in self.draft.accepted(self.reader.store, code, predicate)? {
             visit(Row { values: &values, version: UNWRITTEN, is_past: false })?;
         }
-        self.view.scan(code, predicate, &mut |row| {
+        self.reader.scan(code, predicate, &mut |row| {
             if self.draft.hidden.contains(&(code, row.packed().key())) { Ok(()) } else { visit(row) }
         })
     }
@@ -175,26 +175,26 @@ impl Resources for Overlaid<'_> {
     fn read(&self, code: TypeCode, id: &str) -> Result<Option<Jsonb>> {
         let key = hash::key(id);
         if !self.draft.hidden.contains(&(code, key)) {
-            return self.view.read(code, id);
+            return self.reader.read(code, id);
         }
-        let mut found = self.draft.accepted(self.view.store, code, &Predicate::keys([key]))?;
+        let mut found = self.draft.accepted(self.reader.store, code, &Predicate::keys([key]))?;
         Ok(found.pop().map(|(resource, _)| resource.document.clone()))
     }
 }
 
 impl StoreReader for Overlaid<'_> {
     fn estimate(&self, code: TypeCode, predicate: &Predicate) -> Result<fhir_core::search::Estimate> {
-        self.view.estimate(code, predicate)
+        self.reader.estimate(code, predicate)
     }
 
     fn past_version(&self, code: TypeCode, key: Key, version: i32, visit: Visitor) -> Result<()> {
-        self.view.past_version(code, key, version, visit)
+        self.reader.past_version(code, key, version, visit)
     }
 
     fn text_matches(&self, code: TypeCode, words: &TextQuery, within: &Predicate) -> Result<HashSet<Key>> {
-        let mut keys = self.view.text_matches(code, words, within)?;
+        let mut keys = self.reader.text_matches(code, words, within)?;
         keys.retain(|key| !self.draft.hidden.contains(&(code, *key)));
-        for (resource, _) in self.draft.accepted(self.view.store, code, within)? {
+        for (resource, _) in self.draft.accepted(self.reader.store, code, within)? {
             keys.extend(words.matches(resource.document.root()).then(|| hash::key(&resource.id)));
         }
         Ok(keys)

@@ -1,7 +1,7 @@
 //! One page of a patient's `$everything`.
 //!
 //! What the record refers to must appear once in all pages, so each page lists the whole record from the
-//! index, as of the first page's moment, and reads only its own documents.
+//! index, as of the first page's snapshot, and reads only its own documents.
 
 use fhir_core::Result;
 use fhir_core::packed::{Slot, hash};
@@ -19,11 +19,11 @@ use fhir_core::search::resolve::{Expansions, Resolver};
 use fhir_core::search::sort::Hit;
 
 use super::read::{require_current, text_of};
-use crate::search::output::{Run, page_view};
-use crate::search::view::View;
+use crate::log::snapshot;
+use crate::search::output::{SearchRun, page_reader};
+use crate::search::reader::SnapshotReader;
 use crate::settings;
-use crate::store::{Store, history, read};
-use crate::time::moment;
+use crate::store::{Store, old_versions, read};
 
 /// The parts of a record, in their order.
 #[derive(Clone, Copy)]
@@ -45,22 +45,22 @@ pub fn page(store: &Store, patient: &Name, mut arguments: Arguments) -> Result<R
     let is_option = |name: &str| !["_count", "_page"].contains(&name) && !FORMAT_PARAMETERS.contains(&name);
     let options = arguments.0.iter().filter(|(name, _)| is_option(name)).cloned().collect();
     let options = QueryText { path: String::new(), parameters: options }.to_url("");
-    let view = page_view(store, page.as_ref(), None)?;
+    let reader = page_reader(store, page.as_ref(), None)?;
     let search = store.parse_with(&base_url, settings::handling(), |environment| {
         parse_everything(&patient.1, &options, environment)
     })?;
-    let view = view.serve(&search);
+    let reader = reader.for_search(&search);
     if page.is_none() {
         require_current(store, patient)?;
     }
 
-    let (listed, warnings) = list(&view, &search, patient, &base_url)?;
+    let (listed, warnings) = list(&reader, &search, patient, &base_url)?;
     let start = page.map_or(0, |page| listed.partition_point(|(position, _)| *position <= page.after));
     let shown = &listed[start..listed.len().min(start + size)];
     let mut writer = BundleWriter::new(&base_url);
     let hits = Vec::from_iter(shown.iter().map(|(_, record)| Hit::read(record)));
-    read::each_document(store, &hits, &mut |_, document| {
-        view.moment.as_ref().map_or(Ok(()), |_| document.check_version())?;
+    read::each_document(store, &hits, &mut |document| {
+        reader.snapshot.as_ref().map_or(Ok(()), |_| document.check_version())?;
         writer.entry(
             document.type_name,
             document.id,
@@ -74,7 +74,8 @@ pub fn page(store: &Store, patient: &Name, mut arguments: Arguments) -> Result<R
         QueryText { path: format!("{}/$everything", text_of(store, patient)), parameters: arguments.0 };
     let (own, mut next) = (link.to_url(&base_url), None);
     if let Some((last, _)) = shown.last().filter(|_| start + size < listed.len()) {
-        let page = Page::new(view.moment.clone().map_or_else(|| moment::current(store), Ok)?, last.clone());
+        let page =
+            Page::new(reader.snapshot.clone().map_or_else(|| snapshot::current(store), Ok)?, last.clone());
         link.turn_page(size, &page);
         next = Some(link.to_url(&base_url));
     }
@@ -83,10 +84,15 @@ pub fn page(store: &Store, patient: &Name, mut arguments: Arguments) -> Result<R
 }
 
 /// The record in order, and the warnings.
-fn list(view: &View, search: &Search, patient: &Name, base_url: &str) -> Result<(Vec<Listed>, Vec<String>)> {
+fn list(
+    reader: &SnapshotReader,
+    search: &Search,
+    patient: &Name,
+    base_url: &str,
+) -> Result<(Vec<Listed>, Vec<String>)> {
     let mut listed = Vec::new();
     let mut add = |part: Part, row: Row| {
-        if is_shown(view.store, search, row)? {
+        if is_shown(reader.store, search, row)? {
             let record = Hit::unsorted(row);
             let position = [&[part as u8], Hit::read(&record).sort_key, &row.version.to_be_bytes()].concat();
             listed.push((position, record));
@@ -94,13 +100,13 @@ fn list(view: &View, search: &Search, patient: &Name, base_url: &str) -> Result<
         check_step_size(listed.len())
     };
     let (mut matches, own) = (Matches::new(), (patient.0, hash::key(&patient.1)));
-    Run::new(view, search, base_url)?.each_match(&mut |row| {
+    SearchRun::new(reader, search, base_url)?.each_match(&mut |row| {
         let (code, key) = (row.packed().resource_type, row.packed().key());
         matches.entry(code).or_default().insert(key, row.version);
         add(if (code, key) == own { Part::Patient } else { Part::Compartment }, row)
     })?;
     let expansions = Expansions::default();
-    let resolver = Resolver::new(view, &view.store.registry, base_url, &expansions);
+    let resolver = Resolver::new(reader, &reader.store.registry, base_url, &expansions);
     let (referred, warning) = include::collect(&search.includes, &matches, &resolver)?;
     referred.iter().try_for_each(|included| add(Part::Referred, included.row()))?;
     listed.sort_unstable();
@@ -116,7 +122,7 @@ fn is_shown(store: &Store, search: &Search, row: Row) -> Result<bool> {
     let Some(since) = shown.since else { return Ok(true) };
     let last_updated = match values.values(Slot::LAST_UPDATED).find_map(date::points) {
         Some([first, _]) => Some((date::from_point(first) / 1000) as i64),
-        None => history::instant(store, (values.resource_type, values.key()), row.version)?,
+        None => old_versions::instant(store, (values.resource_type, values.key()), row.version)?,
     };
     Ok(last_updated.is_none_or(|instant| instant >= since))
 }

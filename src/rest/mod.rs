@@ -1,7 +1,7 @@
 //! The REST interactions: a request in, a response out. The rules that need no server are in
 //! `fhir_core::rest`.
 //!
-//! Every write, alone or in a Bundle, goes one way. `command` checks the request, `subjects` claims the
+//! Every write, alone or in a Bundle, goes one way. `command` checks the request, `subjects` locks the
 //! criteria and finds what each command applies to, `plan` replaces links, and `apply` writes in lock order.
 
 mod apply;
@@ -17,7 +17,6 @@ mod reindex;
 mod subjects;
 
 use fhir_core::query::text::QueryText;
-pub use fhir_core::rest::Return;
 use fhir_core::rest::links::EntryTargets;
 use fhir_core::rest::{Body, Failure, Interaction, Method, Payload, Request, Response};
 use fhir_core::{Error, Result, SqlState};
@@ -27,6 +26,8 @@ use crate::settings;
 use crate::store::Store;
 use command::Command;
 use plan::Plan;
+
+pub use fhir_core::rest::Return;
 
 const MAX_RETRIES: usize = 100;
 

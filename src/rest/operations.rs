@@ -14,11 +14,11 @@ use fhir_core::{Error, Result, SqlState};
 
 use super::read::{require_current, text_of};
 use super::{everything, reindex};
+use crate::history::compartment::Compartment;
 use crate::pg::{self, scope};
-use crate::settings;
-use crate::store::compartment::Compartment;
-use crate::store::{Store, erase};
+use crate::store::Store;
 use crate::subscriptions::{notification, state};
+use crate::{erase, settings};
 
 pub fn perform(store: &Store, request: &Request, operation: &Operation) -> Result<Response, Failure> {
     let arguments = Arguments::of(request, &settings::base_url())?;

@@ -16,7 +16,7 @@ use super::read::text_of;
 use super::subjects;
 use crate::pg::{self, scope};
 use crate::store::Store;
-use crate::store::conditions::Criteria;
+use crate::write::conditions::Criteria;
 
 /// How often conditional references are resolved again because they could depend on each other.
 const MAX_ROUNDS: usize = 10;

@@ -9,14 +9,14 @@ use fhir_core::rest::subsetting::Subsetting;
 use fhir_core::rest::{Body, Failure, Interaction, Name, Request, Response, Revision, capabilities};
 use fhir_core::{Error, Result, SqlState};
 
+use crate::history::bundle::history_bundle;
+use crate::history::{Selection, each};
 use crate::pg::sql::Flow;
 use crate::pg::{self, scope};
-use crate::search::output::{Run, open};
-use crate::search::view::View;
+use crate::search::output::{SearchRun, open};
+use crate::search::reader::SnapshotReader;
 use crate::settings;
-use crate::store::{Store, head, history, policy};
-use crate::time::history::{Selection, each};
-use crate::time::history_bundle::history_bundle;
+use crate::store::{Store, head, old_versions, policy};
 
 pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> Result<Response, Failure> {
     let base_url = settings::base_url();
@@ -42,8 +42,8 @@ pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> R
 
 fn search(store: &Store, query: &str, base_url: &str) -> Result<String> {
     let store = &store.refreshed()?;
-    let (search, view) = open(store, query, None, base_url, settings::handling())?;
-    Run::new(&view, &search, base_url)?.bundle()
+    let (search, reader) = open(store, query, None, base_url, settings::handling())?;
+    SearchRun::new(&reader, &search, base_url)?.bundle()
 }
 
 fn capabilities(store: &Store, request: &Request, base_url: &str) -> Result<Response, Failure> {
@@ -65,7 +65,7 @@ fn capabilities(store: &Store, request: &Request, base_url: &str) -> Result<Resp
 
 fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> Result<Response, Failure> {
     let subsetting = subsetting(store, request, store.type_name(name.0))?;
-    let document = View::current(store)?.read_version(name.0, &name.1, version)?;
+    let document = SnapshotReader::current(store)?.read_version(name.0, &name.1, version)?;
     let document = document.ok_or_else(|| missing(store, name, version))?;
     let revision = Revision::of(document.root());
     let mut guards = request.preconditions.clone();
@@ -86,17 +86,21 @@ fn subsetting(store: &Store, request: &Request, type_name: &str) -> Result<Subse
 }
 
 pub fn require_current(store: &Store, name: &Name) -> Result<(), Failure> {
-    let document = View::current(store)?.read_version(name.0, &name.1, None)?;
+    let document = SnapshotReader::current(store)?.read_version(name.0, &name.1, None)?;
     document.map(drop).ok_or_else(|| missing(store, name, None))
 }
 
 /// A resource of which the caller may see no version has no history.
 fn require_history(store: &Store, name: &Name) -> Result<(), Failure> {
     let mut has_version = false;
-    each(&View::current(store)?, &Selection::of(store, &text_of(store, name), "")?, &mut |changes| {
-        has_version |= !changes.is_empty();
-        Ok(if has_version { Flow::Stop } else { Flow::Continue })
-    })?;
+    each(
+        &SnapshotReader::current(store)?,
+        &Selection::of(store, &text_of(store, name), "")?,
+        &mut |changes| {
+            has_version |= !changes.is_empty();
+            Ok(if has_version { Flow::Stop } else { Flow::Continue })
+        },
+    )?;
     if has_version { Ok(()) } else { Err(missing(store, name, None)) }
 }
 
@@ -107,7 +111,7 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
         let head = head::visible(store, [identity].into_iter())?.remove(&identity);
         let found = match version {
             Some(number) if head.as_ref().is_some_and(|head| head.number != number) => {
-                history::version(store, identity, number)?.map(|(old, _)| old)
+                old_versions::version(store, identity, number)?.map(|(old, _)| old)
             }
             _ => head,
         };

@@ -11,11 +11,11 @@ use fhir_core::rest::{Failure, Name, Response};
 use fhir_core::{Error, Result};
 
 use super::read::{require_current, text_of};
-use crate::jobs::Job;
-use crate::jobs::control::{self, Pace};
 use crate::pg::{self, scope};
+use crate::registry::jobs::Job;
+use crate::reindex::control::{self, Pace};
+use crate::settings;
 use crate::store::Store;
-use crate::{registry, settings};
 
 pub fn start(
     store: &Store,
@@ -140,7 +140,7 @@ fn index_now(store: &Store, name: &Name) -> Result<Response, Failure> {
         parameter("endTime", "valueDateTime", instant_text(pg::now())),
         parameter("scope", "valueString", reference),
     ];
-    registry::latest(store)?.each_selected(code, document.root(), &mut |selecting, value| {
+    store.latest_registry()?.each_selected(code, document.root(), &mut |selecting, value| {
         let text = value.root().as_str().map_or_else(|| value.to_string(), str::to_owned);
         let parts = vec![
             parameter("name", "valueString", selecting.code().to_owned()),

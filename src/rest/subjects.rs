@@ -19,10 +19,10 @@ use super::plan::{Basis, Plan, Step};
 use super::read::{missing, text_of};
 use crate::pg::{self, scope};
 use crate::settings;
-use crate::store::conditions::{self, Criteria};
 use crate::store::{Store, head, read};
+use crate::write::conditions::{self, Criteria};
 
-/// Fills in the steps and links of an empty plan, and claims its criteria.
+/// Fills in the steps and links of an empty plan, and locks its criteria.
 pub fn find<'c, 'a>(store: &Store, plan: Plan<'c, 'a>) -> Result<Plan<'c, 'a>, Failure> {
     let mut planning = Planning { store, plan, draft: Draft::default(), created_for: HashMap::new() };
     planning.find_subjects()?;
@@ -71,7 +71,7 @@ impl<'a> Planning<'_, '_, 'a> {
                     self.ready_criteria(command, &open).map_err(|e| command.locate(e))?.map(|c| (at, c)),
                 );
             }
-            conditions::claim(self.store, ready.values().map(Rc::as_ref))?;
+            conditions::lock_criteria(self.store, ready.values().map(Rc::as_ref))?;
             let is_searching = conditional().next().is_some() && commands.len() > 1;
             let mut postponed = Vec::new();
             for run in waiting.chunk_by(|a, b| {
@@ -132,7 +132,7 @@ impl<'a> Planning<'_, '_, 'a> {
                 stored.map(|Match { name: (code, id), .. }| read::current(store, *code, id)).transpose()?;
             Ok::<_, Error>((matches, existing.flatten()))
         })?;
-        // An older snapshot would miss what the last holder of the claim has committed.
+        // An older snapshot would miss what the last holder of the lock has committed.
         let names = |matches: &[Match]| Vec::from_iter(matches.iter().map(|found| found.name.clone()));
         if scope::snapshot_is_fixed() {
             match scope::with_latest_snapshot(look) {

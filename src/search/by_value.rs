@@ -12,9 +12,9 @@ use fhir_core::search::bounds::{is_bounded, limits_on};
 use fhir_core::search::plan::{Lookup, Sample};
 use fhir_core::search::sort::{self, Leading, Order};
 
-use super::best::Best;
 use super::lookup::{EXTRA, PACKED, Walk};
-use super::view::View;
+use super::reader::SnapshotReader;
+use super::top_n::TopN;
 use crate::pg::datum;
 use crate::pg::sql::Flow;
 
@@ -26,12 +26,12 @@ const UNLIKELY: f64 = 0.02;
 const MAX_WALKED_CODES: usize = 64;
 
 /// A clause that names the codes of the matches, in a search that is sorted by what those codes measure.
-pub struct Measured<'a> {
+pub struct SortCodes<'a> {
     pub clause: &'a Predicate,
     pub codes: Vec<&'a [u8]>,
 }
 
-impl<'a> Measured<'a> {
+impl<'a> SortCodes<'a> {
     pub fn of(
         registry: &Registry,
         code: TypeCode,
@@ -56,7 +56,7 @@ impl<'a> Measured<'a> {
 
 /// A walk under way.
 pub struct Walker<'a> {
-    pub view: &'a View<'a>,
+    pub reader: &'a SnapshotReader<'a>,
     pub code: TypeCode,
     pub predicate: &'a Predicate,
     pub order: &'a Order,
@@ -69,47 +69,46 @@ impl Walker<'_> {
     ///
     /// A resource turns up at each of its entries, first at the one that it sorts by. So once the page is
     /// closed to an entry, it is closed to every resource that has not turned up yet.
-    pub fn fill(mut self, best: &mut Best, leading: &Leading, measured: Option<&Measured>) -> Result<bool> {
-        let (view, descending) = (self.view, leading.descending);
-        let resumed = sort::leading_value(best.after, descending);
-        if resumed.is_none() && !best.after.is_empty() {
+    pub fn fill(mut self, top: &mut TopN, leading: &Leading, sort_codes: Option<&SortCodes>) -> Result<bool> {
+        let (reader, descending) = (self.reader, leading.descending);
+        let resumed = sort::leading_value(top.after, descending);
+        if resumed.is_none() && !top.after.is_empty() {
             return Ok(false);
         }
         if leading.sources.is_empty() {
             let from = resumed.as_deref().map(String::from_utf8_lossy);
-            view.walk_ids(self.code, from.as_deref(), descending, &mut |found| {
-                self.step(best, (found.get::<&str>(EXTRA)?.as_bytes(), descending), false, found)
+            reader.walk_ids(self.code, from.as_deref(), descending, &mut |found| {
+                self.step(top, (found.get::<&str>(EXTRA)?.as_bytes(), descending), false, found)
             })?;
             return Ok(self.budget > 0);
         }
         // The entries of all sources lie together under a code, and a bound on several is never one range.
-        let sources = if measured.is_some() { &leading.sources[..1] } else { leading.sources };
+        let sources = if sort_codes.is_some() { &leading.sources[..1] } else { leading.sources };
         let mut every_match_has_a_value = false;
         for source in sources {
             let place = SlotAddress::new(self.code, source.slot);
-            let limits =
-                if sources.len() == leading.sources.len() { self.limits(best, place)? } else { None };
+            let limits = if sources.len() == leading.sources.len() { self.limits(top, place)? } else { None };
             every_match_has_a_value |= limits.is_some();
             let range = limits.unwrap_or(Range { address: place, from: Vec::new(), to: Range::END.to_vec() });
-            let walk = self.resume(Walk::new(range, descending), best, resumed.as_deref());
-            let Some(Measured { codes, .. }) = measured else {
-                self.walk(best, &walk, 0)?;
+            let walk = self.resume(Walk::new(range, descending), top, resumed.as_deref());
+            let Some(SortCodes { codes, .. }) = sort_codes else {
+                self.walk(top, &walk, 0)?;
                 continue;
             };
             for code in codes {
                 self.walk(
-                    best,
+                    top,
                     &Walk { range: coded_quantity::range_under(code, &walk.range), ..walk },
                     coded_quantity::PREFIX_BYTES,
                 )?;
             }
         }
         // Resources without a value have no entry, and come last.
-        Ok(self.budget > 0 && (every_match_has_a_value || best.is_closed_to(&[sort::MISSING])))
+        Ok(self.budget > 0 && (every_match_has_a_value || top.is_closed_to(&[sort::MISSING])))
     }
 
     /// Leaves out the entries before the value that the page starts after.
-    fn resume(&self, mut walk: Walk, best: &Best, value: Option<&[u8]>) -> Walk {
+    fn resume(&self, mut walk: Walk, top: &TopN, value: Option<&[u8]>) -> Walk {
         let Some(value) = value else { return walk };
         let (entry, Range { from, to, .. }) = (lookups::bounded(value), &mut walk.range);
         let start = if walk.descending { to } else { from };
@@ -117,27 +116,27 @@ impl Walker<'_> {
             if walk.descending { entry <= start.as_slice() } else { entry >= start.as_slice() };
         if is_past_start {
             *start = entry.to_vec();
-            let tie = sort::unique_part(best.after).filter(|(code, _)| *code == self.code);
+            let tie = sort::unique_part(top.after).filter(|(code, _)| *code == self.code);
             walk.first_key = tie.filter(|_| self.order.follows_entries_of(value)).map(|(_, key)| key);
         }
         walk
     }
 
     /// `skipped` bytes of each entry come before its value.
-    fn walk(&mut self, best: &mut Best, walk: &Walk, skipped: usize) -> Result<()> {
-        let (view, slot) = (self.view, walk.range.address.slot);
-        view.walk_range(walk, &mut |found| match slot {
+    fn walk(&mut self, top: &mut TopN, walk: &Walk, skipped: usize) -> Result<()> {
+        let (reader, slot) = (self.reader, walk.range.address.slot);
+        reader.walk_range(walk, &mut |found| match slot {
             Slot::LAST_UPDATED => {
                 let instant = Packed::new(found.get(PACKED)?).values(slot).find_map(params::points);
-                self.step(best, (instant.unwrap_or_default()[0], walk.descending), false, found)
+                self.step(top, (instant.unwrap_or_default()[0], walk.descending), false, found)
             }
-            _ => self.step(best, (&found.get::<&[u8]>(EXTRA)?[skipped..], walk.descending), true, found),
+            _ => self.step(top, (&found.get::<&[u8]>(EXTRA)?[skipped..], walk.descending), true, found),
         })
     }
 
     fn step(
         &mut self,
-        best: &mut Best,
+        top: &mut TopN,
         (value, descending): (&[u8], bool),
         has_keys_in_order: bool,
         found: datum::Row,
@@ -148,41 +147,46 @@ impl Walker<'_> {
         } else {
             sort::write_start(value, descending, &mut reached);
         }
-        if best.is_closed_to(&reached) || self.budget == 0 {
+        if top.is_closed_to(&reached) || self.budget == 0 {
             return Ok(Flow::Stop);
         }
         self.budget -= 1;
-        self.offer(best, found)
+        self.offer(top, found)
     }
 
-    fn offer(&self, best: &mut Best, found: datum::Row) -> Result<Flow> {
-        if let Some(row) = self.view.matching(found, false, self.code, self.predicate)? {
-            best.offer(row, self.order);
+    fn offer(&self, top: &mut TopN, found: datum::Row) -> Result<Flow> {
+        if let Some(row) = self.reader.matching(found, false, self.code, self.predicate)? {
+            top.offer(row, self.order);
         }
         Ok(Flow::Continue)
     }
 
     /// The range that a walk can keep to, when the search bounds what it sorts by. The few matches that
     /// can sort outside it, since their points are spread, are offered here.
-    fn limits(&self, best: &mut Best, place: SlotAddress) -> Result<Option<Range>> {
+    fn limits(&self, top: &mut TopN, place: SlotAddress) -> Result<Option<Range>> {
         if !is_bounded(self.predicate, place) {
             return Ok(None);
         }
-        let sample = self.view.sample(self.code)?;
+        let sample = self.reader.sample(self.code)?;
         let Some((range, beyond)) = limits_on(self.predicate, place, &sample) else { return Ok(None) };
         let spread = vec![beyond];
         if sample.term_rows(&spread) > sample.population() * MAX_SPREAD_SHARE {
             return Ok(None);
         }
         let lookup = Lookup::Terms { any: spread, all: Vec::new() };
-        self.view.look_up(self.code, &lookup, &mut |found| self.offer(best, found))?;
+        self.reader.look_up(self.code, &lookup, &mut |found| self.offer(top, found))?;
         Ok(Some(range))
     }
 }
 
 /// How many rows a walk by value must pass before its first match, where the sample shows that clearly. The
 /// values of one code, say, may all lie far down the order.
-pub(super) fn lead_in(sample: &Sample, code: TypeCode, predicate: &Predicate, order: &Order) -> f64 {
+pub(super) fn rows_before_first_match(
+    sample: &Sample,
+    code: TypeCode,
+    predicate: &Predicate,
+    order: &Order,
+) -> f64 {
     let Some(leading) = order.leading() else { return 0.0 };
     if leading.sources.iter().any(|source| is_bounded(predicate, SlotAddress::new(code, source.slot))) {
         return 0.0;

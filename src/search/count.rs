@@ -1,35 +1,17 @@
-//! Counting matches, from the indexes alone where they can tell.
+//! Counting matches from the indexes alone.
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
-use fhir_core::predicate::{Predicate, Resources};
+use fhir_core::predicate::Predicate;
 
-use super::view::View;
+use super::reader::SnapshotReader;
 use crate::pg::bitmap;
 use crate::pg::datum::Value;
-use crate::settings;
+use crate::store::partitions::Relation;
 
-impl View<'_> {
-    pub fn count(&self, code: TypeCode, predicate: &Predicate) -> Result<u64> {
-        if let Some(cluster) = self.store.cluster().filter(|_| !self.has_policies && !predicate.is_never()) {
-            return self.count_on_shards(cluster, code, predicate);
-        }
-        if settings::fast_path()
-            && self.is_as_indexed()
-            && let Some(count) = self.count_in_index(code, predicate)?
-        {
-            return Ok(count);
-        }
-        let mut count = 0;
-        self.scan(code, predicate, &mut |_| {
-            count += 1;
-            Ok(())
-        })?;
-        Ok(count)
-    }
-
-    /// What has `a` and lacks `b` is what has `a`, less what has both.
-    fn count_in_index(&self, code: TypeCode, predicate: &Predicate) -> Result<Option<u64>> {
+impl SnapshotReader<'_> {
+    /// GIN cannot look up an absent term, so `a AND NOT b` is counted as `a` minus `a AND b`.
+    pub(super) fn count_in_index(&self, code: TypeCode, predicate: &Predicate) -> Result<Option<u64>> {
         let (mut held, mut lacked) = (Vec::new(), Vec::new());
         for part in predicate.parts() {
             match part {
@@ -50,14 +32,19 @@ impl View<'_> {
     fn count_terms(&self, code: TypeCode, groups: &[Vec<i64>]) -> Result<Option<u64>> {
         // Each is read from an index alone.
         const ALL: &str = "
-            SELECT (SELECT count(*) FROM @store@.head WHERE type = $1)
-                - (SELECT count(*) FROM @store@.head WHERE type = $1 AND operation = 3)";
+            SELECT (SELECT count(*) FROM @head@ WHERE type = $1)
+                - (SELECT count(*) FROM @head@ WHERE type = $1 AND operation = 3)";
         if groups.is_empty() {
             return Ok(self
                 .store
+                .partitions()
                 .collect(ALL, &[Value::Int2(code.0 as i16)], |row| Ok(row.get::<i64>(0)? as u64))?
                 .pop());
         }
-        Ok(bitmap::count(self.store.relation(c"head")?, self.store.relation(c"head_terms")?, groups))
+        Ok(bitmap::count(
+            self.store.oid_of(Relation::HEAD)?,
+            self.store.oid_of(Relation::HEAD_TERMS)?,
+            groups,
+        ))
     }
 }

@@ -12,9 +12,9 @@ use fhir_core::search::include::Matches;
 use fhir_core::search::sort::Hit;
 
 use super::output::Mode;
-use super::run::{MAX_PAGE_IN_MEMORY, Record, Run};
-use super::view::BATCH_ROWS;
-use crate::pg::memory::Home;
+use super::reader::BATCH_ROWS;
+use super::run::{MAX_PAGE_IN_MEMORY, Record, SearchRun};
+use crate::pg::memory::MemoryContext;
 use crate::pg::sorter::Sorter;
 use crate::settings;
 
@@ -40,14 +40,14 @@ pub struct Cursor {
     is_unordered: bool,
     ready: VecDeque<Record>,
     sorted: Option<Sorter>,
-    home: Home,
+    memory: MemoryContext,
     matches: Matches,
     /// Says so if the includes were cut short.
     pub warning: Option<String>,
 }
 
 impl Cursor {
-    pub fn new(search: &Search, first_rows: Option<usize>, home: Home) -> Self {
+    pub fn new(search: &Search, first_rows: Option<usize>, memory: MemoryContext) -> Self {
         let left = if search.subset == Subset::Count { 0 } else { search.count.unwrap_or(usize::MAX) };
         let is_whole = left == usize::MAX && first_rows.is_none() && search.page.is_none();
         let is_unsorted = search.selections.iter().all(|selection| selection.sort.is_empty());
@@ -59,7 +59,7 @@ impl Cursor {
             after: search.page.as_ref().map(|page| page.after.clone()).unwrap_or_default(),
             ready: VecDeque::new(),
             sorted: None,
-            home,
+            memory,
             matches: Matches::new(),
             warning: None,
         }
@@ -70,7 +70,7 @@ impl Cursor {
     }
 
     /// The next batch, which may be empty although more follow.
-    pub fn next(&mut self, run: &Run) -> Result<(Mode, Vec<Record>)> {
+    pub fn next(&mut self, run: &SearchRun) -> Result<(Mode, Vec<Record>)> {
         if self.stage == Stage::Includes {
             return Ok((Mode::Include, self.take(BATCH_ROWS)));
         }
@@ -101,7 +101,7 @@ impl Cursor {
         batch
     }
 
-    fn search(&mut self, run: &Run) -> Result<()> {
+    fn search(&mut self, run: &SearchRun) -> Result<()> {
         let wanted = self.next_round.map_or(self.left, |round| round.min(self.left));
         if wanted > MAX_PAGE_IN_MEMORY {
             self.stage = Stage::LastMatches;
@@ -117,7 +117,7 @@ impl Cursor {
         Ok(())
     }
 
-    fn sort_rest(&mut self, run: &Run) -> Result<()> {
+    fn sort_rest(&mut self, run: &SearchRun) -> Result<()> {
         let (mut few, sorted) = (Vec::new(), &mut self.sorted);
         // Many documents are read far quicker in the order in which they were found, so a number may lead.
         let (mut number, mut numbered) = (0_u64, Vec::new());
@@ -135,7 +135,7 @@ impl Cursor {
             Some(sorted) => put(sorted, record),
             None if few.len() < FEW_MATCHES => few.push(record.to_vec()),
             None => {
-                let sorted = sorted.insert(Sorter::in_home(self.home.clone()));
+                let sorted = sorted.insert(Sorter::in_context(self.memory.clone()));
                 few.drain(..).for_each(|earlier| put(sorted, &earlier));
                 put(sorted, record);
             }

@@ -8,8 +8,7 @@ use fhir_core::Result;
 use fhir_core::query::Search;
 
 use super::lookup::Statement;
-use super::output::{self, Mode, Run};
-use crate::citus::call::Traffic;
+use super::output::{self, Mode, SearchRun};
 use crate::pg::sql;
 use crate::settings;
 use crate::store::Store;
@@ -34,22 +33,22 @@ impl Trace {
         is_new && self.steps <= MAX_SHOWN_STEPS
     }
 
-    pub fn note_traffic(&mut self, step: String, traffic: Traffic, has_policies: bool) {
-        if !self.begin_step(&step, has_policies) {
+    /// For a step that is no statement of this server. Its measures are shown only where row counts are.
+    pub fn note_step(&mut self, step: &str, measures: &str, has_policies: bool) {
+        if !self.begin_step(step, has_policies) {
             return;
         }
         _ = writeln!(self.text, "\nStep {}: {step}", self.steps);
-        let Traffic { shards, items, sent, received } = traffic;
         if self.measures && !has_policies {
-            _ = writeln!(self.text, "    shards={shards} rows={items} bytes sent={sent} received={received}");
+            _ = writeln!(self.text, "    {measures}");
         }
     }
 
-    pub fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
+    pub(super) fn note(&mut self, store: &Store, statement: &Statement, has_policies: bool) -> Result<()> {
         if !self.begin_step(statement.text, has_policies) {
             return Ok(());
         }
-        let sql = store.sql(statement.text).text.split_whitespace().collect::<Vec<_>>().join(" ");
+        let sql = store.partition_sql(statement.text).text.split_whitespace().collect::<Vec<_>>().join(" ");
         // Row counts would tell of rows that a policy hides.
         let measures = self.measures && !has_policies;
         let plan = store.as_owner(|| sql::explain(&sql, statement.access, statement.values, measures))?;
@@ -66,14 +65,14 @@ impl Trace {
 
 pub fn explain(store: &Store, query: &str, measures: bool) -> Result<String> {
     let base_url = settings::base_url();
-    let (search, mut view) = output::open(store, query, None, &base_url, settings::handling())?;
-    view.trace = Some(RefCell::new(Trace { measures, ..Trace::default() }));
+    let (search, mut reader) = output::open(store, query, None, &base_url, settings::handling())?;
+    reader.trace = Some(RefCell::new(Trace { measures, ..Trace::default() }));
     let (mut matches, mut includes) = (0_u64, 0_u64);
-    let warnings = Run::new(&view, &search, &base_url)?.rows(&mut |mode, _| {
+    let warnings = SearchRun::new(&reader, &search, &base_url)?.rows(&mut |mode, _| {
         *(if mode == Mode::Match { &mut matches } else { &mut includes }) += 1;
         Ok(())
     })?;
-    let trace = view.trace.take().unwrap_or_default().into_inner();
+    let trace = reader.trace.take().unwrap_or_default().into_inner();
     let mut text = clauses(store, &search) + &trace.text;
     if trace.steps > MAX_SHOWN_STEPS {
         _ = writeln!(text, "\n… and {} more steps", trace.steps - MAX_SHOWN_STEPS);

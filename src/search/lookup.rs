@@ -9,9 +9,9 @@ use fhir_core::packed::lookups::Range;
 use fhir_core::params::date;
 use fhir_core::search::plan::Lookup;
 
-use super::view::View;
+use super::reader::SnapshotReader;
 use crate::pg::datum::Value;
-use crate::pg::sql::{Access, OnRow};
+use crate::pg::sql::{Access, Flow, OnRow};
 
 /// The positions of the columns that every statement here begins with.
 pub const PACKED: usize = 0;
@@ -42,20 +42,36 @@ impl Walk {
 }
 
 macro_rules! from {
-    (head, $($rest:literal),*) => { concat!("SELECT packed, version_id, tx FROM @store@.head WHERE operation <> 3 AND ", $($rest),*) };
+    (head, $($rest:literal),*) => { concat!("SELECT packed, version_id, tx FROM @head@ WHERE operation <> 3 AND ", $($rest),*) };
     (history, $($rest:literal),*) => {
-        concat!("SELECT packed, version_id, tx, replaced_by FROM @store@.history WHERE operation <> 3 AND ", $($rest),*)
+        concat!("SELECT packed, version_id, tx, replaced_by FROM @history@ WHERE operation <> 3 AND ", $($rest),*)
     };
     (ordered, $($rest:literal),*) => {
         concat!(
-            "SELECT h.*, o.value FROM @store@.ordered o, LATERAL (",
-            "SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = o.key OFFSET 0) h ",
+            "SELECT h.*, o.value FROM @ordered@ o, LATERAL (",
+            "SELECT packed, version_id, tx FROM @head@ WHERE type = $1 AND key = o.key OFFSET 0) h ",
             "WHERE o.lane = $2 AND ", $($rest),*
         )
     };
 }
 
-impl View<'_> {
+impl SnapshotReader<'_> {
+    fn run(&self, statement: &Statement, on_row: OnRow) -> Result<()> {
+        let Statement { text, access, values, .. } = *statement;
+        let Some(trace) = &self.trace else {
+            return self.store.partitions().select(text, access, values, on_row);
+        };
+        let (mut rows, mut flow) = (0, Flow::Continue);
+        self.store.partitions().select(text, access, values, &mut |row| {
+            (rows, flow) = (rows + 1, on_row(row)?);
+            Ok(flow)
+        })?;
+        // A walk is measured as far as it went.
+        let text =
+            if flow == Flow::Stop && !self.has_policies { &format!("{text} LIMIT {rows}") } else { text };
+        trace.borrow_mut().note(self.store, &Statement { text, ..*statement }, self.has_policies)
+    }
+
     fn read(
         &self,
         index: &'static str,
@@ -115,32 +131,33 @@ impl View<'_> {
     fn look_up_lacking(&self, code: TypeCode, slots: &[Slot], on_row: OnRow) -> Result<()> {
         const OUTLINES: &str = "
             WITH RECURSIVE found (outline) AS (
-                (SELECT fhir_internal.outline(packed) FROM @store@.head WHERE fhir_internal.outline(packed) >= $1 ORDER BY 1 LIMIT 1)
+                (SELECT fhir_internal.outline(packed) FROM @head@ WHERE fhir_internal.outline(packed) >= $1 ORDER BY 1 LIMIT 1)
                 UNION ALL
-                SELECT (SELECT fhir_internal.outline(packed) FROM @store@.head WHERE fhir_internal.outline(packed) > outline ORDER BY 1 LIMIT 1)
+                SELECT (SELECT fhir_internal.outline(packed) FROM @head@ WHERE fhir_internal.outline(packed) > outline ORDER BY 1 LIMIT 1)
                 FROM found WHERE outline < $2)
             SELECT outline FROM found WHERE outline < $2";
         let bounds = outline::bounds(code);
-        let all =
-            self.store.collect(OUTLINES, &bounds.each_ref().map(|bound| Value::Bytes(bound)), |row| {
-                Ok(row.get::<&[u8]>(0)?.to_vec())
-            })?;
+        let all = self.store.partitions().collect(
+            OUTLINES,
+            &bounds.each_ref().map(|bound| Value::Bytes(bound)),
+            |row| Ok(row.get::<&[u8]>(0)?.to_vec()),
+        )?;
         let lacking =
             Vec::from_iter(all.iter().map(Vec::as_slice).filter(|one| outline::lacks_all(one, slots)));
         let text = from!(head, "fhir_internal.outline(packed) = ANY ($1)");
         self.read("head_outline", text, Access::Bitmap, &[Value::ByteStrings(&lacking)], on_row)
     }
 
-    /// The rows with one of `any`, all of `all`, and one of `bands`.
-    pub(super) fn look_up_in_bands(
+    /// The rows with one of `any`, all of `all`, and one of `buckets`.
+    pub(super) fn look_up_in_buckets(
         &self,
         [any, all]: [&[Term]; 2],
-        bands: &[Term],
+        buckets: &[Term],
         on_row: OnRow,
     ) -> Result<()> {
         const BOTH: &str =
             from!(head, "fhir_internal.terms(packed) && $1 AND fhir_internal.terms(packed) && $2");
-        let values = [any, bands, all].map(Value::Int8s);
+        let values = [any, buckets, all].map(Value::Int8s);
         match all {
             [] => self.read("head_terms", BOTH, Access::Bitmap, &values[..2], on_row),
             _ => self.read(
@@ -177,13 +194,13 @@ impl View<'_> {
         // With `= ANY` and an order, the server would read the whole type.
         const KEYS: &str = "
             SELECT h.* FROM unnest($2) WITH ORDINALITY wanted (key, position), LATERAL (
-                SELECT packed, version_id, tx FROM @store@.head
+                SELECT packed, version_id, tx FROM @head@
                 WHERE operation <> 3 AND type = $1 AND key = wanted.key OFFSET 0) h
             ORDER BY wanted.position";
         const RANGE: &str = "
             SELECT h.* FROM (
-                SELECT key FROM @store@.ordered WHERE lane = $2 AND value BETWEEN $3 AND $4 AND key + 0 >= $5 ORDER BY key) o,
-            LATERAL (SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = o.key OFFSET 0) h
+                SELECT key FROM @ordered@ WHERE lane = $2 AND value BETWEEN $3 AND $4 AND key + 0 >= $5 ORDER BY key) o,
+            LATERAL (SELECT packed, version_id, tx FROM @head@ WHERE type = $1 AND key = o.key OFFSET 0) h
             ORDER BY o.key";
         let of_type = Value::Int2(code.0 as i16);
         match lookup {
@@ -217,8 +234,8 @@ impl View<'_> {
         let (comparison, direction, outermost) =
             if descending { ("<=", "DESC", "~") } else { (">=", "ASC", "") };
         let text = format!(
-            "SELECT h.*, r.id FROM @store@.resource r, LATERAL (
-                SELECT packed, version_id, tx FROM @store@.head WHERE type = $1 AND key = r.key OFFSET 0) h
+            "SELECT h.*, r.id FROM @resource@ r, LATERAL (
+                SELECT packed, version_id, tx FROM @head@ WHERE type = $1 AND key = r.key OFFSET 0) h
             WHERE r.resource_type = $2 AND r.id {comparison} $3 ORDER BY r.id {direction}"
         );
         let values = [
@@ -290,7 +307,7 @@ impl View<'_> {
     pub(super) fn look_up_replaced(&self, code: TypeCode, transactions: &[i64], on_row: OnRow) -> Result<()> {
         let text = "
             SELECT h.* FROM unnest($2) later (tx), LATERAL (
-                SELECT packed, version_id, tx, replaced_by FROM @store@.history
+                SELECT packed, version_id, tx, replaced_by FROM @history@
                 WHERE operation <> 3 AND replaced_by = later.tx AND type::integer = $1 OFFSET 0) h";
         self.read(
             "history_replaced_by",
@@ -304,7 +321,7 @@ impl View<'_> {
     /// The keys of the current resources that meet a `tsquery`, by the optional text index.
     pub(super) fn look_up_words(&self, code: TypeCode, query: &str, on_row: OnRow) -> Result<()> {
         let text = "
-            SELECT key FROM @store@.resource
+            SELECT key FROM @resource@
             WHERE array_to_tsvector(fhir_internal.words(resource)) @@ $2::tsquery AND resource_type || '' = $1";
         self.read(
             "resource_words",

@@ -12,7 +12,7 @@ use fhir_core::query::{Clause, Handling, PartialIndex, Search};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use pgrx::pg_sys::Oid;
 
-use super::view::View;
+use super::reader::SnapshotReader;
 use crate::pg::{self, scope};
 use crate::settings;
 use crate::store::Store;
@@ -23,7 +23,7 @@ const MAX_REMEMBERED_BYTES: usize = 64 << 20;
 
 /// A query as one statement has parsed it, since a `WHERE` clause asks again for every row.
 struct Prepared {
-    key: (Option<scope::Sight>, Oid, String, Handling, i64, PartialIndex),
+    key: (Option<scope::ReadState>, Oid, String, Handling, i64, PartialIndex),
     query: String,
     search: Arc<Search>,
     expansions: Expansions,
@@ -35,7 +35,7 @@ thread_local! {
 
 fn prepare(store: &Store, query: &str) -> Result<Rc<Prepared>> {
     let key = (
-        scope::sight(),
+        scope::read_state(),
         store.oid,
         settings::base_url(),
         settings::handling(),
@@ -103,8 +103,8 @@ pub fn search_matches(
     if let Some(verdicts) = selection.clauses.iter().map(decide).collect::<Option<Vec<_>>>() {
         return Ok(!verdicts.contains(&false));
     }
-    let view = View::current(store)?.serve(search);
-    let resolver = Resolver::new(&view, &store.registry, base_url, expansions);
+    let reader = SnapshotReader::current(store)?.for_search(search);
+    let resolver = Resolver::new(&reader, &store.registry, base_url, expansions);
     Ok(resolver
         .all(selection.resource_type, &selection.clauses, Scope::Given(packed, document))?
         .accepts(packed))

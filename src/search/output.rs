@@ -12,15 +12,16 @@ use fhir_core::search::subset;
 use fhir_core::{Error, Result};
 
 use super::cursor::Cursor;
+use super::reader::{BATCH_ROWS, SnapshotReader, hits};
 use super::run::Record;
-pub use super::run::Run;
-use super::view::{BATCH_ROWS, View, hits};
-use crate::pg::memory::Home;
+use super::timer::SearchTimer;
+use crate::log::snapshot;
+use crate::pg::memory::MemoryContext;
 use crate::settings;
-use crate::stats::counters::SearchTimer;
 use crate::store::Store;
 use crate::store::read::{self, Body, Document};
-use crate::time::moment;
+
+pub use super::run::SearchRun;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -36,41 +37,45 @@ impl Mode {
 
 pub type Emit<'a> = &'a mut dyn FnMut(Mode, Document) -> Result<()>;
 
-/// Parses a query, and opens the view that its page token or `as_of` names.
+/// Parses a query, and opens the reader that its page token or `as_of` names.
 pub fn open<'s>(
     store: &'s Store,
     query: &str,
     as_of: Option<i64>,
     base_url: &str,
     handling: Handling,
-) -> Result<(Arc<Search>, View<'s>)> {
+) -> Result<(Arc<Search>, SnapshotReader<'s>)> {
     store.require_read()?;
     let timer = SearchTimer::start(store);
     let search = store.parse(query, base_url, handling)?;
-    let mut view = page_view(store, search.page.as_ref(), as_of)?.serve(&search);
-    view.timer = Some(timer);
-    Ok((search, view))
+    let mut reader = page_reader(store, search.page.as_ref(), as_of)?.for_search(&search);
+    reader.timer = Some(timer);
+    Ok((search, reader))
 }
 
-pub fn page_view<'s>(store: &'s Store, page: Option<&Page>, as_of: Option<i64>) -> Result<View<'s>> {
-    let Some(Page { snapshot: moment, .. }) = page else { return View::as_of(store, as_of) };
-    if as_of.is_some_and(|t| t != moment.t) {
+pub fn page_reader<'s>(
+    store: &'s Store,
+    page: Option<&Page>,
+    as_of: Option<i64>,
+) -> Result<SnapshotReader<'s>> {
+    let Some(Page { snapshot, .. }) = page else { return SnapshotReader::as_of(store, as_of) };
+    if as_of.is_some_and(|t| t != snapshot.t) {
         return Err(Error::invalid("as_of: the page link is for another t"));
     }
     store.require_read()?;
-    if !moment::has_reached(store, moment)? {
+    if !snapshot::has_reached(store, snapshot)? {
         return Err(Error::new(
             fhir_core::SqlState::NOT_READY,
             "the page link is for a t that this server does not see yet",
         ));
     }
-    View::at(store, Some(moment.clone()))
+    SnapshotReader::at(store, Some(snapshot.clone()))
 }
 
-impl Run<'_> {
+impl SearchRun<'_> {
     /// Emits the matches, up to `_count` if there is one, then the includes. Returns the warnings.
     pub fn rows(&self, emit: Emit) -> Result<Vec<String>> {
-        let mut cursor = Cursor::new(self.search, None, Home::transaction());
+        let mut cursor = Cursor::new(self.search, None, MemoryContext::transaction());
         while !cursor.is_done() {
             let (mode, records) = cursor.next(self)?;
             self.emit(mode, &records, emit)?;
@@ -83,10 +88,10 @@ impl Run<'_> {
         if let Some(types) = self.search.result_filter.as_ref().and_then(|shown| shown.types.as_ref()) {
             hits.retain(|hit| types.contains(&hit.resource_type));
         }
-        let store = self.view.store;
+        let store = self.reader.store;
         let since = self.search.result_filter.as_ref().and_then(|shown| shown.since);
-        read::each_document(store, &hits, &mut |_, document| {
-            self.view.moment.as_ref().map_or(Ok(()), |_| document.check_version())?;
+        read::each_document(store, &hits, &mut |document| {
+            self.reader.snapshot.as_ref().map_or(Ok(()), |_| document.check_version())?;
             if since.is_some_and(|since| document.last_updated < since) {
                 return Ok(());
             }
@@ -135,8 +140,9 @@ impl Run<'_> {
 
         let mut next = None;
         if let Some(last) = records.last().filter(|_| has_more) {
-            let moment = self.view.moment.clone().map_or_else(|| moment::current(self.view.store), Ok)?;
-            let page = Page { snapshot: moment, after: Hit::read(last).sort_key.to_vec() };
+            let snapshot =
+                self.reader.snapshot.clone().map_or_else(|| snapshot::current(self.reader.store), Ok)?;
+            let page = Page { snapshot, after: Hit::read(last).sort_key.to_vec() };
             next = Some(search.link(self.base_url, Some(size), Some(&page)));
         }
         let own = search.link(self.base_url, search.count.map(|_| size), search.page.as_ref());

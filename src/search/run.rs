@@ -1,4 +1,4 @@
-//! A parsed search against a view: its matches, in no order or a page at a time, and their includes.
+//! A parsed search against a reader: its matches, in no order or a page at a time, and their includes.
 
 use std::cell::OnceCell;
 use std::collections::HashSet;
@@ -12,8 +12,8 @@ use fhir_core::search::include::{self, Matches};
 use fhir_core::search::resolve::{Expansions, Resolver, Scope};
 use fhir_core::search::sort::{Hit, Order};
 
-use super::best::Best;
-use super::view::{View, hits};
+use super::reader::{SnapshotReader, hits};
+use super::top_n::TopN;
 use crate::settings;
 use crate::store::policy;
 
@@ -30,18 +30,18 @@ pub struct Resolved {
     predicates: Vec<OnceCell<Predicate>>,
 }
 
-pub struct Run<'a> {
-    pub(super) view: &'a View<'a>,
+pub struct SearchRun<'a> {
+    pub(super) reader: &'a SnapshotReader<'a>,
     pub(super) search: &'a Search,
     pub(super) base_url: &'a str,
     resolved: Rc<Resolved>,
 }
 
-impl<'a> Run<'a> {
-    pub fn new(view: &'a View<'a>, search: &'a Search, base_url: &'a str) -> Result<Self> {
+impl<'a> SearchRun<'a> {
+    pub fn new(reader: &'a SnapshotReader<'a>, search: &'a Search, base_url: &'a str) -> Result<Self> {
         let predicates = search.selections.iter().map(|_| OnceCell::new()).collect();
         let resolved = Rc::new(Resolved { expansions: Expansions::default(), predicates });
-        let run = Self::resume(view, search, base_url, resolved);
+        let run = Self::resume(reader, search, base_url, resolved);
         // An unknown ValueSet is an error even where no row would be read.
         if let Some(first) = search.selections.first() {
             first.clauses.iter().try_for_each(|clause| run.resolver().expand_all(clause))?;
@@ -50,12 +50,12 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn resume(
-        view: &'a View<'a>,
+        reader: &'a SnapshotReader<'a>,
         search: &'a Search,
         base_url: &'a str,
         resolved: Rc<Resolved>,
     ) -> Self {
-        Self { view, search, base_url, resolved }
+        Self { reader, search, base_url, resolved }
     }
 
     pub(super) fn resolved(&self) -> Rc<Resolved> {
@@ -63,7 +63,7 @@ impl<'a> Run<'a> {
     }
 
     fn resolver(&self) -> Resolver<'_> {
-        Resolver::new(self.view, &self.view.store.registry, self.base_url, &self.resolved.expansions)
+        Resolver::new(self.reader, &self.reader.store.registry, self.base_url, &self.resolved.expansions)
     }
 
     fn predicate(&self, position: usize) -> Result<&Predicate> {
@@ -90,13 +90,15 @@ impl<'a> Run<'a> {
     pub fn each_match(&self, visit: Visitor) -> Result<()> {
         let mut selections = self.search.selections.iter().enumerate();
         selections.try_for_each(|(at, selection)| {
-            self.view.scan(selection.resource_type, self.predicate(at)?, visit)
+            self.reader.scan(selection.resource_type, self.predicate(at)?, visit)
         })
     }
 
     pub fn count(&self) -> Result<u64> {
         let selections = self.search.selections.iter().enumerate();
-        selections.map(|(at, selection)| self.view.count(selection.resource_type, self.predicate(at)?)).sum()
+        selections
+            .map(|(at, selection)| self.reader.count(selection.resource_type, self.predicate(at)?))
+            .sum()
     }
 
     /// The first matches after the page token, in order.
@@ -111,14 +113,14 @@ impl<'a> Run<'a> {
         let mut wanted = limit.saturating_sub(page.records.len());
         // A policy can hide some of a round's rows, and then a longer round follows.
         while !page.is_complete {
-            let mut best = Best::new(wanted, &page.after);
+            let mut top = TopN::new(wanted, &page.after);
             for (position, order) in orders.iter().enumerate() {
                 let code = self.search.selections[position].resource_type;
-                self.view.fill(&mut best, code, self.predicate(position)?, order)?;
+                self.reader.fill(&mut top, code, self.predicate(position)?, order)?;
             }
-            let found = Vec::from_iter(best.records);
-            let kept = match self.view.has_policies {
-                true => policy::permitted(self.view.store, &hits(&found))?,
+            let found = Vec::from_iter(top.records);
+            let kept = match self.reader.has_policies {
+                true => policy::permitted(self.reader.store, &hits(&found))?,
                 false => vec![true; found.len()],
             };
             page.add(wanted, found, kept);
@@ -149,13 +151,13 @@ impl<'a> Run<'a> {
         while !page.is_complete
             && let Some(wanted) = rounds.next(page.records.len(), page.limit, MAX_PAGE_IN_MEMORY)
         {
-            let mut best = Best::new(wanted, &page.after);
-            self.view.fill(&mut best, code, &own, &order)?;
-            let found = Vec::from_iter(best.records);
+            let mut top = TopN::new(wanted, &page.after);
+            self.reader.fill(&mut top, code, &own, &order)?;
+            let found = Vec::from_iter(top.records);
             let keys = Vec::from_iter(found.iter().map(|record| Hit::read(record).key));
             let (within, mut linked) = (Predicate::keys(keys.iter().copied()), HashSet::new());
             let predicate = within.and(&resolver.all(code, &links, Scope::Stored(&within))?);
-            self.view.scan_slot(code, &predicate, None, &mut |row| {
+            self.reader.scan_slot(code, &predicate, None, &mut |row| {
                 linked.insert(row.packed().key());
                 Ok(())
             })?;
@@ -168,7 +170,7 @@ impl<'a> Run<'a> {
     pub(super) fn each_record_after(&self, after: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<()> {
         let mut record = Vec::new();
         for (position, order) in self.orders()?.iter().enumerate() {
-            self.view.scan(
+            self.reader.scan(
                 self.search.selections[position].resource_type,
                 self.predicate(position)?,
                 &mut |row| {

@@ -24,7 +24,7 @@ const MAX_KEPT_BYTES: usize = 32 << 20;
 /// What even an empty sample counts for, so that their number is bounded too.
 const MIN_SAMPLE_BYTES: usize = 8 << 10;
 
-struct Kept {
+struct CachedSample {
     sample: Rc<Sample>,
     taken_at: i64,
     size: u32,
@@ -32,29 +32,28 @@ struct Kept {
 }
 
 thread_local! {
-    static SAMPLES: RefCell<HashMap<(Oid, TypeCode), Kept>> = RefCell::default();
+    static SAMPLES: RefCell<HashMap<(Oid, TypeCode), CachedSample>> = RefCell::default();
 }
 
 /// `size` is any measure of the store now; a sample is taken again once that has changed much.
 pub fn of(store: &Store, code: TypeCode, size: u32) -> Result<Rc<Sample>> {
     const SELECT: &str = "
-        SELECT substr(packed, 1, $3) FROM @store@.head WHERE type = $1 AND operation <> 3 ORDER BY key LIMIT $2";
+        SELECT substr(packed, 1, $3) FROM @head@ WHERE type = $1 AND operation <> 3 ORDER BY key LIMIT $2";
     let now = pg::now();
-    let is_fresh =
-        |kept: &&Kept| now - kept.taken_at < MAX_AGE_MICROSECONDS && kept.size.abs_diff(size) <= size / 8;
+    let is_fresh = |kept: &&CachedSample| {
+        now - kept.taken_at < MAX_AGE_MICROSECONDS && kept.size.abs_diff(size) <= size / 8
+    };
     let kept = SAMPLES.with_borrow(|samples| {
         samples.get(&(store.oid, code)).filter(is_fresh).map(|kept| kept.sample.clone())
     });
     if let Some(sample) = kept {
         return Ok(sample);
     }
-    // No shard is likely to have more than this of the first keys.
-    let limit = store
-        .cluster()
-        .map_or(SAMPLE_SIZE, |cluster| SAMPLE_SIZE.min(2 * SAMPLE_SIZE / cluster.shards.ranges.len() + 8));
+    // No partition is likely to have more than this of the first keys.
+    let limit = SAMPLE_SIZE.min(2 * SAMPLE_SIZE / store.partitioning().count() + 8);
     let values = [Value::Int2(code.0 as i16), Value::Int8(limit as i64), Value::Int4(MAX_ROW_BYTES)];
     let meter = Meter::start();
-    let mut rows = store.collect(SELECT, &values, |row| Ok(row.get::<&[u8]>(0)?.to_vec()))?;
+    let mut rows = store.partitions().collect(SELECT, &values, |row| Ok(row.get::<&[u8]>(0)?.to_vec()))?;
     rows.sort_by_cached_key(|row| Packed::new(row).key());
     rows.truncate(SAMPLE_SIZE);
     let sample = Rc::new(Sample::new(rows));
@@ -64,7 +63,8 @@ pub fn of(store: &Store, code: TypeCode, size: u32) -> Result<Rc<Sample>> {
         if samples.values().map(|kept| kept.bytes).sum::<usize>() + bytes > MAX_KEPT_BYTES {
             samples.clear();
         }
-        samples.insert((store.oid, code), Kept { sample: sample.clone(), taken_at: now, size, bytes });
+        samples
+            .insert((store.oid, code), CachedSample { sample: sample.clone(), taken_at: now, size, bytes });
     });
     Ok(sample)
 }

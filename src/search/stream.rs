@@ -13,135 +13,127 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
 use super::cursor::Cursor;
-use super::output::{Mode, page_view};
-use super::run::{Resolved, Run};
-use super::view::View;
-use crate::pg::call::Rows;
+use super::estimate;
+use super::output::{Mode, page_reader};
+use super::reader::SnapshotReader;
+use super::run::{Resolved, SearchRun};
+use super::timer::SearchTimer;
+use crate::pg::call::{Rows, export};
 use crate::pg::datum::Value;
 use crate::pg::error::warn;
-use crate::pg::memory::Home;
-use crate::pg::scope;
+use crate::pg::memory::MemoryContext;
+use crate::pg::row_source::{Progress, RowSource, RowStream, ScanHints};
+use crate::pg::{planner, scope};
 use crate::settings;
-use crate::stats::counters::SearchTimer;
 use crate::store::Store;
 use crate::store::read::Document;
 
-/// How much of each row the caller reads.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Columns {
-    None,
-    /// Those that the index knows.
-    Names,
-    Documents,
-}
+pub(super) static ROW_SOURCE: RowSource = RowSource {
+    name: c"fhir_search",
+    function: fhir_search,
+    is_enabled: settings::fast_path,
+    // High enough that the planner does not repeat a search lightly.
+    start_cost: 25.0,
+    open: |arguments, hints, memory| {
+        let Some(query) = arguments.get(0)? else { return Ok(None) };
+        Ok(Some(Box::new(Stream::open(query, arguments.get(1)?, hints, memory)?)))
+    },
+};
 
-impl Columns {
-    pub const ALL: [Self; 3] = [Self::None, Self::Names, Self::Documents];
+/// The positions of `last_updated` and `resource`. The index knows the other columns.
+const COLUMNS_FROM_DOCUMENTS: [usize; 2] = [3, 5];
 
-    pub fn for_positions(is_read: impl Fn(usize) -> bool) -> Self {
-        const FROM_DOCUMENTS: [usize; 2] = [3, 5];
-        match FROM_DOCUMENTS.into_iter().any(&is_read) {
-            true => Self::Documents,
-            false if (0..6).any(is_read) => Self::Names,
-            false => Self::None,
-        }
-    }
-}
+export! { fn fhir_search(call) {
+    call.returns_rows(|rows| {
+        // A NULL query has no rows, as an outer join needs.
+        let Some(query) = call.argument(0)? else { return Ok(()) };
+        let mut stream = Stream::open(query, call.argument(1)?, &ScanHints::EVERYTHING, MemoryContext::transaction())?;
+        while let Progress::More = stream.next_batch(rows)? {}
+        Ok(())
+    })
+}}
 
-#[derive(Clone, Copy)]
-pub struct Demand {
-    pub columns: Columns,
-    /// How many rows the caller is likely to stop after.
-    pub first_rows: Option<usize>,
-}
-
-impl Demand {
-    pub const WHOLE: Self = Self { columns: Columns::Documents, first_rows: None };
-}
-
-pub enum Progress {
-    More,
-    Done,
-    /// No column is read, so this number stands for all the rows.
-    Counted(u64),
-}
+export! { fn fhir_internal_search_support(call) {
+    planner::support(call, estimate::rows)
+}}
 
 /// What the first batch has settled.
 struct Begun {
-    moment: Option<LogicalSnapshot>,
+    snapshot: Option<LogicalSnapshot>,
     resolved: Rc<Resolved>,
     /// The role whose policies decided, if any did.
     policed: Option<Oid>,
 }
 
 /// What a search's answer depends on besides its arguments and the snapshot.
-pub struct SessionState {
-    settings: (String, String, Handling, PartialIndex, Oid),
-    has_policies: bool,
+fn session_state() -> (String, String, Handling, PartialIndex, Oid) {
+    let (handling, partial_index) = (settings::handling(), settings::partial_index());
+    (settings::store(), settings::base_url(), handling, partial_index, scope::current_role())
 }
 
-impl SessionState {
-    fn settings() -> (String, String, Handling, PartialIndex, Oid) {
-        let (handling, partial_index) = (settings::handling(), settings::partial_index());
-        (settings::store(), settings::base_url(), handling, partial_index, scope::current_role())
-    }
-
-    /// A policy can read any setting.
-    pub fn may_have_changed(&self) -> bool {
-        self.has_policies || self.settings != Self::settings()
-    }
-}
-
-pub struct Stream {
+struct Stream {
     store: Rc<Store>,
     search: Arc<Search>,
     base_url: String,
     as_of: Option<i64>,
-    demand: Demand,
+    reads_documents: bool,
+    wants_only_count: bool,
     begun: Option<Begun>,
     cursor: Cursor,
 }
 
 impl Stream {
-    pub fn open(query: &str, as_of: Option<i64>, demand: Demand, home: Home) -> Result<Self> {
+    fn open(query: &str, as_of: Option<i64>, hints: &ScanHints, memory: MemoryContext) -> Result<Self> {
         let (store, base_url) = (Store::current()?, settings::base_url());
         store.require_read()?;
         let _timer = SearchTimer::start(&store);
         let search = store.parse(query, &base_url, settings::handling())?;
         // Now, since the caller may never ask for the last row.
         search.warnings.iter().for_each(|warning| warn(warning));
-        let cursor = Cursor::new(&search, demand.first_rows, home);
-        Ok(Self { store, search, base_url, as_of, demand, begun: None, cursor })
+        let cursor = Cursor::new(&search, hints.first_rows, memory);
+        let reads_documents = COLUMNS_FROM_DOCUMENTS.into_iter().any(|column| hints.reads(column));
+        let wants_only_count = hints.wants_only_count;
+        Ok(Self { store, search, base_url, as_of, reads_documents, wants_only_count, begun: None, cursor })
     }
 
-    pub fn session_state(&self) -> Result<SessionState> {
-        Ok(SessionState { settings: SessionState::settings(), has_policies: self.store.has_policies()? })
+    fn is_count(&self) -> bool {
+        let Search { includes, count, page, subset, .. } = &*self.search;
+        let is_plain = includes.is_empty() && count.is_none() && page.is_none() && *subset != Subset::Count;
+        is_plain && self.wants_only_count
+    }
+}
+
+impl RowStream for Stream {
+    fn staleness_test(&self) -> Result<Box<dyn Fn() -> bool>> {
+        let (state, has_policies) = (session_state(), self.store.has_policies()?);
+        // A policy can read any setting.
+        Ok(Box::new(move || has_policies || state != session_state()))
     }
 
-    pub fn next_batch(&mut self, rows: &mut Rows) -> Result<Progress> {
+    fn next_batch(&mut self, rows: &mut Rows) -> Result<Progress> {
         let (store, search) = (&*self.store, &*self.search);
         let _timer = SearchTimer::resume(store);
-        let view = match &self.begun {
-            Some(begun) => View::at(store, begun.moment.clone())?,
-            None => page_view(store, search.page.as_ref(), self.as_of)?,
+        let reader = match &self.begun {
+            Some(begun) => SnapshotReader::at(store, begun.snapshot.clone())?,
+            None => page_reader(store, search.page.as_ref(), self.as_of)?,
         };
-        let (view, base_url) = (view.serve(search), &self.base_url);
-        let policed = view.has_policies.then(scope::current_role);
+        let (reader, base_url) = (reader.for_search(search), &self.base_url);
+        let policed = reader.has_policies.then(scope::current_role);
         let run = match &self.begun {
             Some(begun) if begun.policed != policed => return Err(changed_role()),
-            Some(begun) => Run::resume(&view, search, base_url, begun.resolved.clone()),
-            None => Run::new(&view, search, base_url)?,
+            Some(begun) => SearchRun::resume(&reader, search, base_url, begun.resolved.clone()),
+            None => SearchRun::new(&reader, search, base_url)?,
         };
         if self.is_count() {
             return run.count().map(Progress::Counted);
         }
         self.begun.get_or_insert_with(|| Begun {
-            moment: view.moment.clone(),
+            snapshot: reader.snapshot.clone(),
             resolved: run.resolved(),
             policed,
         });
         let (mode, records) = self.cursor.next(&run)?;
-        if self.demand.columns == Columns::Documents {
+        if self.reads_documents {
             run.emit(mode, &records, &mut |mode, document| {
                 push_document(rows, mode, document);
                 Ok(())
@@ -151,12 +143,6 @@ impl Stream {
         }
         self.cursor.warning.take().iter().for_each(|warning| warn(warning));
         Ok(if self.cursor.is_done() { Progress::Done } else { Progress::More })
-    }
-
-    fn is_count(&self) -> bool {
-        let Search { includes, count, page, subset, .. } = &*self.search;
-        let is_plain = includes.is_empty() && count.is_none() && page.is_none() && *subset != Subset::Count;
-        is_plain && self.demand.columns == Columns::None && self.demand.first_rows.is_none()
     }
 }
 

@@ -11,23 +11,23 @@ use fhir_core::predicate::{Predicate, Row, Visitor};
 use fhir_core::query::Search;
 use fhir_core::{Error, Result};
 
-use super::view::View;
+use super::reader::SnapshotReader;
 use crate::pg::sql::Flow;
-use crate::registry::versions::{Indexed, Span};
+use crate::registry::versions::{IndexedVersion, VersionRange};
 use crate::store::head::Version;
 
 /// The most memory that the fresh values of one type may take.
 const MAX_BYTES: usize = 200 << 20;
 
-/// The stale version of each resource that is alive at the view's moment: values, number, and whether it is past.
+/// The stale version of each resource that is alive at the reader's snapshot: values, number, and whether it is past.
 type Fresh = HashMap<Key, (Vec<u8>, i32, bool)>;
 
 #[derive(Default)]
 pub struct Unindexed(RefCell<HashMap<TypeCode, Rc<Fresh>>>);
 
-impl View<'_> {
-    /// Readies the view for a search that may use a parameter which some versions lack.
-    pub fn serve(mut self, search: &Search) -> Self {
+impl SnapshotReader<'_> {
+    /// Readies the reader for a search that may use a parameter which some versions lack.
+    pub fn for_search(mut self, search: &Search) -> Self {
         self.unindexed = search.evaluates.then(Unindexed::default);
         self
     }
@@ -37,14 +37,16 @@ impl View<'_> {
             return Ok(known.clone());
         }
         let (mut fresh, mut bytes) = (Fresh::new(), 0);
-        for span in Span::whole(code).into_iter().filter(|span| !span.is_past || self.moment.is_some()) {
-            span.walk(self.store, &mut |version| {
+        for range in
+            VersionRange::whole(code).into_iter().filter(|range| !range.is_past || self.snapshot.is_some())
+        {
+            range.walk(self.store, &mut |version| {
                 if version.is_stale(&self.store.registry)?
                     && self.is_alive(version.values(), version.number, version.tx, version.replaced_by)?
                     && let Some(values) = self.extracted(version)?
                 {
                     bytes += values.len() + 64;
-                    fresh.insert(version.values().key(), (values, version.number, span.is_past));
+                    fresh.insert(version.values().key(), (values, version.number, range.is_past));
                 }
                 if bytes > MAX_BYTES {
                     let message = format!(
@@ -59,20 +61,25 @@ impl View<'_> {
         Ok(unindexed.0.borrow_mut().entry(code).or_insert(Rc::new(fresh)).clone())
     }
 
-    /// Fresh values for an old version that a reference names, if this view evaluates.
+    /// Fresh values for an old version that a reference names, if this reader evaluates.
     pub(super) fn evaluated_past(&self, version: &Version, replaced_by: i64) -> Result<Option<Vec<u8>>> {
-        let Version { packed, number, tx, stamp, .. } = version;
-        let indexed =
-            Indexed { packed, stamp: *stamp, number: *number, tx: *tx, replaced_by: Some(replaced_by) };
+        let Version { packed, number, tx, indexed_with, .. } = version;
+        let indexed = IndexedVersion {
+            packed,
+            indexed_with: *indexed_with,
+            number: *number,
+            tx: *tx,
+            replaced_by: Some(replaced_by),
+        };
         if self.unindexed.is_some() { self.extracted(indexed) } else { Ok(None) }
     }
 
-    fn extracted(&self, version: Indexed) -> Result<Option<Vec<u8>>> {
+    fn extracted(&self, version: IndexedVersion) -> Result<Option<Vec<u8>>> {
         let code = version.values().resource_type;
         version.with_document(self.store, |document| extract_leniently(&self.store.registry, code, document))
     }
 
-    /// Whether [`View::scan_unindexed`] answers for this resource.
+    /// Whether [`SnapshotReader::scan_unindexed`] answers for this resource.
     pub(super) fn is_unindexed(&self, row: Row) -> Result<bool> {
         let Some(unindexed) = &self.unindexed else { return Ok(false) };
         Ok(self.fresh(unindexed, row.packed().resource_type)?.contains_key(&row.packed().key()))

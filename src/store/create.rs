@@ -1,44 +1,36 @@
 //! Making and dropping a store and its optional indexes.
 
-use std::ffi::CStr;
-
 use fhir_core::error::quoted;
 use fhir_core::registry::{EXTRACTOR_VERSION, Registry};
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
+use super::feature::{self, Tables};
 use super::format::{AnyStore, FORMAT_VERSION};
-use super::{Store, triggers};
+use super::partitions::Relation;
+use super::{Store, registry_cache, triggers};
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, texts};
 use crate::pg::{catalog, scope};
-use crate::{citus, subscriptions};
 
-const DEFINITION: &str = concat!(
-    include_str!("../../sql/store/tables.sql"),
-    include_str!("../../sql/store/registry.sql"),
-    include_str!("../../sql/store/subscriptions.sql")
-);
-const TABLES: &[&str] = &[
-    "store",
-    "resource",
-    "head",
-    "ordered",
-    "history",
-    "log",
-    "correction",
-    "erasure",
-    "claim",
-    "registry",
-    "parameter",
-    "job",
-    "job_task",
-    "job_audit",
-];
-const SEQUENCES: [&str; 3] = ["next_tx", "next_t", "next_amendment"];
+fn listed(names: fn(&Tables) -> &'static [&'static str]) -> Vec<&'static str> {
+    feature::all().flat_map(|feature| names(&feature.tables)).copied().collect()
+}
 
-pub const CONTAINS_INDEX: &CStr = c"head_trigrams";
-pub const TEXT_INDEX: &CStr = c"resource_words";
+/// The tables of every store, and the optional ones that this store has.
+fn tables_in(schema: Oid) -> Vec<&'static str> {
+    let optional = feature::all().map(|feature| feature.tables.optional);
+    let present = optional.filter(|names| names.first().is_some_and(|first| find(first, schema).is_some()));
+    listed(|tables| tables.names).into_iter().chain(present.flatten().copied()).collect()
+}
+
+fn find(relation: &str, schema: Oid) -> Option<Oid> {
+    catalog::relation_named(&sql::c_text(relation).ok()?, schema)
+}
+
+fn definition() -> String {
+    feature::all().map(|feature| feature.tables.definition).collect()
+}
 
 pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
     let registry = Registry::new(fhir_version, time_zone)?;
@@ -62,12 +54,13 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
             &[],
         )?;
         let compression = if has_lz4.is_empty() { "" } else { "COMPRESSION lz4" };
-        sql::run_script(&DEFINITION.replace("@compression@", compression).replace("@store@", &schema))?;
+        sql::run_script(&definition().replace("@compression@", compression).replace("@store@", &schema))?;
         let store = AnyStore::named(name)?;
         triggers::create(&store)?;
         add_store_row(&store, FORMAT_VERSION, [fhir_version, zone], existing.is_none())?;
         add_first_rows(&store)?;
-        close(name, &[TABLES, subscriptions::TABLES, &SEQUENCES].concat(), existing.is_none())
+        let relations = [listed(|tables| tables.names), listed(|tables| tables.sequences)].concat();
+        make_private(name, &relations, existing.is_none())
     })
 }
 
@@ -106,18 +99,13 @@ fn add_store_row(
 
 fn add_first_rows(store: &AnyStore) -> Result<()> {
     store.run_each(&format!(
-        "INSERT INTO @store@.registry VALUES (0, 0, {EXTRACTOR_VERSION}) ON CONFLICT DO NOTHING;
-         INSERT INTO @store@.dispatch VALUES (0, 0, 'epoch') ON CONFLICT DO NOTHING"
-    ))
+        "INSERT INTO @store@.registry VALUES (0, 0, {EXTRACTOR_VERSION}) ON CONFLICT DO NOTHING"
+    ))?;
+    listed(|tables| tables.first_rows).into_iter().try_for_each(|statement| store.run_each(statement))
 }
 
 pub fn private_tables() -> Vec<&'static str> {
-    TABLES.iter().chain(subscriptions::TABLES).copied().filter(|name| *name != "resource").collect()
-}
-
-/// The further tables of a store that is distributed, or was when it was dumped.
-fn of_cluster(schema: Oid) -> &'static [&'static str] {
-    if catalog::relation_named(c"shard_anchor", schema).is_some() { &citus::distribute::TABLES } else { &[] }
+    listed(|tables| tables.names).into_iter().filter(|name| *name != "resource").collect()
 }
 
 /// A schema's owner can put tables of its own in the place of ours, whose triggers would run as the store's owner.
@@ -133,10 +121,8 @@ fn check_schema_owner(name: &str) -> Result<()> {
 
 /// Whoever owns one of the tables can put triggers on it, which would run as the store's owner.
 pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
-    let owner_of =
-        |table: &&str| catalog::table_owner(catalog::relation_named(&sql::c_text(table).ok()?, schema)?);
     let mut owners =
-        TABLES.iter().chain(subscriptions::TABLES).chain(of_cluster(schema)).filter_map(owner_of);
+        tables_in(schema).into_iter().filter_map(|table| catalog::table_owner(find(table, schema)?));
     let parts =
         match (owners.all(|other| other == owner), catalog::lesser_schema_owner(schema, owner).is_none()) {
             (true, true) => return Ok(()),
@@ -160,7 +146,7 @@ fn guard_private_tables(name: &str, relations: &[&str]) -> Result<()> {
 }
 
 /// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects, and guards the tables among them.
-pub fn close(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
+pub fn make_private(name: &str, relations: &[&str], owns_schema: bool) -> Result<()> {
     let query = "
         WITH schema AS (SELECT oid, nspowner, nspacl FROM pg_namespace WHERE nspname = $1),
         object (title, owner, acl) AS (
@@ -185,17 +171,15 @@ pub fn drop(store: &AnyStore) -> Result<()> {
     store.format()?;
     let owns_schema = store.sql("SELECT 'x' FROM @store@.store WHERE owns_schema");
     let owns_schema = !store.with_latest_as_owner(|| texts(&owns_schema, &[]))?.is_empty();
-    catalog::relation_named(c"store", store.schema).into_iter().for_each(crate::registry::forget);
-    let listed = |names: &[&str]| {
-        let exists = |name: &&&str| {
-            sql::c_text(name).is_ok_and(|name| catalog::relation_named(&name, store.schema).is_some())
-        };
-        Vec::from_iter(names.iter().filter(exists).map(|name| format!("@store@.{name}"))).join(", ")
+    catalog::relation_named(c"store", store.schema).into_iter().for_each(registry_cache::forget);
+    let existing = |names: Vec<&str>| {
+        let found = names.into_iter().filter(|name| find(name, store.schema).is_some());
+        Vec::from_iter(found.map(|name| format!("@store@.{name}"))).join(", ")
     };
     scope::with_safe_path(|| {
-        let tables = listed(&[TABLES, subscriptions::TABLES, of_cluster(store.schema)].concat());
+        let tables = existing(tables_in(store.schema));
         store.run_each(&format!("DROP TABLE {tables}"))?;
-        match listed(&SEQUENCES).as_str() {
+        match existing(listed(|tables| tables.sequences)).as_str() {
             "" => {}
             sequences => store.run_each(&format!("DROP SEQUENCE {sequences}"))?,
         }
@@ -209,10 +193,10 @@ pub fn drop(store: &AnyStore) -> Result<()> {
 /// Makes the indexes that are missing, such as those that `DROP EXTENSION … CASCADE` takes, and returns their names.
 pub fn restore_indexes(store: &AnyStore) -> Result<Vec<&'static str>> {
     let mut made = Vec::new();
-    for statement in DEFINITION.split(";\n") {
+    for statement in feature::all().flat_map(|feature| feature.tables.definition.split(";\n")) {
         let word_after = |start: &str| statement.split_once(start)?.1.split(' ').next();
         if let Some(name) = word_after("CREATE INDEX ").or_else(|| word_after("CREATE UNIQUE INDEX ")) {
-            if catalog::relation_named(&sql::c_text(name)?, store.schema).is_none() {
+            if find(name, store.schema).is_none() {
                 store.run_each(statement)?;
                 made.push(name);
             }
@@ -226,8 +210,11 @@ pub fn restore_indexes(store: &AnyStore) -> Result<Vec<&'static str>> {
 pub fn set_index(store: &Store, kind: &str, enabled: bool) -> Result<()> {
     store.require_owner()?;
     let (name, definition) = match kind {
-        "contains" => (CONTAINS_INDEX, "head USING gin (fhir_internal.trigrams(packed))"),
-        "text" => (TEXT_INDEX, "resource USING gin (array_to_tsvector(fhir_internal.words(resource)))"),
+        "contains" => (Relation::HEAD_TRIGRAMS.name, "head USING gin (fhir_internal.trigrams(packed))"),
+        "text" => (
+            Relation::RESOURCE_WORDS.name,
+            "resource USING gin (array_to_tsvector(fhir_internal.words(resource)))",
+        ),
         _ => {
             return Err(Error::invalid(format!("there is no optional index {}", quoted(kind)))
                 .with_hint("Use 'contains' or 'text'."));

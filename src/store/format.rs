@@ -7,7 +7,7 @@ use fhir_core::error::quoted;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
-use super::create::{self, close};
+use super::create;
 use super::triggers::{self, Triggers};
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Flow, InSchema, texts};
@@ -104,7 +104,7 @@ impl AnyStore {
             let after = self.relations()?;
             let new =
                 Vec::from_iter(after.iter().filter(|name| !relations.contains(name)).map(String::as_str));
-            close(&self.name, &new, false)?;
+            create::make_private(&self.name, &new, false)?;
             extension::announce_upgrade();
             Ok(found)
         })

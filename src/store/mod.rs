@@ -1,22 +1,20 @@
-//! A store: its tables, who may use them, and the path of a write through them.
+//! A store: its handle, its tables, who may use them, and reading their rows.
 
-pub mod compartment;
-pub mod conditions;
+pub mod background;
 pub mod create;
-pub mod erase;
+pub mod feature;
 pub mod format;
 pub mod head;
-pub mod history;
-mod placement;
+pub mod old_versions;
+pub mod partitions;
+pub mod placement;
 pub mod policy;
 pub mod read;
-pub mod record;
-pub mod references;
+pub mod registry_cache;
 pub mod rights;
-pub mod stamp;
+mod shared_registry;
 mod statements;
 pub mod triggers;
-pub mod write;
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
@@ -27,38 +25,54 @@ use std::sync::Arc;
 
 use fhir_core::definitions::{Definitions, TypeCode};
 use fhir_core::error::quoted;
-use fhir_core::index::extract::extract;
 use fhir_core::query::{Environment, Handling};
 use fhir_core::registry::{EXTRACTOR_VERSION, Registry};
-use fhir_core::resource::Resource;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
-use crate::citus::intake;
-use crate::citus::layout::{Shard, Shards};
+use crate::counters::Counters;
 use crate::pg::datum::Row;
 use crate::pg::single_row::SingleRow;
 use crate::pg::sql::{self, Access, Flow};
+use crate::pg::transaction::Participant;
 use crate::pg::trigger::{self, Trigger};
 use crate::pg::{self, catalog, extension, scope};
-use crate::{registry, settings};
+use crate::settings;
+use feature::{Feature, Tables};
 use format::AnyStore;
+use partitions::{Relation, Suffixes};
 use placement::Placement;
 use triggers::Triggers;
 
+pub static FEATURE: Feature = Feature {
+    install: shared_registry::install,
+    tables: Tables {
+        definition: include_str!("../../sql/store/tables.sql"),
+        names: &["store", "resource", "head", "ordered", "history", "log", "correction", "claim"],
+        sequences: &["next_tx", "next_t"],
+        ..Tables::NONE
+    },
+    report: registry_cache::report,
+    participant: Participant { after_transaction: |_| registry_cache::forget_changes(), ..Participant::NONE },
+    ..Feature::NONE
+};
+
+/// A store as one call sees it, or one partition of a distributed store.
 #[derive(Clone)]
 pub struct Store {
-    /// The `store` table, which a store that is dropped and made again does not share. For a shard, its `head`.
+    /// The `store` table, which a store that is dropped and made again does not share. For a partition, its `head`.
     pub oid: Oid,
     pub schema: Oid,
     pub name: String,
     quoted_name: String,
     pub owner: Oid,
     pub fhir_version: Rc<str>,
-    placement: Placement,
+    pub placement: Placement,
+    suffixes: Rc<Suffixes>,
     /// As the snapshot saw it that was active when the store was looked up.
     pub registry: Arc<Registry>,
-    pub registry_row: Rc<SingleRow>,
+    /// `None` for a partition, which is given its registry.
+    registry_row: Option<Rc<SingleRow>>,
     pub triggers: Rc<Triggers>,
     /// The [`extension::epoch`] in which its format was last found to be ours.
     checked_in: Cell<u64>,
@@ -88,17 +102,40 @@ impl Store {
 
     /// Anyone can attach our trigger functions to a table, so both the table and the trigger must be ours.
     pub fn of_trigger(trigger: &Trigger, names: &[&CStr]) -> Result<Rc<Self>> {
-        let (table, schema, name) = trigger.place();
-        let is_ours = |store: &Rc<Self>| store.relation(c"resource") == Ok(table) && names.contains(&name);
-        if let Some(shard) = intake::open_store(table) {
-            let is_named = |own: &&CStr| name.to_bytes().starts_with(&[own.to_bytes(), b"_"].concat());
-            return if names.iter().any(is_named) { Ok(shard) } else { Err(trigger::misused()) };
-        }
-        match Self::in_schema(schema)?.filter(is_ours) {
-            Some(store) => Ok(store),
-            None if Shard::of(table, "resource")?.is_some() => Err(intake::unannounced()),
-            None => Err(trigger::misused()),
-        }
+        let (table, schema, name) = trigger.identity();
+        let store = match catalog::relation_named(c"resource", schema) == Some(table) {
+            true => Self::in_schema(schema)?,
+            false => placement::distribution().partition_of(table)?,
+        };
+        let is_ours = |store: &Rc<Self>| {
+            let name = name.to_bytes().strip_suffix(store.suffixes[0].as_bytes());
+            names.iter().any(|own| Some(own.to_bytes()) == name)
+        };
+        store.filter(is_ours).ok_or_else(trigger::misused)
+    }
+
+    /// One partition, on the server that holds it. It has the tables of resources and no other.
+    pub fn of_partition(
+        AnyStore { schema, name, owner }: AnyStore,
+        suffixes: Suffixes,
+        fhir_version: &str,
+        registry: Arc<Registry>,
+    ) -> Result<Self> {
+        let store = Self {
+            oid: Oid::INVALID,
+            schema,
+            quoted_name: catalog::quoted_name(&name),
+            name,
+            owner,
+            fhir_version: fhir_version.into(),
+            placement: Placement::default(),
+            suffixes: Rc::new(suffixes),
+            registry,
+            registry_row: None,
+            triggers: Rc::default(),
+            checked_in: Cell::new(0),
+        };
+        Ok(Self { oid: store.oid_of(Relation::HEAD)?, ..store })
     }
 
     /// It refuses a store whose answers could be wrong.
@@ -125,14 +162,14 @@ impl Store {
             return scope::with_new_snapshot(|| Self::open(schema));
         }
         let status = store.status()?;
-        let registry = registry::of_generation(&store, status.generation)?;
+        let registry = registry_cache::of_generation(&store, status.generation)?;
         // Reading the registry has waited for whoever was distributing the store.
         if store.checked_in.get() != extension::epoch() {
             let Some(now) = Self::with_any_registry(schema)? else { return Ok(None) };
             store = now;
         }
         if !Arc::ptr_eq(&registry, &store.registry) {
-            store = Rc::new(Self { registry, ..Self::clone(&store) });
+            store = Rc::new(store.with_registry(registry));
             STORES.with_borrow_mut(|stores| stores.insert(schema, store.clone()));
         }
         Ok(Some((store, status)))
@@ -140,7 +177,10 @@ impl Store {
 
     /// Under the active snapshot.
     pub fn status(&self) -> Result<Status> {
-        if let Some([generation, _, extractor_version, needs_repair]) = self.registry_row.numbers()? {
+        let sound =
+            |generation| Status { generation, extractor_version: EXTRACTOR_VERSION, needs_repair: false };
+        let Some(row) = &self.registry_row else { return Ok(sound(self.registry.generation)) };
+        if let Some([generation, _, extractor_version, needs_repair]) = row.numbers()? {
             return Ok(Status {
                 generation,
                 extractor_version: extractor_version as i32,
@@ -148,9 +188,8 @@ impl Store {
             });
         }
         // A store that is newer than the snapshot has nothing in it yet.
-        scope::with_latest_snapshot(|| self.registry_row.numbers::<1>())?
-            .ok_or_else(|| self.any().unfilled())?;
-        Ok(Status { generation: 0, extractor_version: EXTRACTOR_VERSION, needs_repair: false })
+        scope::with_latest_snapshot(|| row.numbers::<1>())?.ok_or_else(|| self.any().unfilled())?;
+        Ok(sound(0))
     }
 
     pub fn check_extractor(&self, status: Status) -> Result<()> {
@@ -170,7 +209,11 @@ impl Store {
 
     /// This store with the parameters that the active snapshot sees. A search under a new snapshot needs it.
     pub fn refreshed(&self) -> Result<Self> {
-        Ok(Self { registry: registry::visible(self)?, ..self.clone() })
+        Ok(self.with_registry(self.visible_registry()?))
+    }
+
+    pub fn with_registry(&self, registry: Arc<Registry>) -> Self {
+        Self { registry, ..self.clone() }
     }
 
     fn with_any_registry(schema: Oid) -> Result<Option<Rc<Self>>> {
@@ -192,13 +235,7 @@ impl Store {
         any.check_owners()?;
         any.require_current()?;
         let triggers = Rc::new(Triggers::of(&any)?);
-        let shards = table(c"shard_anchor").map_or(Ok(None), |_| Shards::of(schema, &name))?;
-        if shards.is_some() && pg::is_standby() {
-            return Err(Error::unsupported(
-                "a distributed store cannot be read on a standby of its coordinator",
-            ));
-        }
-        let placement = shards.map_or(Placement::Local, |shards| Placement::Distributed(Rc::new(shards)));
+        let placement = placement::distribution().placement_of(&any)?;
         let checked_in = Cell::new(epoch);
         let store = Rc::new(match known {
             Some(known) => Self { placement, triggers, checked_in, ..Self::clone(&known) },
@@ -209,7 +246,8 @@ impl Store {
                 let (registry_row, _) = table(c"registry").ok_or_else(|| {
                     Error::new(SqlState::DAMAGED, format!("store {} has lost its registry", quoted(&name)))
                 })?;
-                let (registry, registry_row) = (Arc::new(registry), Rc::new(SingleRow::of(registry_row)));
+                let (registry, registry_row) =
+                    (Arc::new(registry), Some(Rc::new(SingleRow::of(registry_row))));
                 Self {
                     oid,
                     schema,
@@ -218,6 +256,7 @@ impl Store {
                     owner,
                     fhir_version,
                     placement,
+                    suffixes: Rc::default(),
                     registry,
                     registry_row,
                     triggers,
@@ -241,20 +280,13 @@ impl Store {
         Environment { registry: &self.registry, base_url, handling, now: pg::now(), usage: None }
     }
 
-    /// Raises what writing the resource would, without writing it.
-    pub fn check(&self, resource: &Resource) -> Result<()> {
-        resource.document.root().check_limits()?;
-        let stamped = fhir_core::resource::with_meta(resource.document.root(), &resource.id, 1, 0)?;
-        if self.type_name(resource.type_code) == registry::changes::SOURCE_TYPE {
-            registry::changes::check(self, stamped.root())?;
-        }
-        extract(&self.registry, resource.type_code, stamped.root()).map(drop)
+    pub fn counters(&self) -> Counters {
+        Counters::of(self.oid)
     }
 
+    /// For a partitioned table or its index, use [`Store::oid_of`].
     pub fn relation(&self, name: &CStr) -> Result<Oid> {
-        let of_shard =
-            self.shard().map(|shard| sql::c_text(&shard.name_of(&name.to_string_lossy()))).transpose()?;
-        catalog::relation_named(of_shard.as_deref().unwrap_or(name), self.schema).ok_or_else(|| {
+        catalog::relation_named(name, self.schema).ok_or_else(|| {
             Error::new(
                 SqlState::DAMAGED,
                 format!("store {} has lost its {}", quoted(&self.name), name.to_string_lossy()),
@@ -279,7 +311,7 @@ fn forget_dropped() {
         STORES.with_borrow(|stores| Vec::from_iter(stores.values().map(|store| (store.schema, store.oid))));
     for (schema, oid) in known.into_iter().filter(|(_, oid)| catalog::table_owner(*oid).is_none()) {
         STORES.with_borrow_mut(|stores| stores.remove(&schema));
-        registry::forget(oid);
+        registry_cache::forget(oid);
     }
 }
 

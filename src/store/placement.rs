@@ -1,78 +1,69 @@
-//! Where the rows of a store's resources are: in its own tables, or on the shards of a Citus cluster.
+//! Where the rows of a store's resources are: in its own tables, or in partitions on other servers.
+//!
+//! Each layer whose work depends on that defines a trait, and implements it for a single server. A store's
+//! [`Placement`] holds the implementations that take their place. It is chosen once, when the store is opened.
 
-use std::cell::Cell;
+use std::any::Any;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use fhir_core::Result;
-use fhir_core::registry::Registry;
 use pgrx::pg_sys::Oid;
 
-use super::Store;
-use super::triggers::Triggers;
-use crate::citus::call::Cluster;
-use crate::citus::intake::Intake;
-use crate::citus::layout::{Shard, Shards};
-use crate::pg::single_row::SingleRow;
-use crate::pg::{self, catalog};
+use super::format::AnyStore;
+use super::{Store, feature};
 
-#[derive(Clone)]
-pub(super) enum Placement {
-    Local,
-    Distributed(Rc<Shards>),
-    /// The store stands for one shard, which can be written while it has an intake.
-    Shard(Rc<Shard>, Option<Rc<Intake>>),
+#[derive(Clone, Default)]
+pub struct Placement {
+    /// Each is an `Rc<T>`, where `T` is mostly a `dyn` trait.
+    implementations: Vec<Rc<dyn Any>>,
 }
 
-impl Store {
-    /// It has the tables of resources and no other, and its registry never changes.
-    pub fn of_shard(
-        shard: Rc<Shard>,
-        owner: Oid,
-        fhir_version: &str,
-        registry: Arc<Registry>,
-    ) -> Result<Self> {
-        let name = catalog::schema_name(shard.schema).unwrap_or_default();
-        let store = Self {
-            oid: Oid::INVALID,
-            schema: shard.schema,
-            quoted_name: catalog::quoted_name(&name),
-            name,
-            owner,
-            fhir_version: fhir_version.into(),
-            placement: Placement::Shard(shard, None),
-            registry,
-            registry_row: Rc::new(SingleRow::of(Oid::INVALID)),
-            triggers: Rc::default(),
-            checked_in: Cell::new(0),
-        };
-        Ok(Self { oid: store.relation(c"head")?, ..store })
-    }
-
-    pub fn with_intake(mut self, intake: Intake) -> Self {
-        self.triggers = Rc::new(Triggers::whole(intake.terms.has_user_triggers));
-        if let Placement::Shard(_, own) = &mut self.placement {
-            *own = Some(Rc::new(intake));
-        }
+impl Placement {
+    pub fn with<T: ?Sized + 'static>(mut self, implementation: Rc<T>) -> Self {
+        self.implementations.push(Rc::new(implementation));
         self
     }
 
-    /// On the coordinator of a distributed store, the way to its shards.
-    pub fn cluster(&self) -> Option<Cluster<'_>> {
-        let Placement::Distributed(shards) = &self.placement else { return None };
-        Some(Cluster { store: self, shards, registry: &self.registry })
+    /// `None` where the code of a single server applies.
+    pub fn get<T: ?Sized + 'static>(&self) -> Option<&T> {
+        self.implementations.iter().find_map(|one| one.downcast_ref::<Rc<T>>()).map(Rc::as_ref)
+    }
+}
+
+/// A way to spread stores over servers.
+pub trait Distribution: Sync {
+    fn placement_of(&self, store: &AnyStore) -> Result<Placement>;
+
+    /// For a trigger on a table that is no store's own: the partition that the table belongs to, if any.
+    fn partition_of(&self, table: Oid) -> Result<Option<Rc<Store>>>;
+
+    /// Whether a write to the store is refused while one of its triggers is off.
+    fn guards_writes(&self, store: &AnyStore) -> Result<bool>;
+
+    /// Runs DDL on the store's own triggers.
+    fn allowing_triggers(&self, work: Box<dyn FnOnce() -> Result<()> + '_>) -> Result<()>;
+}
+
+struct Undistributed;
+
+impl Distribution for Undistributed {
+    fn placement_of(&self, _: &AnyStore) -> Result<Placement> {
+        Ok(Placement::default())
     }
 
-    pub fn shard(&self) -> Option<&Shard> {
-        if let Placement::Shard(shard, _) = &self.placement { Some(shard) } else { None }
+    fn partition_of(&self, _: Oid) -> Result<Option<Rc<Store>>> {
+        Ok(None)
     }
 
-    pub fn intake(&self) -> Option<&Intake> {
-        if let Placement::Shard(_, intake) = &self.placement { intake.as_deref() } else { None }
+    fn guards_writes(&self, _: &AnyStore) -> Result<bool> {
+        Ok(false)
     }
 
-    /// The instant for a version that is made now.
-    pub fn now(&self) -> i64 {
-        self.intake().map_or_else(pg::now, |intake| intake.terms.instant)
+    fn allowing_triggers(&self, work: Box<dyn FnOnce() -> Result<()> + '_>) -> Result<()> {
+        work()
     }
+}
+
+pub(super) fn distribution() -> &'static dyn Distribution {
+    feature::all().find_map(|feature| feature.distribution).unwrap_or(&Undistributed)
 }

@@ -1,8 +1,8 @@
 //! Row-level security for versions that were found in the private tables.
 //!
 //! The server applies the policies to current rows. An old version is in no table that has policies, so
-//! their expressions are evaluated over it here. It shows only if the current version shows too, or
-//! for a deleted resource its last content.
+//! their expressions are evaluated over it here. An old version shows only if the policies also show the
+//! resource as it is now. For a deleted resource, that is its last version before the deletion.
 
 use fhir_core::error::quoted;
 use fhir_core::jsonb::Jsonb;
@@ -12,7 +12,7 @@ use fhir_core::rest::Revision;
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result};
 
-use super::{Store, head, history, read};
+use super::{Store, head, old_versions, read};
 use crate::pg::datum::Value;
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
@@ -25,13 +25,11 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
     let ids: Vec<_> = hits.iter().map(|hit| hit.id()).collect();
     let types: Vec<_> = hits.iter().map(|hit| store.type_name(hit.resource_type)).collect();
     let mut permitted = vec![false; hits.len()];
-    // On a shard, a version that was found as the current one may have been replaced since.
-    let is_distributed = store.cluster().is_some();
-    let mut is_past = Vec::from_iter(hits.iter().map(|hit| hit.is_past || is_distributed));
+    let mut is_past = Vec::from_iter(hits.iter().map(|hit| store.partitioning().may_be_replaced(hit)));
     let ids = Vec::from_iter(ids.iter().map(AsRef::as_ref));
     read::each_current(store, &types, &ids, &mut |position, _, current| {
         permitted[position] = true;
-        if is_distributed {
+        if is_past[position] {
             is_past[position] = Revision::of(current.json()).version != hits[position].version;
         }
         Ok(())
@@ -47,15 +45,17 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
     if past.is_empty() {
         return Ok(permitted);
     }
-    let judge = Judge::new(store, &[Rule::Select])?;
+    let evaluator = PolicyEvaluator::new(store, &[Rule::Select])?;
     for positions in past.chunks(BATCH_ROWS) {
         let own = Vec::from_iter(positions.iter().map(|position| (*position, hits[*position])));
-        judge.old_versions(&own)?.for_each(|(position, passes)| permitted[position] = passes);
+        evaluator.old_versions(&own)?.for_each(|(position, passes)| permitted[position] = passes);
         let last_contents = own.iter().filter_map(|(position, hit)| {
             let version = deletion(position)?.number - 1;
             (version != hit.version).then_some((*position, Hit { version, ..*hit }))
         });
-        judge.old_versions(&Vec::from_iter(last_contents))?.for_each(|(at, passes)| permitted[at] &= passes);
+        evaluator
+            .old_versions(&Vec::from_iter(last_contents))?
+            .for_each(|(at, passes)| permitted[at] &= passes);
     }
     Ok(permitted)
 }
@@ -77,7 +77,7 @@ pub enum Rule {
 }
 
 /// A query for the positions of those rows, given as six arrays, that the caller's policies let through.
-fn judging_query(store: &Store, rules: &[Rule]) -> Result<String> {
+fn policy_query(store: &Store, rules: &[Rule]) -> Result<String> {
     let table = Value::Int8(store.relation(c"resource")?.to_u32().into());
     // The server goes by the policies as they are now, not as a snapshot has them.
     let (condition, generated) = printing_exactly(|| {
@@ -166,7 +166,7 @@ fn not_kept(column: &str) -> Error {
 }
 
 /// A version with its instant and its document.
-pub struct Judged<'a> {
+pub struct PolicyRow<'a> {
     pub type_name: &'a str,
     pub id: String,
     pub version: i32,
@@ -175,15 +175,15 @@ pub struct Judged<'a> {
 }
 
 /// Tries the caller's policies on rows that are not read from the table.
-pub struct Judge<'s> {
+pub struct PolicyEvaluator<'s> {
     store: &'s Store,
     query: String,
 }
 
-impl<'s> Judge<'s> {
+impl<'s> PolicyEvaluator<'s> {
     /// A row must meet every rule.
     pub fn new(store: &'s Store, rules: &[Rule]) -> Result<Self> {
-        Ok(Self { store, query: judging_query(store, rules)? })
+        Ok(Self { store, query: policy_query(store, rules)? })
     }
 
     /// The verdict on each that has not been erased, with the number that it came with.
@@ -191,19 +191,19 @@ impl<'s> Judge<'s> {
         let (mut numbers, mut rows) = (Vec::new(), Vec::new());
         for (number, hit) in hits {
             let (identity, version) = ((hit.resource_type, hit.key), hit.version);
-            if let Some((last_updated, document)) = history::document(self.store, identity, version)? {
+            if let Some((last_updated, document)) = old_versions::document(self.store, identity, version)? {
                 let (type_name, id) = (self.store.type_name(hit.resource_type), hit.id().into_owned());
                 numbers.push(*number);
-                rows.push(Judged { type_name, id, version, last_updated, document });
+                rows.push(PolicyRow { type_name, id, version, last_updated, document });
             }
         }
-        Ok(numbers.into_iter().zip(self.verdicts(&rows)?))
+        Ok(numbers.into_iter().zip(self.allows(&rows)?))
     }
 
-    pub fn verdicts(&self, rows: &[Judged]) -> Result<Vec<bool>> {
-        let mut verdicts = vec![false; rows.len()];
+    pub fn allows(&self, rows: &[PolicyRow]) -> Result<Vec<bool>> {
+        let mut allowed = vec![false; rows.len()];
         if rows.is_empty() {
-            return Ok(verdicts);
+            return Ok(allowed);
         }
         let values = [
             Value::Texts(&Vec::from_iter(rows.iter().map(|row| row.type_name))),
@@ -216,10 +216,10 @@ impl<'s> Judge<'s> {
         // Under the caller's own path, an operator of theirs could stand in for one of the policy's.
         scope::with_safe_path(|| {
             sql::run(&self.query, Access::Indexed, true, &values, &mut |row| {
-                verdicts[row.get::<i64>(0)? as usize - 1] = true;
+                allowed[row.get::<i64>(0)? as usize - 1] = true;
                 Ok(Flow::Continue)
             })
         })?;
-        Ok(verdicts)
+        Ok(allowed)
     }
 }

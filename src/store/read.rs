@@ -5,7 +5,7 @@ use fhir_core::jsonb::{Json, Jsonb};
 use fhir_core::search::sort::Hit;
 use fhir_core::{Error, Result, SqlState};
 
-use super::{Store, head, history};
+use super::{Store, old_versions};
 use crate::pg::datum::{Instant, StoredJsonb, Value};
 use crate::pg::sql::{self, Access, Flow};
 
@@ -81,21 +81,26 @@ const CURRENT_DOCUMENTS: &str = "
     SELECT wanted.position, r.last_updated, r.resource
     FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) WITH ORDINALITY wanted (resource_type, id, position),
     LATERAL (
-        SELECT last_updated, resource FROM @store@.resource
+        SELECT last_updated, resource FROM @resource@
         WHERE resource_type OPERATOR(pg_catalog.=) wanted.resource_type AND id OPERATOR(pg_catalog.=) wanted.id OFFSET 0) r";
 
-/// Visits, in order, those of the current resources that the caller may see, each with its position.
-pub fn each_current(
+/// Takes a resource's position in the list that was asked for, its `last_updated` and its document.
+pub type OnCurrent<'a> = &'a mut dyn FnMut(usize, i64, StoredJsonb) -> Result<()>;
+pub type OnDocument<'a> = &'a mut dyn FnMut(Document) -> Result<()>;
+
+/// Visits, in order, those of the current resources that the caller may see, and returns how many they were.
+pub fn each_current(store: &Store, types: &[&str], ids: &[&str], visit: OnCurrent) -> Result<u64> {
+    store.partitioning().each_current(store, types, ids, visit)
+}
+
+pub(super) fn each_current_here(
     store: &Store,
     types: &[&str],
     ids: &[&str],
-    visit: &mut dyn FnMut(usize, i64, StoredJsonb) -> Result<()>,
+    visit: OnCurrent,
 ) -> Result<u64> {
-    if let Some(cluster) = store.cluster() {
-        return cluster.each_current(types, ids, visit);
-    }
     sql::run(
-        &store.sql(CURRENT_DOCUMENTS),
+        &store.partition_sql(CURRENT_DOCUMENTS),
         Access::Indexed,
         true,
         &[Value::Texts(types), Value::Texts(ids)],
@@ -115,63 +120,31 @@ pub fn current(store: &Store, code: TypeCode, id: &str) -> Result<Option<Jsonb>>
     Ok(found)
 }
 
-/// The document of a version that was found under this snapshot, unless it has been erased.
-pub fn version(store: &Store, hit: Hit) -> Result<Option<Jsonb>> {
-    let mut found = None;
-    match store.cluster() {
-        Some(cluster) => {
-            let wanted = (store.type_name(hit.resource_type), &*hit.id(), Some(hit.version));
-            cluster.each_version(&[wanted], &mut |_, _, document| {
-                found = Some(document);
-                Ok(())
-            })?;
-        }
-        None if hit.is_past => {
-            found = history::document(store, (hit.resource_type, hit.key), hit.version)?
-                .map(|(_, document)| document);
-        }
-        None => found = current(store, hit.resource_type, &hit.id())?,
-    }
-    Ok(found)
+/// Visits the document of each hit, in order. The hits must be of this snapshot, and visible to the caller.
+pub fn each_document(store: &Store, hits: &[Hit], visit: OnDocument) -> Result<()> {
+    store.partitioning().each_document(store, hits, visit)
 }
 
-/// Visits the document of each hit, in order. The hits must be of this snapshot, and visible to the caller.
-pub fn each_document(
-    store: &Store,
-    hits: &[Hit],
-    visit: &mut dyn FnMut(Hit, Document) -> Result<()>,
-) -> Result<()> {
-    for run in hits.chunk_by(|a, b| store.cluster().is_some() || !a.is_past && !b.is_past) {
+pub(super) fn each_document_here(store: &Store, hits: &[Hit], visit: OnDocument) -> Result<()> {
+    for run in hits.chunk_by(|a, b| !a.is_past && !b.is_past) {
         let ids: Vec<_> = run.iter().map(|hit| hit.id()).collect();
         let ids: Vec<&str> = ids.iter().map(AsRef::as_ref).collect();
         let types: Vec<_> = run.iter().map(|hit| store.type_name(hit.resource_type)).collect();
-        let mut pass = |position: usize, last_updated, body: Body| {
-            let hit = run[position];
-            visit(
-                hit,
-                Document {
-                    type_name: types[position],
-                    id: ids[position],
-                    version: hit.version,
-                    last_updated,
-                    body,
-                },
-            )
+        let mut pass = |at: usize, last_updated, body: Body| {
+            visit(Document {
+                type_name: types[at],
+                id: ids[at],
+                version: run[at].version,
+                last_updated,
+                body,
+            })
         };
-        if let Some(cluster) = store.cluster() {
-            let wanted = Vec::from_iter((0..run.len()).map(|at| (types[at], ids[at], Some(run[at].version))));
-            let found = cluster.each_version(&wanted, &mut |at, instant, document| {
-                pass(at, instant, Body::Unpacked(&document))
-            })?;
-            if found < run.len() as u64 {
-                return Err(head::concurrent_change());
-            }
-        } else if run[0].is_past {
+        if run[0].is_past {
             let (instant, document) =
-                history::document(store, (run[0].resource_type, run[0].key), run[0].version)?
+                old_versions::document(store, (run[0].resource_type, run[0].key), run[0].version)?
                     .ok_or_else(|| lost(store))?;
             pass(0, instant, Body::Unpacked(&document))?;
-        } else if each_current(store, &types, &ids, &mut |at, instant, stored| {
+        } else if each_current_here(store, &types, &ids, &mut |at, instant, stored| {
             pass(at, instant, Body::Stored(stored))
         })? < run.len() as u64
         {

@@ -5,20 +5,23 @@
 
 use fhir_core::error::quoted;
 use fhir_core::{Error, Result, SqlState};
+use pgrx::pg_sys::Oid;
 
 use super::Store;
+use super::partitions::Relation;
 use crate::pg::catalog::{self, Privilege};
 use crate::pg::{scope, sql};
 
 impl Store {
     pub fn require_read(&self) -> Result<()> {
-        self.require("read", self.may(Privilege::Select, c"resource")?)
+        self.require("read", self.may(Privilege::Select, self.oid_of(Relation::RESOURCE)?))
     }
 
     pub fn require_write(&self) -> Result<()> {
         self.require(
             "write",
-            self.may(Privilege::Select, c"resource")? && self.may(Privilege::Delete, c"resource")?,
+            self.may(Privilege::Select, self.oid_of(Relation::RESOURCE)?)
+                && self.may(Privilege::Delete, self.oid_of(Relation::RESOURCE)?),
         )
     }
 
@@ -27,16 +30,17 @@ impl Store {
         self.require_write()?;
         self.require(
             "write",
-            self.may(Privilege::Insert, c"resource")? && self.may(Privilege::Update, c"resource")?,
+            self.may(Privilege::Insert, self.oid_of(Relation::RESOURCE)?)
+                && self.may(Privilege::Update, self.oid_of(Relation::RESOURCE)?),
         )
     }
 
     /// The mark of an admin is REFERENCES on the table `store`: it opens no data, and no built-in role has it.
     pub fn require_admin(&self) -> Result<()> {
-        self.require("admin", self.may(Privilege::References, c"store")?)
+        self.require("admin", self.may(Privilege::References, self.relation(c"store")?))
     }
 
-    /// For what names resources without regard to policies.
+    /// For output that names resources whatever the policies say. An admin whom a policy limits is refused.
     pub fn require_admin_of_all(&self) -> Result<()> {
         self.require_admin()?;
         if self.has_policies()? { self.require_owner() } else { Ok(()) }
@@ -48,11 +52,11 @@ impl Store {
 
     /// Whether row-level security limits what the caller sees.
     pub fn has_policies(&self) -> Result<bool> {
-        Ok(catalog::has_policies(self.relation(c"resource")?))
+        Ok(catalog::has_policies(self.oid_of(Relation::RESOURCE)?))
     }
 
-    fn may(&self, privilege: Privilege, table: &std::ffi::CStr) -> Result<bool> {
-        Ok(catalog::may_use_schema(self.schema) && catalog::may(privilege, self.relation(table)?))
+    fn may(&self, privilege: Privilege, table: Oid) -> bool {
+        catalog::may_use_schema(self.schema) && catalog::may(privilege, table)
     }
 
     fn require(&self, level: &str, is_held: bool) -> Result<()> {

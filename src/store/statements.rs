@@ -1,13 +1,10 @@
-//! Running SQL on a store's tables.
+//! Running SQL on the tables that a store has only once, such as `log` and `job`.
 //!
-//! On a distributed store, a statement on the tables of resources runs on each shard, and their rows come one
-//! after another. So it must name no other table, and nothing may rest on its order, limit or aggregates.
+//! A statement names them as `@store@.log`. `partitions` runs those on the tables of resources.
 
 use fhir_core::Result;
-use fhir_core::packed::hash::Key;
 
 use super::Store;
-use crate::citus::layout::reads_shards;
 use crate::pg::datum::{Row, Value};
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow, InSchema, OnRow};
@@ -15,8 +12,10 @@ use crate::pg::sql::{self, Access, Flow, InSchema, OnRow};
 impl Store {
     /// Puts the schema in the place of `@store@`.
     pub fn sql(&self, template: &str) -> InSchema<'_> {
-        let narrowed = self.shard().map(|shard| shard.narrow(template));
-        let text = narrowed.as_deref().unwrap_or(template).replace("@store@", &self.quoted_name);
+        self.statement(template.replace("@store@", &self.quoted_name))
+    }
+
+    pub(super) fn statement(&self, text: String) -> InSchema<'_> {
         InSchema { text, schema: self.schema, schema_name: &self.name }
     }
 
@@ -25,24 +24,9 @@ impl Store {
         scope::as_role(self.owner, work)
     }
 
-    /// Reads as the owner, under the active snapshot. A shard reads under its latest.
+    /// Reads as the owner, under the active snapshot.
     pub fn select(&self, template: &str, access: Access, values: &[Value], on_row: OnRow) -> Result<()> {
-        self.select_among(None, template, access, values, on_row)
-    }
-
-    /// As [`Store::select`], for a statement that may be known to find only resources with these keys.
-    pub fn select_among(
-        &self,
-        keys: Option<&[Key]>,
-        template: &str,
-        access: Access,
-        values: &[Value],
-        on_row: OnRow,
-    ) -> Result<()> {
-        match self.cluster().filter(|_| reads_shards(template)) {
-            Some(cluster) => cluster.select(keys, template, access, values, on_row),
-            None => self.as_owner(|| sql::run(&self.sql(template), access, true, values, on_row)).map(drop),
-        }
+        self.as_owner(|| sql::run(&self.sql(template), access, true, values, on_row)).map(drop)
     }
 
     /// As [`Store::select`], into a list.
@@ -52,52 +36,25 @@ impl Store {
         values: &[Value],
         read: impl FnMut(Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.gather(None, template, values, read)
+        collect_rows(read, |on_row| self.select(template, Access::InOrder, values, on_row))
     }
 
-    /// As [`Store::collect`], for a statement that finds only resources with these keys.
-    pub fn collect_for<T>(
-        &self,
-        keys: &[Key],
-        template: &str,
-        values: &[Value],
-        read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        self.gather(Some(keys), template, values, read)
-    }
-
-    fn gather<T>(
-        &self,
-        keys: Option<&[Key]>,
-        template: &str,
-        values: &[Value],
-        mut read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let mut rows = Vec::new();
-        self.select_among(keys, template, Access::InOrder, values, &mut |row| {
-            rows.push(read(row)?);
-            Ok(Flow::Continue)
-        })?;
-        Ok(rows)
-    }
-
-    /// Writes as the owner, and returns the number of rows. It does not reach the shards.
+    /// Writes as the owner, and returns the number of rows.
     pub fn modify(&self, template: &str, values: &[Value]) -> Result<u64> {
         self.as_owner(|| {
             sql::run(&self.sql(template), Access::Indexed, false, values, &mut |_| Ok(Flow::Continue))
         })
     }
+}
 
-    /// As [`Store::modify`], for rows of the resources with these keys.
-    pub fn modify_for(&self, keys: &[Key], template: &str, values: &[Value]) -> Result<u64> {
-        self.as_owner(|| self.change_for(keys, template, values, &mut |_| Ok(Flow::Continue)))
-    }
-
-    /// Writes or locks rows of the resources with these keys, as the caller. On a shard that is the owner.
-    pub fn change_for(&self, keys: &[Key], template: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
-        match self.cluster() {
-            Some(cluster) => cluster.modify(keys, template, values, on_row),
-            None => sql::run(&self.sql(template), Access::Indexed, false, values, on_row),
-        }
-    }
+pub(super) fn collect_rows<T>(
+    mut read: impl FnMut(Row) -> Result<T>,
+    select: impl FnOnce(OnRow) -> Result<()>,
+) -> Result<Vec<T>> {
+    let mut rows = Vec::new();
+    select(&mut |row| {
+        rows.push(read(row)?);
+        Ok(Flow::Continue)
+    })?;
+    Ok(rows)
 }

@@ -12,11 +12,11 @@ use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
 use super::format::AnyStore;
-use crate::citus::layout;
+use super::placement;
 use crate::pg::datum::Value;
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{self, catalog, scope, transaction};
+use crate::pg::{self, catalog, transaction};
 
 const DEFINITION: &str = include_str!("../../sql/store/triggers.sql");
 
@@ -52,7 +52,7 @@ pub struct Triggers {
     relative: Option<String>,
     fire_for_replica: bool,
     /// Whether a user's trigger or rule could skip a row or change it.
-    pub have_company: bool,
+    pub has_user_triggers: bool,
 }
 
 thread_local! {
@@ -83,7 +83,7 @@ impl Triggers {
                 Ok(Flow::Continue)
             })?;
             sql::run(TABLE, Access::Indexed, true, &table, &mut |row| {
-                found.have_company |= row.get::<bool>(0)?;
+                found.has_user_triggers |= row.get::<bool>(0)?;
                 found.relative = row.get::<Option<&str>>(1)?.map(str::to_owned);
                 Ok(Flow::Continue)
             })
@@ -91,16 +91,16 @@ impl Triggers {
         Ok(found)
     }
 
-    /// On a shard, as its coordinator has found them.
-    pub fn whole(have_company: bool) -> Self {
-        Self { have_company, ..Self::default() }
+    /// For a partition, whose triggers were checked on the store's own table.
+    pub fn whole(has_user_triggers: bool) -> Self {
+        Self { has_user_triggers, ..Self::default() }
     }
 
     fn note(&mut self, name: &str, function: &str, events: i16, mode: &str, is_unconditional: bool) {
         const BEFORE_ROW: i16 = 3;
         let Some((position, expected)) = EXPECTED.iter().enumerate().find(|(_, known)| known.name == name)
         else {
-            self.have_company |= events & BEFORE_ROW == BEFORE_ROW;
+            self.has_user_triggers |= events & BEFORE_ROW == BEFORE_ROW;
             return;
         };
         self.missing.retain(|missing| *missing != name);
@@ -185,8 +185,7 @@ pub fn without(store: &AnyStore, work: impl FnOnce() -> Result<()>) -> Result<()
     })
 }
 
-/// Keeps [`follow`] from taking our own DDL for a user's. The triggers write only the tables of their own shard,
-/// which Citus cannot check.
+/// Keeps [`follow`] from taking our own DDL for a user's.
 fn unfollowed(work: impl FnOnce() -> Result<()>) -> Result<()> {
     struct Restore(bool);
     impl Drop for Restore {
@@ -195,7 +194,7 @@ fn unfollowed(work: impl FnOnce() -> Result<()>) -> Result<()> {
         }
     }
     let _restore = Restore(ARE_BEING_REPLACED.replace(true));
-    scope::with_setting(c"citus.enable_unsafe_triggers", c"on", work)
+    placement::distribution().allowing_triggers(Box::new(work))
 }
 
 /// After DDL on a table called `resource`.
@@ -206,8 +205,7 @@ pub fn follow(table: Oid, has_lost_one: bool) -> Result<()> {
     const RESTORE_MODES: &str = "
         ALTER TABLE @store@.resource ENABLE REPLICA TRIGGER fhir_bypassed, ENABLE ALWAYS TRIGGER fhir_truncated";
     let Some(store) = current_store_of(table)?.filter(|_| !ARE_BEING_REPLACED.get()) else { return Ok(()) };
-    // The coordinator of a distributed store sees every write, and refuses it while a trigger is off.
-    if !catalog::has_rights_of(store.owner) || layout::has_shards(store.schema)? {
+    if !catalog::has_rights_of(store.owner) || placement::distribution().guards_writes(&store)? {
         return Ok(());
     }
     let triggers = Triggers::of(&store)?;
@@ -232,7 +230,7 @@ pub fn follow(table: Oid, has_lost_one: bool) -> Result<()> {
 /// After each row that is written as a replica.
 pub fn note_bypass(trigger: &Trigger) -> Result<()> {
     const IS_REPLICATED_WHOLE: &str = "SELECT 'x' FROM pg_subscription_rel WHERE srrelid = $1";
-    let (table, _, name) = trigger.place();
+    let (table, _, name) = trigger.identity();
     if name != c"fhir_bypassed" {
         return Err(trigger::misused());
     }

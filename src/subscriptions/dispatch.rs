@@ -11,20 +11,20 @@ use fhir_core::subscriptions::subscription::Channel;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
+use super::change_data::{LoggedChange, StoreAround};
 use super::engine::Engine;
-use super::evidence::{Case, Surroundings};
 use super::{Action, Origin, document, text};
+use crate::history::feed::{self, Change, ChangeFilter, Commits};
+use crate::log::{self, LogEntry, snapshot};
 use crate::pg::datum::{Instant, Value};
-use crate::pg::lock::{Lock, Purpose};
+use crate::pg::lock::{Lock, LockKind};
 use crate::pg::sql::Flow;
 use crate::pg::{self, scope};
 use crate::settings;
 use crate::store::Store;
-use crate::time::feed::{self, Change, Reading, Stamps};
-use crate::time::log::{self, Logged};
-use crate::time::moment;
-use crate::workers::{Next, Outcome};
+use crate::workers::{Next, StepResult};
 
+const DISPATCHING_LOCK: LockKind = LockKind(0x4620);
 /// Where whatever delivers rest-hooks can listen.
 const REST_HOOK_CHANNEL: &str = "fhir_rest_hook";
 const STEP_CHANGES: usize = 2000;
@@ -37,12 +37,12 @@ thread_local! {
     static ENGINES: RefCell<HashMap<Oid, (i64, Engine)>> = RefCell::default();
 }
 
-pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
-    if !Lock::new(store.oid, Purpose::Dispatching, 0).try_take() {
+pub fn step(store: &Store, _worker: usize) -> Result<StepResult> {
+    if !Lock::new(store.oid, DISPATCHING_LOCK, 0).try_take() {
         return Ok(Next::Continue(POLL).into());
     }
     let began = pg::now();
-    scope::with_new_snapshot(|| locked_step(&store.refreshed()?, began)).map(Outcome::from)
+    scope::with_new_snapshot(|| locked_step(&store.refreshed()?, began)).map(StepResult::from)
 }
 
 fn locked_step(store: &Store, now: i64) -> Result<Next> {
@@ -57,7 +57,7 @@ fn locked_step(store: &Store, now: i64) -> Result<Next> {
         row.ok_or_else(|| Error::new(SqlState::DAMAGED, "the table \"dispatch\" is empty"))?;
     let base_url = settings::base_url();
     let mut engine = match ENGINES.with_borrow_mut(|engines| engines.remove(&store.oid)) {
-        Some((stamp, engine)) if stamp == stepped_at && engine.suits(store, &base_url) => engine,
+        Some((valid_at, engine)) if valid_at == stepped_at && engine.suits(store, &base_url) => engine,
         _ => Engine::load(store, &base_url)?,
     };
     if engine.streams.is_empty() {
@@ -65,9 +65,9 @@ fn locked_step(store: &Store, now: i64) -> Result<Next> {
             return Ok(Next::Idle);
         };
         // Nobody is waiting for what came before.
-        t = t.max((first - 1).min(moment::horizon(store)?));
+        t = t.max((first - 1).min(snapshot::horizon(store)?));
     }
-    let horizon = moment::horizon(store)?;
+    let horizon = snapshot::horizon(store)?;
     let transactions = feed::next_transactions(store, t, horizon, STEP_CHANGES)?;
     let mut batch = Batch { store, engine: &mut engine, queue_end, queue: Vec::new(), runs: BTreeMap::new() };
     batch.read(&transactions)?;
@@ -152,33 +152,38 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    fn read(&mut self, transactions: &[Logged]) -> Result<()> {
+    fn read(&mut self, transactions: &[LogEntry]) -> Result<()> {
         if transactions.is_empty() {
             return Ok(());
         }
         let store = self.store;
-        let mut amendments = take_amendments(store, &feed::stamps(transactions))?;
+        let mut amendments = take_amendments(store, &feed::commits(transactions))?;
         self.engine.check_rights(store)?;
         let is_watched = |code: &TypeCode| self.engine.matcher.watches(*code);
-        let is_relevant = |row: &&Logged| !amendments.is_empty() || row.tallies.0.keys().any(is_watched);
-        let stamps = feed::stamps(transactions.iter().filter(is_relevant));
+        let is_relevant = |row: &&LogEntry| !amendments.is_empty() || row.tallies.0.keys().any(is_watched);
+        let commits = feed::commits(transactions.iter().filter(is_relevant));
         let keys: HashMap<i64, i64> = transactions.iter().map(|row| (row.t, row.tx)).collect();
-        let mut around = Surroundings::new(store, 0);
-        feed::read(store, &stamps, Reading { with_values: true, ..Reading::default() }, &mut |changes| {
-            for change in changes {
-                pg::check_for_interrupts();
-                while let Some(amendment) =
-                    amendments.pop_front_if(|next| next.place < (change.t, change.last_updated))
-                {
-                    self.amend(amendment)?;
+        let mut around = StoreAround::new(store, 0);
+        feed::read(
+            store,
+            &commits,
+            ChangeFilter { with_values: true, ..ChangeFilter::default() },
+            &mut |changes| {
+                for change in changes {
+                    pg::check_for_interrupts();
+                    while let Some(amendment) =
+                        amendments.pop_front_if(|next| next.place < (change.t, change.last_updated))
+                    {
+                        self.amend(amendment)?;
+                    }
+                    if around.t != change.t {
+                        around = StoreAround::new(store, change.t);
+                    }
+                    self.evaluate(change, keys[&change.t], &around)?;
                 }
-                if around.t != change.t {
-                    around = Surroundings::new(store, change.t);
-                }
-                self.judge(change, keys[&change.t], &around)?;
-            }
-            self.flush().map(|()| Flow::Continue)
-        })?;
+                self.flush().map(|()| Flow::Continue)
+            },
+        )?;
         amendments.into_iter().try_for_each(|amendment| self.amend(amendment))
     }
 
@@ -205,15 +210,15 @@ impl Batch<'_> {
         }
     }
 
-    fn judge(&mut self, change: &Change, tx: i64, around: &Surroundings) -> Result<()> {
-        let case = Case::new(change, around);
-        if !self.engine.matcher.watches(change.resource_type) || case.is_void()? {
+    fn evaluate(&mut self, change: &Change, tx: i64, around: &StoreAround) -> Result<()> {
+        let logged = LoggedChange::new(change, around);
+        if !self.engine.matcher.watches(change.resource_type) || logged.is_void()? {
             return Ok(());
         }
         let Change { t, committed_at, resource_type, key, version, .. } = *change;
         let located = |error: Error| error.at(format_args!("a change at t {t}"));
-        for verdict in self.engine.matcher.evaluate(&case)? {
-            match verdict {
+        for outcome in self.engine.matcher.evaluate(&logged)? {
+            match outcome {
                 MatchOutcome::Event { topic, mut subscriptions } => {
                     subscriptions
                         .retain(|number| !self.engine.streams[number].subscription.has_ended(committed_at));
@@ -296,14 +301,14 @@ impl Batch<'_> {
     }
 }
 
-fn take_amendments(store: &Store, stamps: &Stamps) -> Result<VecDeque<Amendment>> {
+fn take_amendments(store: &Store, commits: &Commits) -> Result<VecDeque<Amendment>> {
     const SELECT: &str = "
         SELECT tx, instant, serial, subject, action, subscriber, definition, base_url, claims
         FROM @store@.amendment WHERE tx = ANY ($1)";
-    let keys = Vec::from_iter(stamps.keys().copied());
+    let keys = Vec::from_iter(commits.keys().copied());
     let mut amendments = store.collect(SELECT, &[Value::Int8s(&keys)], |row| {
         Ok(Amendment {
-            place: (stamps[&row.get(0)?].0, row.get::<Instant>(1)?.0),
+            place: (commits[&row.get(0)?].0, row.get::<Instant>(1)?.0),
             serial: row.get(2)?,
             subject: row.get(3)?,
             action: row.get(4)?,

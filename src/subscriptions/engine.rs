@@ -12,11 +12,10 @@ use fhir_core::subscriptions::topic::{self, Topic};
 use fhir_core::{Error, Result};
 
 use super::register::{bind, parse_topic};
-use super::{HOUSEKEEPING, LAST_EVENT, Origin, check_may_reach, document, environment, first_base_url};
+use super::{HOUSEKEEPING, LAST_EVENT, Origin, check_may_read_all, document, environment, first_base_url};
 use crate::pg::datum::{Row, StoredJsonb, Value};
 use crate::pg::{self, scope};
 use crate::store::Store;
-use crate::workers;
 
 const SECOND: i64 = 1_000_000;
 
@@ -29,13 +28,13 @@ pub struct Stream {
     base_url: String,
     topic: i64,
     /// The number that the matcher and the queue know its topic by, as compiled under one base URL.
-    reading: i64,
+    compiled_topic: i64,
 }
 
 struct Watched {
     definition: Option<Jsonb>,
     base_url: String,
-    /// By [`Stream::reading`].
+    /// By [`Stream::compiled_topic`].
     compiled: HashMap<i64, Result<Rc<Topic>>>,
 }
 
@@ -53,7 +52,7 @@ pub struct Engine {
     pub stopped: HashMap<i64, Stream>,
     topics: HashMap<i64, Watched>,
     /// Those whose criteria read other resources.
-    reaching: BTreeSet<i64>,
+    reading_others: BTreeSet<i64>,
     ends: BTreeSet<(i64, i64)>,
     /// By period, in microseconds.
     heartbeats: BTreeMap<i64, BTreeSet<i64>>,
@@ -94,7 +93,7 @@ impl Engine {
         let (id, topic) =
             (resource.text("id").unwrap_or_default().to_owned(), topic::url_hash(&subscription.topic_url));
         let (subscriber, base_url) = (subscriber.to_owned(), base_url.to_owned());
-        Ok(Stream { id, last_event, subscription, subscriber, base_url, topic, reading: topic })
+        Ok(Stream { id, last_event, subscription, subscriber, base_url, topic, compiled_topic: topic })
     }
 
     fn add(&mut self, store: &Store, number: i64, stream: Stream) -> Result<()> {
@@ -111,8 +110,8 @@ impl Engine {
 
     fn remove(&mut self, number: i64) {
         let Some(stream) = self.streams.remove(&number) else { return };
-        self.matcher.remove(stream.reading, number);
-        self.reaching.remove(&number);
+        self.matcher.remove(stream.compiled_topic, number);
+        self.reading_others.remove(&number);
         self.ends.remove(&(stream.subscription.end.unwrap_or_default(), number));
         if self.to_notify.contains(&number) {
             self.stopped.insert(number, stream);
@@ -125,7 +124,7 @@ impl Engine {
         const SELECT: &str = "SELECT definition, base_url FROM @store@.watch WHERE key = $1";
         const MARK: &str =
             "UPDATE @store@.stream SET has_reached = true WHERE number = $1 AND NOT has_reached";
-        let Some(Stream { subscription, subscriber, base_url, topic: key, reading, .. }) =
+        let Some(Stream { subscription, subscriber, base_url, topic: key, compiled_topic, .. }) =
             self.streams.get_mut(&number)
         else {
             return Ok(());
@@ -141,18 +140,18 @@ impl Engine {
             }
         };
         let environment = environment(store, first_base_url(&[base_url, &watched.base_url, &self.base_url]));
-        *reading = hash::combine(*key, hash::of(environment.base_url.as_bytes()));
+        *compiled_topic = hash::combine(*key, hash::of(environment.base_url.as_bytes()));
         let parse =
             || parse_topic(&subscription.topic_url, watched.definition.as_ref(), environment).map(Rc::new);
-        let bound = (watched.compiled.entry(*reading).or_insert_with(parse).clone())
+        let bound = (watched.compiled.entry(*compiled_topic).or_insert_with(parse).clone())
             .and_then(|topic| Ok((bind(store, subscription, &topic, subscriber, environment)?, topic)));
         match bound {
             Ok((filters, topic)) => {
                 if topic.reads_other_resources() || filters.reads_other_resources() {
-                    self.reaching.insert(number);
+                    self.reading_others.insert(number);
                     store.modify(MARK, &[Value::Int8(number)])?;
                 }
-                self.matcher.add(*reading, &topic, number, filters);
+                self.matcher.add(*compiled_topic, &topic, number, filters);
                 Ok(())
             }
             Err(error) => self.fail(store, number, &error),
@@ -183,8 +182,8 @@ impl Engine {
             Vec::new()
         };
         for number in &members {
-            self.matcher.remove(self.streams[number].reading, *number);
-            self.reaching.remove(number);
+            self.matcher.remove(self.streams[number].compiled_topic, *number);
+            self.reading_others.remove(number);
         }
         members.into_iter().try_for_each(|number| self.compile(store, number))
     }
@@ -217,7 +216,7 @@ impl Engine {
             Value::Text(claims),
         ];
         store.modify(UPSERT, &row)?;
-        workers::wake_at_commit(&HOUSEKEEPING);
+        HOUSEKEEPING.wake_at_commit();
         self.remove(number);
         if *status == Status::Off {
             return Ok(());
@@ -234,7 +233,7 @@ impl Engine {
 
     pub fn restate(store: &Store, number: i64, resource: &Jsonb) -> Result<()> {
         const UPDATE: &str = "UPDATE @store@.stream SET definition = $2, is_stale = status <> $2 ->> 'status' WHERE number = $1";
-        workers::wake_at_commit(&HOUSEKEEPING);
+        HOUSEKEEPING.wake_at_commit();
         store.modify(UPDATE, &[Value::Int8(number), Value::Jsonb(resource.as_bytes())]).map(drop)
     }
 
@@ -243,7 +242,7 @@ impl Engine {
         const UPDATE: &str = "UPDATE @store@.stream SET status = 'off', is_stale = false, error = NULL, definition = NULL WHERE number = $1";
         self.to_notify.remove(&number);
         self.remove(number);
-        workers::wake_at_commit(&HOUSEKEEPING);
+        HOUSEKEEPING.wake_at_commit();
         store.modify(UPDATE, &[Value::Int8(number)]).map(drop)
     }
 
@@ -269,7 +268,7 @@ impl Engine {
         };
         stream.subscription.status = status;
         self.to_notify.insert(number);
-        workers::wake_at_commit(&HOUSEKEEPING);
+        HOUSEKEEPING.wake_at_commit();
         store
             .modify(
                 UPDATE,
@@ -284,9 +283,9 @@ impl Engine {
         self.set_status(store, number, Status::Error, Some(&error.message))
     }
 
-    pub fn fail_topic(&mut self, store: &Store, reading: i64, error: &Error) -> Result<()> {
+    pub fn fail_topic(&mut self, store: &Store, compiled_topic: i64, error: &Error) -> Result<()> {
         const UPDATE: &str = "UPDATE @store@.watch SET error = $2 WHERE key = $1 AND error IS NULL";
-        let members = self.members(|stream| stream.reading == reading);
+        let members = self.members(|stream| stream.compiled_topic == compiled_topic);
         if let Some(first) = members.first() {
             store.modify(UPDATE, &[Value::Int8(self.streams[first].topic), Value::Text(&error.message)])?;
         }
@@ -297,17 +296,17 @@ impl Engine {
     pub fn check_rights(&mut self, store: &Store) -> Result<()> {
         let mut verdicts = HashMap::new();
         let mut refused = Vec::new();
-        for number in &self.reaching {
-            let Stream { subscriber, reading, .. } = &self.streams[number];
+        for number in &self.reading_others {
+            let Stream { subscriber, compiled_topic, .. } = &self.streams[number];
             if let Err(error) =
-                verdicts.entry(subscriber).or_insert_with(|| check_may_reach(store, subscriber))
+                verdicts.entry(subscriber).or_insert_with(|| check_may_read_all(store, subscriber))
             {
-                refused.push((*reading, *number, error.clone()));
+                refused.push((*compiled_topic, *number, error.clone()));
             }
         }
-        refused.into_iter().try_for_each(|(reading, number, error)| {
-            self.matcher.remove(reading, number);
-            self.reaching.remove(&number);
+        refused.into_iter().try_for_each(|(compiled_topic, number, error)| {
+            self.matcher.remove(compiled_topic, number);
+            self.reading_others.remove(&number);
             self.fail(store, number, &error)
         })
     }

@@ -7,13 +7,13 @@ use fhir_core::packed::Packed;
 use fhir_core::{Error, Result, SqlState};
 
 use super::state::{self, State};
-use super::{check_may_reach, claims};
+use super::{check_may_read_all, jwt_claims};
+use crate::history::feed::{self, Change};
 use crate::pg::datum::{Instant, Row, Value};
 use crate::pg::{self, catalog, scope};
-use crate::search::view::BATCH_ROWS;
+use crate::search::reader::BATCH_ROWS;
 use crate::store::Store;
 use crate::store::head::Operation;
-use crate::time::feed::{self, Change};
 
 /// Takes event numbers, and the change of each.
 pub type OnEvents<'a> = &'a mut dyn FnMut(&[i64], &[Change]) -> Result<()>;
@@ -53,7 +53,7 @@ fn pass_unreadable(store: &Store, state: &mut State) -> Result<()> {
     // What a policy hides from another role or token may still be for the subscriber.
     let hides = store.has_policies()?
         && state.subscriber == catalog::role_name(scope::current_role())
-        && claims::are_in_force(&state.claims);
+        && jwt_claims::are_in_force(&state.claims);
     let mut passed = state.last_event;
     scan(store, state, state.acknowledged..state.last_event, 1, hides, &mut |numbers, _| {
         passed = numbers.first().map_or(passed, |first| first - 1);
@@ -92,8 +92,8 @@ fn check_readable(store: &Store, state: &State, after: i64) -> Result<()> {
             "Catch up with fhir_changes or a search, then go on with fhir_ack('{id}', {trimmed})."
         )));
     }
-    if state.has_reached {
-        check_may_reach(store, &catalog::role_name(scope::current_role()))?;
+    if state.reads_others {
+        check_may_read_all(store, &catalog::role_name(scope::current_role()))?;
     }
     Ok(())
 }
@@ -141,22 +141,22 @@ fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i
     const VERSIONS: &str = "
         SELECT q.position, v.* FROM unnest($1, $2, $3, $4) WITH ORDINALITY q (type, key, version_id, tx, position),
         LATERAL (SELECT last_updated, operation, packed, is_past FROM (
-            (SELECT tx, last_updated, version_id, operation, packed, false AS is_past FROM @store@.head
+            (SELECT tx, last_updated, version_id, operation, packed, false AS is_past FROM @head@
                 WHERE type = q.type AND key = q.key OFFSET 0)
             UNION ALL
-            (SELECT tx, last_updated, version_id, operation, packed, true FROM @store@.history
+            (SELECT tx, last_updated, version_id, operation, packed, true FROM @history@
                 WHERE type = q.type AND key = q.key AND version_id = q.version_id OFFSET 0)) found
             WHERE version_id = q.version_id AND tx = q.tx LIMIT 1) v";
     let queued = store.collect(QUEUED, &[state.number, after, until].map(Value::Int8), |row| {
-        let stamp = (row.get::<i64>(0)?, row.get::<i64>(1)?, row.get::<Instant>(2)?.0);
-        Ok((stamp, row.get::<i16>(3)?, row.get::<i64>(4)?, row.get::<i32>(5)?, row.get::<i64>(6)?))
+        let event = (row.get::<i64>(0)?, row.get::<i64>(1)?, row.get::<Instant>(2)?.0);
+        Ok((event, row.get::<i16>(3)?, row.get::<i64>(4)?, row.get::<i32>(5)?, row.get::<i64>(6)?))
     })?;
-    let (stamps, types, keys, versions, txs): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+    let (numbered, types, keys, versions, txs): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
         queued.into_iter().collect();
     let values = [Value::Int2s(&types), Value::Int8s(&keys), Value::Int4s(&versions), Value::Int8s(&txs)];
-    let mut events = store.collect_for(&keys, VERSIONS, &values, |row: Row| {
+    let mut events = store.partitions_of(&keys).collect(VERSIONS, &values, |row: Row| {
         let (position, packed) = (row.get::<i64>(0)? as usize - 1, row.get::<&[u8]>(3)?);
-        let (number, t, committed_at) = stamps[position];
+        let (number, t, committed_at) = numbered[position];
         let change = Change {
             t,
             committed_at,

@@ -12,7 +12,7 @@ use fhir_core::{Error, Result, SqlState};
 
 use super::engine::Engine;
 use super::state::{self, State};
-use super::{claims, events, housekeeping, notification, register, text};
+use super::{events, housekeeping, jwt_claims, notification, register, text};
 use crate::pg::datum::{Instant, Value};
 use crate::pg::error::warn;
 use crate::pg::{self, catalog, scope, transaction};
@@ -169,7 +169,7 @@ pub fn claim(store: &Store, id: &str) -> Result<Option<Claim>> {
         return Err(Error::new(SqlState::MISSING_RIGHT, "only its subscriber may claim a rest-hook")
             .with_hint("SET ROLE to the subscriber that fhir_hooks() names."));
     }
-    claims::under(&delivery.state.claims.clone(), || claim_due(store, id, delivery))
+    jwt_claims::under(&delivery.state.claims.clone(), || claim_due(store, id, delivery))
 }
 
 fn claim_due(store: &Store, id: &str, mut delivery: Delivery) -> Result<Option<Claim>> {
@@ -202,13 +202,13 @@ pub fn report(
     id: &str,
     claim: i64,
     failure: Option<&str>,
-    patience: RetryPolicy,
+    retry_policy: RetryPolicy,
 ) -> Result<bool> {
     let claimed =
         Delivery::locked(store, id, true)?.filter(|found| found.progress.claimed_until == Some(claim));
     let Some(mut delivery) = claimed else { return Ok(false) };
     match failure {
-        Some(failure) => delivery.progress.fail(failure, patience, pg::now()),
+        Some(failure) => delivery.progress.fail(failure, retry_policy, pg::now()),
         None => {
             delivery.progress.claimed_event.map_or(Ok(()), |event| events::acknowledge(store, id, event))?;
             delivery.progress.succeed(pg::now());

@@ -12,12 +12,13 @@ use super::register::restating;
 use super::{document, subscription_type, text};
 use crate::pg::datum::Value;
 use crate::pg::error::warn;
-use crate::pg::lock::{Lock, Purpose};
+use crate::pg::lock::{Lock, LockKind};
 use crate::pg::{self, scope, transaction};
 use crate::settings;
 use crate::store::{Store, head};
-use crate::workers::{Next, Outcome};
+use crate::workers::{Next, StepResult};
 
+const HOUSEKEEPING_LOCK: LockKind = LockKind(0x4621);
 const BATCH_ROWS: u64 = 5000;
 const STATUS_BATCH_ROWS: usize = 50;
 const RETRY: Duration = Duration::from_secs(1);
@@ -26,20 +27,20 @@ const LONGEST_REST: Duration = Duration::from_secs(600);
 /// It passes over a resource that is locked, or is no longer the version that this was made from.
 pub(super) fn store_status(store: &Store, changed: &Jsonb) -> Result<u64> {
     const UPDATE: &str = "
-        UPDATE @store@.resource SET resource = $1 WHERE ctid = (
-            SELECT ctid FROM @store@.resource
+        UPDATE @resource@ SET resource = $1 WHERE ctid = (
+            SELECT ctid FROM @resource@
             WHERE resource_type = 'Subscription' AND id = $1 ->> 'id' AND version_id::text = $1 #>> '{meta,versionId}'
             FOR NO KEY UPDATE SKIP LOCKED)";
     store.triggers.check_they_fire()?;
-    store.modify_for(&[key_of(changed)], UPDATE, &[Value::Jsonb(changed.as_bytes())])
+    store.partitions_of(&[key_of(changed)]).modify(UPDATE, &[Value::Jsonb(changed.as_bytes())])
 }
 
 fn key_of(resource: &Jsonb) -> Key {
     hash::key(resource.root().text("id").unwrap_or_default())
 }
 
-pub fn step(store: &Store, _worker: usize) -> Result<Outcome> {
-    if !Lock::new(store.oid, Purpose::Housekeeping, 0).try_take() {
+pub fn step(store: &Store, _worker: usize) -> Result<StepResult> {
+    if !Lock::new(store.oid, HOUSEKEEPING_LOCK, 0).try_take() {
         return Ok(Next::Continue(RETRY).into());
     }
     if store.collect("SELECT FROM @store@.stream ORDER BY number LIMIT 1", &[], |_| Ok(()))?.is_empty() {

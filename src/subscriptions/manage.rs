@@ -11,12 +11,19 @@ use super::register::ensure_topic;
 use super::{environment, state, subscription_type};
 use crate::pg::{self, scope, transaction};
 use crate::settings;
-use crate::store::write::{self, Existing};
 use crate::store::{Store, read};
+use crate::write::{self, Existing, Outcome};
 
 fn put(store: &Store, id: &str, document: &Jsonb) -> Result<()> {
     let resource = Resource::with_id(store.definitions(), document.root(), id)?;
-    write::upsert(store, &[&resource], Existing::Replace, false).map(drop)
+    write_one(store, &resource, Existing::Replace)
+}
+
+pub(super) fn write_one(store: &Store, resource: &Resource, existing: Existing) -> Result<()> {
+    match write::upsert(store, &[resource], existing, false)?[0].0 {
+        Outcome::Skipped => Err(write::skipped(store, resource.type_code, &resource.id)),
+        _ => Ok(()),
+    }
 }
 
 fn stored(store: &Store, id: &str) -> Result<Jsonb> {
@@ -47,8 +54,12 @@ pub fn subscribe(
 pub fn unsubscribe(store: &Store, id: &str) -> Result<bool> {
     let name = (subscription_type(store)?, state::bare(id).to_owned());
     let is_deleted = write::delete_all(store, std::slice::from_ref(&name))? > 0;
-    if !is_deleted && store.has_policies()? && stored(store, &name.1).is_ok() {
-        return Err(write::protected(store, &name));
+    let may_be_kept = store.has_policies()? || store.triggers.has_user_triggers;
+    if !is_deleted && may_be_kept && stored(store, &name.1).is_ok() {
+        return Err(match store.has_policies()? {
+            true => write::protected(store, &name),
+            false => write::skipped(store, name.0, &name.1),
+        });
     }
     Ok(is_deleted)
 }
@@ -72,7 +83,7 @@ pub fn start(store: &Store, id: &str) -> Result<()> {
 
 /// Each classic Subscription, with its topic or with why it was left as it is.
 pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String, String>)>> {
-    const SELECT: &str = "SELECT id FROM @store@.resource WHERE resource_type = 'Subscription'";
+    const SELECT: &str = "SELECT id FROM @resource@ WHERE resource_type = 'Subscription'";
     store.require_admin()?;
     if store.definitions().has_topic_subscriptions() {
         return Ok(Vec::new());

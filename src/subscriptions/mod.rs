@@ -10,14 +10,15 @@
 //! - A consumer locks and moves `subscription.acknowledged`, and for a rest-hook the progress beside it.
 //! - Housekeeping removes old events (`trimmed`), and copies a new status into the resource.
 
-mod claims;
+mod api;
+mod change_data;
 mod dispatch;
 mod engine;
-pub mod events;
-mod evidence;
-pub mod hooks;
+mod events;
+mod hooks;
 mod housekeeping;
-pub mod manage;
+mod jwt_claims;
+mod manage;
 pub mod notification;
 mod register;
 pub mod state;
@@ -26,32 +27,57 @@ use std::time::Duration;
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
+use fhir_core::packed::hash;
 use fhir_core::query::{Environment, Handling};
 use fhir_core::resource::known_type;
 use fhir_core::{Error, Result, SqlState};
-pub use register::Written;
 
 use crate::pg::catalog;
 use crate::pg::datum::{Row, StoredJsonb, Value};
-use crate::store::Store;
+use crate::store::background::BackgroundTask;
+use crate::store::feature::{Erased, Feature, Tables};
 use crate::store::head::Identity;
-use crate::workers::Duty;
+use crate::store::{Store, old_versions};
+use crate::workers::TaskKind;
 
-pub const TABLES: &[&str] =
-    &["topic", "subscription", "amendment", "dispatch", "watch", "stream", "queue", "run", "trimmed"];
-
-pub static DISPATCH: Duty = Duty {
-    name: "subscriptions",
-    step: dispatch::step,
-    follows_writes: true,
-    pace: Duration::from_millis(10),
+pub static FEATURE: Feature = Feature {
+    tables: Tables {
+        definition: include_str!("../../sql/store/subscriptions.sql"),
+        names: &[
+            "topic",
+            "subscription",
+            "amendment",
+            "dispatch",
+            "watch",
+            "stream",
+            "queue",
+            "run",
+            "trimmed",
+        ],
+        sequences: &["next_amendment"],
+        first_rows: &["INSERT INTO @store@.dispatch VALUES (0, 0, 'epoch') ON CONFLICT DO NOTHING"],
+        ..Tables::NONE
+    },
+    // R4 and R4B can keep a topic in a Basic.
+    watched_types: &["Subscription", "SubscriptionTopic", "Basic"],
+    after_write: register::register,
+    after_erase: |store, Erased { name: (code, id), remaining }| {
+        forget_erased(store, (*code, hash::key(id)), remaining)
+    },
+    after_repair: forget_lost,
+    background_tasks: &[&DISPATCH, &HOUSEKEEPING],
+    report: state::report,
+    ..Feature::NONE
 };
 
-pub static HOUSEKEEPING: Duty = Duty {
-    name: "housekeeping",
+static DISPATCH: BackgroundTask = BackgroundTask {
+    kind: TaskKind { name: "subscriptions", follows_writes: true, pace: Duration::from_millis(10) },
+    step: dispatch::step,
+};
+
+static HOUSEKEEPING: BackgroundTask = BackgroundTask {
+    kind: TaskKind { name: "housekeeping", follows_writes: false, pace: Duration::from_millis(250) },
     step: housekeeping::step,
-    follows_writes: false,
-    pace: Duration::from_millis(250),
 };
 
 /// What an amendment does. The numbers are stored.
@@ -108,9 +134,9 @@ fn text(row: Row, column: usize) -> Result<Option<String>> {
     Ok(row.get::<Option<&str>>(column)?.map(str::to_owned))
 }
 
-/// Criteria are evaluated once for all, past any policy. Where they read other resources, each event
-/// would tell something of those.
-fn check_may_reach(store: &Store, role: &str) -> Result<()> {
+/// Criteria are evaluated once for all subscribers, as the owner. If they read other resources, as a chain does,
+/// each event tells something of those, so the subscriber must be allowed to read every resource.
+fn check_may_read_all(store: &Store, role: &str) -> Result<()> {
     let table = store.relation(c"resource")?;
     if catalog::role_named(role).is_some_and(|role| catalog::reads_every_row(role, table)) {
         return Ok(());
@@ -123,13 +149,15 @@ fn check_may_reach(store: &Store, role: &str) -> Result<()> {
 }
 
 /// Takes the versions of a resource out of the queues, but for those that are left.
-pub fn forget_erased(store: &Store, (code, key): Identity, left: &[i32]) -> Result<()> {
+fn forget_erased(store: &Store, (code, key): Identity, left: &[i32]) -> Result<()> {
     const DELETE: &str = "DELETE FROM @store@.queue WHERE key = $2 AND type = $1 AND version_id <> ALL ($3)";
     store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(left)]).map(drop)
 }
 
-/// The resources that have a version in some queue.
-pub fn queued_resources(store: &Store) -> Result<Vec<Identity>> {
+fn forget_lost(store: &Store) -> Result<()> {
     let read = |row: Row| Ok((TypeCode(row.get::<i16>(0)? as u16), row.get(1)?));
-    store.collect("SELECT DISTINCT type, key FROM @store@.queue", &[], read)
+    let queued = store.collect("SELECT DISTINCT type, key FROM @store@.queue", &[], read)?;
+    queued.into_iter().try_for_each(|resource| {
+        forget_erased(store, resource, &old_versions::version_numbers(store, resource)?)
+    })
 }

@@ -14,14 +14,14 @@ use fhir_core::{Error, Result};
 
 use super::register::stored_topic;
 use super::state::{self, State};
-use super::{events, evidence};
+use super::{change_data, events};
+use crate::history::feed::{self, Change};
 use crate::pg::{self, scope};
-use crate::search::output::{Mode, Run};
-use crate::search::view::View;
+use crate::search::output::{Mode, SearchRun};
+use crate::search::reader::SnapshotReader;
 use crate::settings;
 use crate::store::Store;
 use crate::store::read::Body;
-use crate::time::feed::{self, Change};
 
 const DEFAULT_EVENTS: usize = 100;
 const MAX_EVENTS: usize = 1000;
@@ -118,7 +118,7 @@ fn collect(
             events.push(Event {
                 number: *number,
                 instant: change.committed_at,
-                interaction: evidence::interaction(change),
+                interaction: change_data::interaction(change),
                 focus: EventResource {
                     reference,
                     version: change.version,
@@ -155,8 +155,8 @@ fn included(
     if !shape.is_empty() {
         let query = format!("{}?_id={}&{shape}", store.type_name(change.resource_type), change.values().id());
         let search = Search::parse(&query, store.environment(base_url, Handling::Strict))?;
-        let view = View::at(store, Some(LogicalSnapshot::at(change.t)))?;
-        Run::new(&view, &search, base_url)?.rows(&mut |mode, found| {
+        let reader = SnapshotReader::at(store, Some(LogicalSnapshot::at(change.t)))?;
+        SearchRun::new(&reader, &search, base_url)?.rows(&mut |mode, found| {
             mentions.extend((mode == Mode::Include).then(|| EventResource {
                 reference: format!("{}/{}", found.type_name, found.id),
                 version: found.version,

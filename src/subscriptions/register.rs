@@ -4,10 +4,8 @@ use std::cell::Cell;
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 
-use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
 use fhir_core::jsonb::Jsonb;
-use fhir_core::packed::Packed;
 use fhir_core::query::Environment;
 use fhir_core::resource::Resource;
 use fhir_core::subscriptions::filters::Filters;
@@ -17,15 +15,19 @@ use fhir_core::subscriptions::topic::{self, CriteriaTopic, Topic};
 use fhir_core::{Error, Result, SqlState};
 
 use super::{
-    Action, BASE_URL, DISPATCH, Origin, check_may_reach, claims, document, environment, first_base_url, state,
+    Action, BASE_URL, DISPATCH, Origin, check_may_read_all, document, environment, first_base_url,
+    jwt_claims, manage, state,
 };
+use crate::log::pending;
 use crate::pg::datum::{Row, Value};
-use crate::pg::lock::{Lock, Purpose};
+use crate::pg::lock::{Lock, LockKind};
 use crate::pg::{self, catalog, scope};
-use crate::store::write::{self, Existing};
+use crate::settings;
+use crate::store::feature::Written;
 use crate::store::{Store, read};
-use crate::time::pending;
-use crate::{settings, workers};
+use crate::write::Existing;
+
+const SUBSCRIBING_LOCK: LockKind = LockKind(0x4622);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Author {
@@ -52,11 +54,6 @@ fn written_by<T>(author: Author, work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// An import starts no Subscription, and refuses neither those nor topics.
-fn author() -> Author {
-    if write::is_importing() { Author::Import } else { AUTHOR.get() }
-}
-
 pub(super) fn restating<T>(work: impl FnOnce() -> T) -> T {
     written_by(Author::Housekeeping, work)
 }
@@ -65,53 +62,32 @@ pub(super) fn reporting<T>(work: impl FnOnce() -> T) -> T {
     written_by(Author::Deliverer, work)
 }
 
-/// What a statement wrote that concerns subscriptions.
-#[derive(Default)]
-pub struct Written {
-    topics: BTreeSet<(TypeCode, String)>,
-    subscriptions: BTreeSet<(TypeCode, String)>,
-}
-
-impl Written {
-    pub fn concerns(store: &Store, version: Packed) -> bool {
-        matches!(store.type_name(version.resource_type), "Subscription" | "SubscriptionTopic" | "Basic")
+/// It goes by what the store holds now, since a user's trigger may have written a resource again.
+pub(super) fn register(store: &Store, written: &Written) -> Result<()> {
+    // An import starts no Subscription, and refuses neither those nor topics.
+    let author = if written.is_import { Author::Import } else { AUTHOR.get() };
+    let base_url = settings::base_url();
+    let mut registrar = Registrar { store, author, base_url: &base_url, topics: HashMap::new() };
+    // Topics come first, since a Subscription may name one of the same statement.
+    let sorted = BTreeSet::from_iter(
+        written.names.iter().map(|name| (store.type_name(name.0) == "Subscription", name)),
+    );
+    for (is_subscription, (code, id)) in sorted {
+        pg::check_for_interrupts();
+        let source = format!("{}/{id}", store.type_name(*code));
+        let resource = scope::with_new_snapshot(|| store.as_owner(|| read::current(store, *code, id)))?;
+        let outcome = match is_subscription {
+            true => registrar.subscription(id, resource),
+            false => registrar.topic(&source, resource),
+        };
+        outcome.map_err(|error| error.at(&source))?;
     }
-
-    pub fn note(&mut self, store: &Store, version: Packed) {
-        if Self::concerns(store, version) {
-            let is_topic = store.type_name(version.resource_type) != "Subscription";
-            let list = if is_topic { &mut self.topics } else { &mut self.subscriptions };
-            list.insert((version.resource_type, version.id().into_owned()));
-        }
-    }
-
-    /// It goes by what the store holds now, since a user's trigger may have written a resource again.
-    pub fn register(self, store: &Store) -> Result<()> {
-        if self.topics.is_empty() && self.subscriptions.is_empty() {
-            return Ok(());
-        }
-        let base_url = settings::base_url();
-        let mut registrar = Registrar { store, base_url: &base_url, topics: HashMap::new() };
-        let lists = [(self.topics, true), (self.subscriptions, false)];
-        for (is_topic, (code, id)) in
-            lists.iter().flat_map(|(list, is_topic)| list.iter().map(move |item| (is_topic, item)))
-        {
-            pg::check_for_interrupts();
-            let source = format!("{}/{id}", store.type_name(*code));
-            let resource = scope::with_new_snapshot(|| store.as_owner(|| read::current(store, *code, id)))?;
-            let outcome = if *is_topic {
-                registrar.topic(&source, resource)
-            } else {
-                registrar.subscription(id, resource)
-            };
-            outcome.map_err(|error| error.at(&source))?;
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 struct Registrar<'a> {
     store: &'a Store,
+    author: Author,
     base_url: &'a str,
     /// Those that this statement's Subscriptions have named, by URL and their base URL, with the one that counts.
     topics: HashMap<(String, String), (Topic, String)>,
@@ -133,7 +109,7 @@ impl Registrar<'_> {
         if let Some(definition) = &definition {
             // One that cannot be served is kept, so that a subscriber is told why.
             match Topic::parse(definition.root(), environment(store, base_url)) {
-                Err(error) if error.state.0.starts_with(['2', '5']) && author() != Author::Import => {
+                Err(error) if error.state.0.starts_with(['2', '5']) && self.author != Author::Import => {
                     return Err(error);
                 }
                 _ => {}
@@ -152,7 +128,7 @@ impl Registrar<'_> {
                         old.base_url == base_url
                             && topic::means_the_same(old.definition.root(), definition.root())
                     };
-                    if !old.as_ref().map_or(author() == Author::Criteria, is_same) {
+                    if !old.as_ref().map_or(self.author == Author::Criteria, is_same) {
                         check_may_change(store, url)?;
                     }
                     self.amend_under(
@@ -162,7 +138,7 @@ impl Registrar<'_> {
                         None,
                         Some(definition),
                     )?;
-                } else if author() != Author::Import {
+                } else if self.author != Author::Import {
                     return Err(Error::new(
                         SqlState::CONFLICT,
                         format!("url: another topic has the URL {}", quoted(url)),
@@ -184,7 +160,7 @@ impl Registrar<'_> {
         let store = self.store;
         let select = format!(
             "SELECT number, subscriber, {BASE_URL}, {} FROM @store@.subscription s WHERE id = $1",
-            claims::STORED
+            jwt_claims::STORED
         );
         let (mut earlier_base_url, mut earlier_claims) = (String::new(), String::new());
         let known = scope::with_latest_snapshot(|| {
@@ -206,15 +182,15 @@ impl Registrar<'_> {
             store.modify(DELETE, &[Value::Int8(number)])?;
             return self.amend(Action::SetSubscription, number, None, None);
         };
-        if author() == Author::Import {
+        if self.author == Author::Import {
             return known.map_or(Ok(()), |(number, _)| self.amend(Action::Stop, number, None, None));
         }
         let base_url = first_base_url(&[self.base_url, &earlier_base_url]);
         let subscription = Subscription::parse(resource.root(), environment(store, base_url))?;
-        if let Some((number, _)) = known.as_ref().filter(|_| author() == Author::Housekeeping) {
+        if let Some((number, _)) = known.as_ref().filter(|_| self.author == Author::Housekeeping) {
             return self.amend(Action::Restate, *number, None, Some(&resource));
         }
-        if let Some((number, _)) = known.as_ref().filter(|_| author() == Author::Deliverer) {
+        if let Some((number, _)) = known.as_ref().filter(|_| self.author == Author::Deliverer) {
             return self.amend(Action::Report, *number, None, Some(&resource));
         }
         if matches!(subscription.channel, Channel::RestHook(_)) {
@@ -239,7 +215,7 @@ impl Registrar<'_> {
             }
         };
         let claims = match subscription.channel {
-            Channel::RestHook(_) => claims::to_store(store, &subscriber, earlier_claims),
+            Channel::RestHook(_) => jwt_claims::to_store(store, &subscriber, earlier_claims),
             _ => String::new(),
         };
         let origin = Origin { base_url, claims: &claims };
@@ -313,7 +289,7 @@ impl Registrar<'_> {
             Value::Text(origin.base_url),
             Value::Text(origin.claims),
         ];
-        workers::wake_at_commit(&DISPATCH);
+        DISPATCH.wake_at_commit();
         self.store
             .modify("INSERT INTO @store@.amendment VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)", &row)
             .map(drop)
@@ -335,7 +311,7 @@ fn check_may_change(store: &Store, url: &str) -> Result<()> {
 }
 
 fn subscribing_lock(store: &Store) -> Lock {
-    Lock::new(store.oid, Purpose::Subscribing, 0)
+    Lock::new(store.oid, SUBSCRIBING_LOCK, 0)
 }
 
 pub(super) struct StoredTopic {
@@ -391,7 +367,7 @@ pub(super) fn bind(
     let filters = Filters::parse(&subscription.filters, topic, environment)?;
     subscription.check_comparators(topic, environment)?;
     if topic.reads_other_resources() || filters.reads_other_resources() {
-        check_may_reach(store, subscriber)?;
+        check_may_read_all(store, subscriber)?;
     }
     Ok(filters)
 }
@@ -401,8 +377,7 @@ pub(super) fn ensure_topic(store: &Store, topic: &CriteriaTopic, environment: En
     let resource = Resource::new(store.definitions(), topic.resource(environment)?)?;
     let triggers = |definition: &Jsonb| definition.root().get("resourceTrigger").map(|list| list.to_string());
     match stored_topic(store, &topic.url)? {
-        None => written_by(Author::Criteria, || write::upsert(store, &[&resource], Existing::Keep, false))
-            .map(drop),
+        None => written_by(Author::Criteria, || manage::write_one(store, &resource, Existing::Keep)),
         Some(stored) if triggers(&stored.definition) == triggers(&resource.document) => Ok(()),
         Some(_) => Err(Error::new(
             SqlState::CONFLICT,

@@ -7,15 +7,15 @@ use fhir_core::subscriptions::topic::Topic;
 use fhir_core::{Error, Result, SqlState};
 
 use super::{
-    Action, BASE_URL, LAST_EVENT, claims, document, environment, first_base_url, subscription_type, text,
+    Action, BASE_URL, LAST_EVENT, document, environment, first_base_url, jwt_claims, subscription_type, text,
 };
+use crate::counters::figures::Figures;
+use crate::log::tally::Tallies;
 use crate::pg::datum::{Instant, Row, StoredJsonb, Value};
 use crate::pg::sql::{Access, Flow};
 use crate::pg::{self, catalog};
 use crate::settings;
-use crate::stats::Report;
 use crate::store::{Store, read};
-use crate::time::tally::Tallies;
 
 pub struct State {
     pub number: i64,
@@ -29,7 +29,7 @@ pub struct State {
     /// The events up to this one have been removed.
     pub trimmed: i64,
     /// Some of its events were decided by other resources.
-    pub has_reached: bool,
+    pub reads_others: bool,
     pub(super) claims: String,
 }
 
@@ -74,7 +74,7 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
         set = Action::SetSubscription as i16,
         report = Action::Report as i16,
         stop = Action::Stop as i16,
-        claims = claims::STORED,
+        claims = jwt_claims::STORED,
     );
     store.collect(&query, values, |row: Row| {
         let definition = row.get::<StoredJsonb>(7)?.json();
@@ -92,7 +92,7 @@ pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<
             acknowledged: row.get(3)?,
             last_event: row.get(4)?,
             trimmed: row.get(5)?,
-            has_reached: row.get(6)?,
+            reads_others: row.get(6)?,
             claims: row.get::<&str>(11)?.to_owned(),
             definition: definition.to_jsonb()?,
             subscription,
@@ -138,7 +138,7 @@ pub(super) fn may_use_all_on(store: &Store, url: &str) -> Result<bool> {
     Ok(states.iter().all(|state| state.subscription.topic_url != url))
 }
 
-pub fn report(store: &Store, report: &mut Report) -> Result<()> {
+pub fn report(store: &Store, figures: &mut Figures) -> Result<()> {
     const POSITION: &str = "
         SELECT CASE WHEN EXISTS (SELECT FROM @store@.stream WHERE status <> 'off') THEN t
                     ELSE (SELECT min((SELECT t FROM @store@.log WHERE tx = a.tx)) - 1 FROM @store@.amendment a) END
@@ -153,21 +153,21 @@ pub fn report(store: &Store, report: &mut Report) -> Result<()> {
         })?;
     }
     let lag = oldest.map_or(0, |instant| (pg::now() - instant).max(0)) as f64 / 1e6;
-    report.add("subscription_lag_seconds", "The age of the oldest change that is not matched yet.", lag);
+    figures.add("subscription_lag_seconds", "The age of the oldest change that is not matched yet.", lag);
     if !store.has_policies()? {
-        report.add("subscription_backlog", "Changes that are not matched yet.", backlog as f64);
+        figures.add("subscription_backlog", "Changes that are not matched yet.", backlog as f64);
     }
     let states = all(store)?;
     let waiting: i64 =
         states.iter().map(|state| state.last_event - state.acknowledged.max(state.trimmed)).sum();
-    report.add(
+    figures.add(
         "subscription_unacknowledged_events",
         "Events that wait in the caller's subscriptions.",
         waiting as f64,
     );
     for status in [Status::Requested, Status::Active, Status::Error, Status::Off] {
         let count = states.iter().filter(|state| state.subscription.status == status).count();
-        report.add_labelled(
+        figures.add_labelled(
             "subscriptions",
             "The caller's subscriptions.",
             ("status", status.code()),
