@@ -1,5 +1,16 @@
 //! Measures the extension beside the floor: plain PostgreSQL doing the least that the same work needs, on
 //! the same cluster in the same run. `docs/benchmark.md` gives the method.
+//!
+//! The modules form layers, lowest first. A module imports only from the layers before its own.
+//!
+//! 1. `memory`, `population`, `table`
+//! 2. `data`, `timing`
+//! 3. `floor`, `report`
+//! 4. `reindex`, `search`, `subscriptions`
+//! 5. `additions`, `chart`, `options`, `write`
+//! 6. `load`
+//! 7. `churn`, `citus`, `http`
+//! 8. `run`
 
 mod additions;
 mod chart;

@@ -122,7 +122,7 @@ run_cargo() {
 }
 
 # The extension and fhir-ext, without the tests and the benchmark. Their dependencies have the same features
-# as in the whole workspace, which a test in tests/suite/packaging.rs checks.
+# as in the whole workspace, which a test in tests/suite/product/packaging.rs checks.
 product_packages=(--package fhir_ext --package fhir-cli)
 
 build_product() {

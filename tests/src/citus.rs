@@ -4,8 +4,11 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::{LazyLock, Mutex, PoisonError};
 
+use crate::cluster::Cluster;
+use crate::database::Database;
+use crate::error::Checked;
 use crate::paths::postgres_program;
-use crate::{Checked, Cluster, Database, run};
+use crate::program::run;
 
 pub struct Citus {
     pub coordinator: Cluster,
@@ -24,7 +27,7 @@ impl Citus {
     /// False, after saying so where no test runner hides it, if this PostgreSQL has no Citus.
     pub fn is_installed_or_skips() -> bool {
         if !Self::is_installed() {
-            crate::say_skipped("Citus is not installed for this PostgreSQL");
+            crate::error::say_skipped("Citus is not installed for this PostgreSQL");
         }
         Self::is_installed()
     }

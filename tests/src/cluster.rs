@@ -11,8 +11,10 @@ use std::sync::{Arc, OnceLock};
 
 use postgres::{Client, Config, NoTls};
 
+use crate::error::Checked;
 use crate::paths::{Server, postgres_program, project_root};
-use crate::{Checked, eventually, run};
+use crate::program::run;
+use crate::wait::eventually;
 
 /// A running cluster. It is removed when its last clone and its last `Database` are dropped, or when
 /// this process ends in any way.

@@ -13,8 +13,9 @@ use postgres::types::{FromSqlOwned, ToSql};
 use postgres::{Client, NoTls, Row};
 use serde_json::Value;
 
+use crate::cluster::Cluster;
+use crate::error::{Checked, server_error};
 use crate::paths::{cli_path, postgres_program};
-use crate::{Checked, Cluster, server_error};
 
 const SUPERUSER: &str = "postgres";
 

@@ -11,7 +11,9 @@ use std::fs;
 
 use postgres::SimpleQueryMessage;
 
-use crate::{Database, project_root, server_error};
+use crate::database::Database;
+use crate::error::server_error;
+use crate::paths::project_root;
 
 struct Example {
     input: String,

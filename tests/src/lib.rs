@@ -2,6 +2,14 @@
 //!
 //! `cargo test` builds neither the library nor the command line: run `make test`, or
 //! `cargo build --release --workspace` first.
+//!
+//! The modules form layers, lowest first. A module imports only from the layers before its own.
+//!
+//! 1. `error`, `program`, `receiver`, `wait`
+//! 2. `paths`
+//! 3. `cluster`
+//! 4. `database`
+//! 5. `citus`, `examples`, `shim`
 
 mod citus;
 mod cluster;

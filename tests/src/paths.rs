@@ -28,7 +28,7 @@ pub fn cli_path() -> PathBuf {
 
 /// An unpacked npm package of HL7's, such as `r4.examples`.
 pub fn hl7_package(name: &str) -> PathBuf {
-    crate::run(Command::new(project_root().join("scripts/hl7-package")).arg(name)).trim_end().into()
+    crate::program::run(Command::new(project_root().join("scripts/hl7-package")).arg(name)).trim_end().into()
 }
 
 pub fn r4_examples() -> PathBuf {
@@ -38,7 +38,9 @@ pub fn r4_examples() -> PathBuf {
 /// Holds `python` and `node_modules`, with what `scripts/client-packages` installs.
 pub fn client_packages() -> &'static Path {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
-        crate::run(&mut Command::new(project_root().join("scripts/client-packages"))).trim_end().into()
+        crate::program::run(&mut Command::new(project_root().join("scripts/client-packages")))
+            .trim_end()
+            .into()
     });
     &FOLDER
 }
@@ -72,7 +74,7 @@ impl Server {
     }
 
     pub(crate) fn program(&self, name: &str) -> PathBuf {
-        Path::new(crate::run(Command::new(&self.pg_config).arg("--bindir")).trim_end()).join(name)
+        Path::new(crate::program::run(Command::new(&self.pg_config).arg("--bindir")).trim_end()).join(name)
     }
 }
 

@@ -9,7 +9,8 @@ use tempfile::NamedTempFile;
 use ureq::Agent;
 use ureq::http::{HeaderMap, Request};
 
-use crate::{Database, run};
+use crate::database::Database;
+use crate::program::run;
 
 /// It listens on a free loopback port, and is killed when it is dropped.
 pub struct Shim {

@@ -1,41 +1,19 @@
 //! Every test that needs a server, in one program so that they share a cluster and link once.
+//!
+//! Each module tests the module of `src` that has its name, `cli` tests `crates/cli`, and `product` the whole.
 
 mod citus;
-mod cli_connection;
-mod cli_export;
-mod cli_help;
-mod cli_import;
-mod cli_tls;
+mod cli;
 mod erase;
-mod forged_pages;
-mod harness;
-mod hl7_examples;
+mod history;
 mod import;
-mod integrity;
-mod jsonb;
-mod limits;
-mod manual;
-mod operations;
-mod packaging;
 mod parameters;
-mod parameters_in_use;
+mod product;
 mod reindex;
+mod repair;
 mod rest;
-mod search_bundles;
-mod search_fast_path;
-mod search_links;
-mod search_plans;
-mod search_random;
-mod search_results;
-mod search_values;
-mod security;
-mod serve;
-mod store_life;
-mod store_rights;
-mod store_writes;
+mod search;
+mod store;
 mod subscriptions;
-mod time;
-mod time_model;
-mod upgrades;
-mod versions;
-mod writing;
+mod upgrade;
+mod write;

@@ -1,4 +1,10 @@
 //! `fhir-ext`, the command line of the fhir_ext extension.
+//!
+//! The modules form layers, lowest first. A module imports only from the layers before its own.
+//!
+//! 1. `connection`, `errors`
+//! 2. `reindex`, `serve`, `stop`
+//! 3. `export`, `import`
 
 #![forbid(unsafe_code)]
 

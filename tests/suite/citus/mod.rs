@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use fhir_tests::{Citus, Database};
 
 use crate::parameters::{assert_sound, put};
-use crate::store_writes::add_people;
+use crate::write::triggers::add_people;
 
 const SHARDS: usize = 4;
 const QUICK: [(&str, &str); 2] = [("fsync", "off"), ("max_connections", "200")];

@@ -6,7 +6,7 @@ use std::thread;
 use fhir_tests::run;
 
 use super::*;
-use crate::upgrades::harness::{LETTER, Release, released_commits};
+use crate::upgrade::harness::{LETTER, Release, released_commits};
 
 const CONTENTS: &str = "SELECT md5(string_agg(concat(t, id, version_id, resource), '')) FROM fhir_history('Patient') WHERE t <= 2";
 

@@ -6,9 +6,9 @@ use std::thread;
 use fhir_tests::run;
 
 use super::*;
+use crate::history::model::{check_feed, check_model};
 use crate::parameters::stat;
-use crate::search_random::{ids, paged, populate, sorted_queries};
-use crate::time_model::{check_feed, check_model};
+use crate::search::random::{ids, paged, populate, sorted_queries};
 
 #[test]
 fn random_searches_give_what_they_gave_before_the_store_was_distributed() {
