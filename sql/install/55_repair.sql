@@ -2,27 +2,38 @@ CREATE FUNCTION fhir_internal.note_bypass() RETURNS trigger
     AS 'MODULE_PATHNAME', 'fhir_internal_note_bypass' LANGUAGE c;
 COMMENT ON FUNCTION fhir_internal.note_bypass IS 'Makes a store refuse to answer after a write that its triggers have missed.';
 
-CREATE FUNCTION fhir_internal.follow_triggers(resource oid, has_lost_one boolean) RETURNS void
+CREATE FUNCTION fhir_internal.follow_triggers(resource oid, command text) RETURNS void
     AS 'MODULE_PATHNAME', 'fhir_internal_follow_triggers' LANGUAGE c STRICT;
 COMMENT ON FUNCTION fhir_internal.follow_triggers IS 'Finds out whether a store is written while its triggers are off.';
+-- Whoever may alter a store's table calls it, also where default privileges keep functions from PUBLIC.
+GRANT EXECUTE ON FUNCTION fhir_internal.follow_triggers TO PUBLIC;
 
--- In PL/pgSQL, so that DDL on other tables neither loads the library nor depends on its version.
+-- In PL/pgSQL and by a loop, so that DDL on other tables needs neither the library nor any right of ours.
 CREATE FUNCTION fhir_internal.after_ddl() RETURNS event_trigger
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    resource oid;
 BEGIN
     IF tg_event = 'sql_drop' THEN
-        PERFORM fhir_internal.follow_triggers(c.oid, true)
-        FROM pg_event_trigger_dropped_objects() dropped
-        JOIN pg_namespace n ON n.nspname = dropped.address_names[1]
-        JOIN pg_class c ON c.relnamespace = n.oid AND c.relname = dropped.address_names[2]
-        WHERE dropped.object_type = 'trigger' AND c.relname = 'resource';
+        FOR resource IN
+            SELECT DISTINCT c.oid FROM pg_event_trigger_dropped_objects() dropped
+            JOIN pg_namespace n ON n.nspname = dropped.address_names[1]
+            JOIN pg_class c ON c.relnamespace = n.oid AND c.relname = dropped.address_names[2]
+            WHERE dropped.object_type = 'trigger' AND c.relname = 'resource'
+              AND EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = 'head')
+        LOOP
+            PERFORM fhir_internal.follow_triggers(resource, 'DROP TRIGGER');
+        END LOOP;
     ELSE
-        PERFORM fhir_internal.follow_triggers(c.oid, false)
-        FROM pg_event_trigger_ddl_commands() command
-        JOIN pg_class c ON c.oid = CASE command.classid
-            WHEN 'pg_class'::regclass THEN command.objid
-            WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid) END
-        WHERE c.relname = 'resource';
+        FOR resource IN
+            SELECT DISTINCT c.oid FROM pg_event_trigger_ddl_commands() command
+            JOIN pg_class c ON c.oid = CASE command.classid
+                WHEN 'pg_class'::regclass THEN command.objid
+                WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid) END
+            WHERE EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname IN ('zz_fhir_stamp', 'fhir_bypassed'))
+        LOOP
+            PERFORM fhir_internal.follow_triggers(resource, tg_tag);
+        END LOOP;
     END IF;
 END
 $$;

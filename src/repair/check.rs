@@ -112,6 +112,10 @@ impl<'a> Stored<'a> {
     pub fn check_is_resource(&self) -> Result<()> {
         self.document.check_limits()?;
         check_id(self.id)?;
+        // The versions that follow must still fit the column.
+        if self.revision.version > i32::MAX / 2 {
+            return Err(Error::limit(format!("its version {} is too high", self.revision.version)));
+        }
         match self.has_own_name() {
             true => Ok(()),
             false => Err(Error::invalid("its document has another type or id than its columns")),

@@ -86,6 +86,7 @@ pub fn repair(report: OnFinding) -> Result<()> {
         store.run_each(
             "UPDATE @store@.registry SET needs_repair = false, rows_checksum = NULL WHERE needs_repair",
         )?;
+        extension::announce_upgrade();
         let store = scope::with_new_snapshot(|| open(&store))?;
         // What is stored is the truth, as it is for an import, whatever its references lead to.
         scope::with_setting(c"fhir.check_references", c"off", || {
@@ -101,7 +102,6 @@ fn mend_catalog(store: &AnyStore, report: OnFinding) -> Result<()> {
     found.check_no_relative().map_err(|error| store.located(error))?;
     if !found.are_whole() {
         triggers::without(store, || Ok(()))?;
-        extension::announce_upgrade();
         report(Finding::of_store("the triggers were made again"));
     }
     for name in create::restore_indexes(store)? {

@@ -40,8 +40,9 @@ impl AnyStore {
             SELECT schema.oid
             FROM pg_class store
             JOIN pg_namespace schema ON schema.oid = store.relnamespace
-            JOIN pg_attribute ON attrelid = store.oid AND attname = 'format_version'
-            WHERE store.relname = 'store' AND store.relpersistence <> 't' AND nspname::text = coalesce($1, nspname)
+            JOIN pg_attribute ON attrelid = store.oid AND attname = 'format_version' AND atttypid = 'integer'::regtype
+            WHERE EXISTS (SELECT FROM pg_attribute WHERE attrelid = store.oid AND attname = 'fhir_version')
+              AND store.relname = 'store' AND store.relpersistence <> 't' AND nspname::text = coalesce($1, nspname)
             ORDER BY nspname";
         let mut stores = Vec::new();
         scope::with_safe_path(|| {

@@ -74,6 +74,8 @@ pub struct Store {
     /// `None` for a partition, which is given its registry.
     registry_row: Option<Rc<SingleRow>>,
     pub triggers: Rc<Triggers>,
+    /// As it was at the last check. While it holds, every call looks again.
+    had_lost_rows: bool,
     /// The [`extension::epoch`] in which its format was last found to be ours.
     checked_in: Cell<u64>,
 }
@@ -133,6 +135,7 @@ impl Store {
             registry,
             registry_row: None,
             triggers: Rc::default(),
+            had_lost_rows: false,
             checked_in: Cell::new(0),
         };
         Ok(Self { oid: store.oid_of(Relation::HEAD)?, ..store })
@@ -143,6 +146,13 @@ impl Store {
         let Some((store, status)) = Self::open(schema)? else { return Ok(None) };
         store.check_extractor(status)?;
         store.triggers.check().map_err(|error| store.any().located(error))?;
+        if store.had_lost_rows && triggers::has_lost_rows(&store.any())? {
+            let refusal =
+                store.any().refusal("its index lists resources, and its table \"resource\" is empty".into());
+            return Err(refusal.with_hint(
+                "Restore the rows with pg_restore --disable-triggers. fhir_repair() would record them all as deleted.",
+            ));
+        }
         if status.needs_repair {
             let refusal = store.any().refusal("its resources were written past its triggers".into());
             return Err(refusal
@@ -236,9 +246,9 @@ impl Store {
         any.require_current()?;
         let triggers = Rc::new(Triggers::of(&any)?);
         let placement = placement::distribution().placement_of(&any)?;
-        let checked_in = Cell::new(epoch);
+        let (checked_in, had_lost_rows) = (Cell::new(epoch), triggers::has_lost_rows(&any)?);
         let store = Rc::new(match known {
-            Some(known) => Self { placement, triggers, checked_in, ..Self::clone(&known) },
+            Some(known) => Self { placement, triggers, had_lost_rows, checked_in, ..Self::clone(&known) },
             None => {
                 let quoted_name = catalog::quoted_name(&name);
                 let (fhir_version, registry) = load_registry(&any).map_err(|error| any.located(error))?;
@@ -260,6 +270,7 @@ impl Store {
                     registry,
                     registry_row,
                     triggers,
+                    had_lost_rows,
                     checked_in,
                 }
             }

@@ -13,10 +13,10 @@ use pgrx::pg_sys::Oid;
 
 use super::format::AnyStore;
 use super::placement;
-use crate::pg::datum::Value;
+use crate::pg::datum::{Row, Value};
 use crate::pg::sql::{self, Access, Flow};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{self, catalog, transaction};
+use crate::pg::{self, catalog, extension, lock, scope, transaction};
 
 const DEFINITION: &str = include_str!("../../sql/store/triggers.sql");
 
@@ -26,19 +26,23 @@ struct Expected {
     function: &'static str,
     events: i16,
     mode: &'static str,
+    /// How many transition tables it has.
+    tables: i32,
 }
 
 const EXPECTED: [Expected; 7] = [
-    Expected { name: "zz_fhir_stamp", function: "stamp", events: 23, mode: "O" },
-    Expected { name: "fhir_inserted", function: "record", events: 4, mode: "O" },
-    Expected { name: "fhir_updated", function: "record", events: 16, mode: "O" },
-    Expected { name: "fhir_deleted", function: "record", events: 8, mode: "O" },
-    Expected { name: "fhir_truncated", function: "refuse_truncate", events: 34, mode: "A" },
-    Expected { name: "fhir_no_parent", function: "record", events: 9, mode: "O" },
-    Expected { name: "fhir_bypassed", function: "note_bypass", events: 29, mode: "R" },
+    Expected { name: "zz_fhir_stamp", function: "stamp", events: 23, mode: "O", tables: 0 },
+    Expected { name: "fhir_inserted", function: "record", events: 4, mode: "O", tables: 1 },
+    Expected { name: "fhir_updated", function: "record", events: 16, mode: "O", tables: 2 },
+    Expected { name: "fhir_deleted", function: "record", events: 8, mode: "O", tables: 1 },
+    Expected { name: "fhir_truncated", function: "refuse_truncate", events: 34, mode: "A", tables: 0 },
+    Expected { name: "fhir_no_parent", function: "record", events: 9, mode: "O", tables: 1 },
+    Expected { name: "fhir_bypassed", function: "note_bypass", events: 29, mode: "R", tables: 0 },
 ];
 /// The first four do the work of a write, and the others guard it.
 const WORKING: usize = 4;
+/// Format 1 had the first five.
+const OLDEST: usize = 5;
 
 /// What the catalog says of the triggers on `resource`.
 #[derive(Clone, Default)]
@@ -46,10 +50,14 @@ pub struct Triggers {
     missing: Vec<&'static str>,
     /// Disabled, or replaced by another of the same name.
     altered: Vec<&'static str>,
+    /// Other triggers that call our functions, as one that was renamed does.
+    strays: Vec<String>,
     /// `ENABLE TRIGGER ALL` has made a guard forget that it fires for a replica.
     have_lost_modes: bool,
     /// A table that inherits from `resource`, or that `resource` inherits from.
     relative: Option<String>,
+    /// A crash would empty some of the tables of resources, and keep the others.
+    are_partly_unlogged: bool,
     fire_for_replica: bool,
     /// Whether a user's trigger or rule could skip a row or change it.
     pub has_user_triggers: bool,
@@ -58,20 +66,27 @@ pub struct Triggers {
 thread_local! {
     static ARE_BEING_REPLACED: Cell<bool> = const { Cell::new(false) };
     /// The table whose bypass was last noted, and when.
-    static LAST_BYPASS: Cell<Option<(Oid, u64)>> = const { Cell::new(None) };
+    static LAST_BYPASS: Cell<Option<(Oid, u64, u64)>> = const { Cell::new(None) };
 }
 
 impl Triggers {
     pub fn of(store: &AnyStore) -> Result<Self> {
+        Self::on(store, catalog::relation_named(c"resource", store.schema).unwrap_or(Oid::INVALID))
+    }
+
+    fn on(store: &AnyStore, table: Oid) -> Result<Self> {
         const TRIGGERS: &str = "
-            SELECT tgname::text, tgfoid::regproc::text, tgtype, tgenabled::text, tgqual IS NULL
+            SELECT tgname::text, tgfoid::regproc::text, tgtype, tgenabled::text, num_nonnulls(tgoldtable, tgnewtable),
+                (tgqual IS NULL OR tgname = 'fhir_no_parent') AND (tgattr::text = '' OR tgname = 'fhir_bypassed')
             FROM pg_trigger WHERE tgrelid = $1 AND NOT tgisinternal";
         const TABLE: &str = "
             SELECT relhasrules, coalesce(
                 (SELECT inhparent FROM pg_inherits WHERE inhrelid = $1 LIMIT 1),
-                (SELECT inhrelid FROM pg_inherits WHERE inhparent = $1 LIMIT 1))::regclass::text
-            FROM pg_class WHERE oid = $1";
-        let table = [Value::Oid(catalog::relation_named(c"resource", store.schema).unwrap_or(Oid::INVALID))];
+                (SELECT inhrelid FROM pg_inherits WHERE inhparent = $1 LIMIT 1))::regclass::text,
+                EXISTS (SELECT FROM pg_class o WHERE o.relname IN ('head', 'ordered', 'history', 'log')
+                    AND o.relnamespace = c.relnamespace AND o.relpersistence <> c.relpersistence)
+            FROM pg_class c WHERE oid = $1";
+        let table = [Value::Oid(table)];
         let mut found = Self {
             missing: EXPECTED.map(|known| known.name).into(),
             fire_for_replica: true,
@@ -79,12 +94,12 @@ impl Triggers {
         };
         store.with_latest_as_owner(|| {
             sql::run(TRIGGERS, Access::Indexed, true, &table, &mut |row| {
-                found.note(row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?);
-                Ok(Flow::Continue)
+                found.note(row).map(|()| Flow::Continue)
             })?;
             sql::run(TABLE, Access::Indexed, true, &table, &mut |row| {
                 found.has_user_triggers |= row.get::<bool>(0)?;
                 found.relative = row.get::<Option<&str>>(1)?.map(str::to_owned);
+                found.are_partly_unlogged = row.get(2)?;
                 Ok(Flow::Continue)
             })
         })?;
@@ -96,23 +111,25 @@ impl Triggers {
         Self { has_user_triggers, ..Self::default() }
     }
 
-    fn note(&mut self, name: &str, function: &str, events: i16, mode: &str, is_unconditional: bool) {
+    fn note(&mut self, row: Row) -> Result<()> {
         const BEFORE_ROW: i16 = 3;
+        let (name, function) = (row.get::<&str>(0)?, row.get::<&str>(1)?.strip_prefix("fhir_internal."));
+        let (events, mode, tables, is_unconditional): (i16, &str, i32, bool) =
+            (row.get(2)?, row.get(3)?, row.get(4)?, row.get(5)?);
         let Some((position, expected)) = EXPECTED.iter().enumerate().find(|(_, known)| known.name == name)
         else {
             self.has_user_triggers |= events & BEFORE_ROW == BEFORE_ROW;
-            return;
+            self.strays.extend(function.map(|_| name.to_owned()));
+            return Ok(());
         };
         self.missing.retain(|missing| *missing != name);
         let is_ours =
-            function.strip_prefix("fhir_internal.") == Some(expected.function) && events == expected.events;
-        let fires = match position < WORKING {
-            true => is_unconditional && matches!(mode, "O" | "A"),
-            false => mode != "D",
-        };
+            (function, events, tables) == (Some(expected.function), expected.events, expected.tables);
+        let fires = is_unconditional && (matches!(mode, "O" | "A") || mode == expected.mode);
         self.altered.extend((!is_ours || !fires).then_some(expected.name));
         self.fire_for_replica &= position >= WORKING || mode == "A";
         self.have_lost_modes |= mode == "O" && expected.mode != "O";
+        Ok(())
     }
 
     pub fn are_whole(&self) -> bool {
@@ -123,11 +140,18 @@ impl Triggers {
     pub fn have_recorded_all(&self) -> bool {
         let is_sound =
             |known: &Expected| !self.missing.contains(&known.name) && !self.altered.contains(&known.name);
-        EXPECTED[..WORKING].iter().all(is_sound)
+        EXPECTED[..OLDEST].iter().all(is_sound)
     }
 
     pub fn check(&self) -> Result<()> {
         self.check_no_relative()?;
+        if self.are_partly_unlogged {
+            return Err(Error::new(
+                SqlState::NOT_READY,
+                "some of its tables are unlogged, and others are not",
+            )
+            .with_hint("Run ALTER TABLE … SET LOGGED, and after a crash SELECT * FROM fhir_check()."));
+        }
         let missing = self.missing.iter().map(|name| (name, "is missing"));
         match missing.chain(self.altered.iter().map(|name| (name, "is disabled or altered"))).next() {
             None => Ok(()),
@@ -174,6 +198,10 @@ pub fn without(store: &AnyStore, work: impl FnOnce() -> Result<()>) -> Result<()
         for Expected { name, .. } in EXPECTED.iter().filter(|known| !found.missing.contains(&known.name)) {
             store.run_each(&format!("DROP TRIGGER {name} ON @store@.resource"))?;
         }
+        for name in &found.strays {
+            let on = store.sql("@store@.resource").text;
+            sql::run_script(&format!("DROP TRIGGER {} ON {on}", catalog::quoted_name(name)))?;
+        }
         work()?;
         create(store)?;
         // The owner has chosen `ENABLE ALWAYS`.
@@ -197,15 +225,25 @@ fn unfollowed(work: impl FnOnce() -> Result<()>) -> Result<()> {
     placement::distribution().allowing_triggers(Box::new(work))
 }
 
-/// After DDL on a table called `resource`.
-pub fn follow(table: Oid, has_lost_one: bool) -> Result<()> {
+/// After DDL on a table that has, or had, the triggers of a store. `command` is its tag.
+pub fn follow(table: Oid, command: &str) -> Result<()> {
     // Every write gives a row another place or another `xmin`, or removes it.
     const CHECKSUM: &str =
         "(SELECT coalesce(sum(hashtextextended(ctid::text || xmin::text, 0)), 0) FROM @store@.resource)";
     const RESTORE_MODES: &str = "
         ALTER TABLE @store@.resource ENABLE REPLICA TRIGGER fhir_bypassed, ENABLE ALWAYS TRIGGER fhir_truncated";
-    let Some(store) = current_store_of(table)?.filter(|_| !ARE_BEING_REPLACED.get()) else { return Ok(()) };
-    if !catalog::has_rights_of(store.owner) || placement::distribution().guards_writes(&store)? {
+    // A restore has no triggers between its data and its end, and that is where a copy is scrubbed.
+    const DISAGREES: &str = "
+        NOT needs_repair AND EXISTS (SELECT FROM @store@.head)
+        AND (SELECT coalesce(sum(hashint8extended(key, version_id)), 0) FROM @store@.resource)
+            <> (SELECT coalesce(sum(hashint8extended(key, version_id)), 0) FROM @store@.head WHERE operation <> 3)";
+    if ARE_BEING_REPLACED.get() {
+        return Ok(());
+    }
+    let Some(store) = current_store_of(table)?.filter(|store| catalog::has_rights_of(store.owner)) else {
+        return refuse_if_disabled(table);
+    };
+    if placement::distribution().guards_writes(&store)? {
         return Ok(());
     }
     let triggers = Triggers::of(&store)?;
@@ -214,8 +252,13 @@ pub fn follow(table: Oid, has_lost_one: bool) -> Result<()> {
             store.with_latest_as_owner(|| unfollowed(|| store.run_each(RESTORE_MODES)))?;
         }
         let changes = format!("needs_repair = rows_checksum <> {CHECKSUM}, rows_checksum = NULL");
-        update_registry(&store, &changes, "rows_checksum IS NOT NULL")
-    } else if has_lost_one || !triggers.altered.is_empty() {
+        update_registry(&store, &changes, "rows_checksum IS NOT NULL")?;
+        if command == "CREATE TRIGGER" {
+            update_registry(&store, "needs_repair = true", DISAGREES)
+        } else {
+            Ok(())
+        }
+    } else if command.ends_with(" TRIGGER") && command != "CREATE TRIGGER" || !triggers.altered.is_empty() {
         update_registry(
             &store,
             &format!("needs_repair = true, rows_checksum = {CHECKSUM}"),
@@ -227,6 +270,36 @@ pub fn follow(table: Oid, has_lost_one: bool) -> Result<()> {
     }
 }
 
+/// For a table that is renamed, or has another owner than its store. Nothing could note what is written then.
+fn refuse_if_disabled(table: Oid) -> Result<()> {
+    let schema = catalog::relation_place(table).map(|(schema, _)| schema);
+    let Some(store) = schema.and_then(AnyStore::in_schema) else { return Ok(()) };
+    // Only the catalog is read, so the caller's own rights will do.
+    let store = AnyStore { owner: scope::current_role(), ..store };
+    if store.has_current_tables()? && !Triggers::on(&store, table)?.altered.is_empty() {
+        let message =
+            "its triggers can be off only on the table \"resource\", and by the owner of all its tables";
+        return Err(store
+            .refusal(message.into())
+            .with_hint("Enable the triggers before you rename the table or give it away."));
+    }
+    Ok(())
+}
+
+/// Whether `resource` is without any page while the index lists resources, as after a restore that left its rows out.
+pub fn has_lost_rows(store: &AnyStore) -> Result<bool> {
+    let is_empty = |table| {
+        catalog::relation_named(table, store.schema)
+            .is_none_or(|table| lock::briefly(|| catalog::size_in_blocks(table)) == 0)
+    };
+    if !is_empty(c"resource") || is_empty(c"head") {
+        return Ok(false);
+    }
+    let select = store.sql("SELECT 'x' FROM @store@.head WHERE operation <> 3 LIMIT 1");
+    // Another transaction may have written its first resource meanwhile.
+    Ok(!store.with_latest_as_owner(|| sql::texts(&select, &[]))?.is_empty() && is_empty(c"resource"))
+}
+
 /// After each row that is written as a replica.
 pub fn note_bypass(trigger: &Trigger) -> Result<()> {
     const IS_REPLICATED_WHOLE: &str = "SELECT 'x' FROM pg_subscription_rel WHERE srrelid = $1";
@@ -234,7 +307,7 @@ pub fn note_bypass(trigger: &Trigger) -> Result<()> {
     if name != c"fhir_bypassed" {
         return Err(trigger::misused());
     }
-    let now = Some((table, transaction::boundaries_passed()));
+    let now = Some((table, transaction::boundaries_passed(), extension::epoch()));
     if !pg::is_replica_session() || LAST_BYPASS.replace(now) == now {
         return Ok(());
     }

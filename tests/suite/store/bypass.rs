@@ -141,3 +141,113 @@ fn a_snapshot_from_before_the_repair_is_refused_too() {
     let refusal = old.batch_execute("SELECT fhir_count('Patient')").unwrap_err();
     assert_eq!(fhir_tests::server_error(&refusal).0, "55000");
 }
+
+#[test]
+fn a_replica_write_after_a_repair_in_one_transaction_is_noted_again() {
+    with_two().check_sql(&format!(
+        "BEGIN;
+         SET session_replication_role = replica;
+         DELETE FROM fhir.resource WHERE id = 'b';
+         RESET session_replication_role;
+         SELECT count(*) > 0 FROM fhir_repair(); --> t
+         SET session_replication_role = replica;
+         {EDIT}
+         RESET session_replication_role;
+         COMMIT;
+         {REFUSES}{IS_MENDED}"
+    ));
+}
+
+#[test]
+fn rows_that_are_deleted_before_a_restore_makes_the_triggers_are_noticed() {
+    for (change, then) in
+        [("", "SELECT fhir_count('Patient'); --> 2"), ("DELETE FROM fhir.resource WHERE id = 'b';", REFUSES)]
+    {
+        let db = with_two();
+        let triggers: String =
+            db.value("SELECT string_agg(pg_get_triggerdef(oid), '; ') FROM pg_trigger WHERE tgrelid = 'fhir.resource'::regclass");
+        db.execute(&format!(
+            "DROP EXTENSION fhir_ext CASCADE; {change} CREATE EXTENSION fhir_ext; {triggers}"
+        ));
+        db.check_sql(then);
+    }
+}
+
+#[test]
+fn an_index_without_its_resources_is_refused() {
+    with_two().check_sql(
+        "ALTER EVENT TRIGGER fhir_ext_altered DISABLE;
+         ALTER TABLE fhir.resource DISABLE TRIGGER fhir_truncated;
+         TRUNCATE fhir.resource;
+         ALTER TABLE fhir.resource ENABLE ALWAYS TRIGGER fhir_truncated;
+         SELECT fhir_count('Patient'); --> ERROR 55000: …its index lists resources…
+         SELECT count(*) > 0 FROM fhir_repair(); --> t
+         SELECT fhir_count('Patient'); --> 0",
+    );
+}
+
+#[test]
+fn a_store_refuses_while_a_crash_would_empty_only_some_of_its_tables() {
+    with_two().check_sql(
+        "ALTER TABLE fhir.head SET UNLOGGED;
+         SELECT fhir_count('Patient'); --> ERROR 55000: …unlogged…
+         ALTER TABLE fhir.head SET LOGGED;
+         SELECT fhir_count('Patient'); --> 2",
+    );
+}
+
+#[test]
+fn triggers_stay_on_while_the_table_is_not_known_as_the_stores() {
+    with_two().check_sql(
+        "ALTER TABLE fhir.resource RENAME TO other;
+         ALTER TABLE fhir.other DISABLE TRIGGER USER; --> ERROR 55000
+         ALTER TABLE fhir.other RENAME TO resource;
+         ALTER TABLE fhir.resource OWNER TO pg_monitor;
+         ALTER TABLE fhir.resource DISABLE TRIGGER USER; --> ERROR 55000
+         ALTER TABLE fhir.resource OWNER TO current_user;
+         SELECT fhir_count('Patient'); --> 2",
+    );
+}
+
+#[test]
+fn a_trigger_that_is_weakened_or_renamed_is_refused_and_made_again() {
+    for change in [
+        "ALTER TABLE fhir.resource ENABLE REPLICA TRIGGER fhir_truncated",
+        "ALTER TRIGGER fhir_updated ON fhir.resource RENAME TO other",
+        "CREATE OR REPLACE TRIGGER fhir_updated AFTER UPDATE ON fhir.resource EXECUTE FUNCTION fhir_internal.record()",
+        "CREATE OR REPLACE TRIGGER zz_fhir_stamp BEFORE INSERT OR UPDATE OF id ON fhir.resource
+             FOR EACH ROW EXECUTE FUNCTION fhir_internal.stamp()",
+    ] {
+        with_two().check_sql(&format!(
+            "{change};
+             {REFUSES}
+             SELECT repair FROM fhir_repair(); --> the triggers were made again
+             SELECT fhir_put(person('a', 'Berg')) #>> '{{meta,versionId}}'; --> 2"
+        ));
+    }
+}
+
+#[test]
+fn other_tables_can_be_altered_without_any_right_to_the_extension() {
+    with_two().check_sql(
+        "REVOKE USAGE ON SCHEMA fhir_internal FROM PUBLIC;
+         CREATE TABLE resource ();
+         CREATE TABLE store (format_version text);
+         CREATE TABLE head ();
+         INSERT INTO store VALUES ('x');
+         SELECT count(*) FROM fhir_upgrade(); --> 1
+         ALTER TABLE resource OWNER TO pg_monitor;
+         SET ROLE pg_monitor;
+         ALTER TABLE public.resource ADD ward text;",
+    );
+}
+
+#[test]
+fn a_version_that_leaves_no_room_for_the_next_is_not_recorded() {
+    with_two().check_sql(
+        "ALTER TABLE fhir.resource DISABLE TRIGGER ALL;
+         UPDATE fhir.resource SET version_id = 2147483647 WHERE id = 'a';
+         ALTER TABLE fhir.resource ENABLE TRIGGER ALL;
+         SELECT * FROM fhir_repair(); --> ERROR 54000: Patient/a: …",
+    );
+}

@@ -99,3 +99,14 @@ fn a_late_trigger_cannot_change_the_version_or_the_instant() {
         ));
     }
 }
+
+#[test]
+fn a_subscription_that_a_trigger_skips_is_not_reported_as_made_or_ended() {
+    with_two().check_sql(
+        "CREATE TABLE made AS SELECT fhir_subscribe('Patient?gender=male', 'news') AS id;
+         CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+         CREATE TRIGGER skip BEFORE INSERT OR DELETE ON fhir.resource FOR EACH ROW EXECUTE FUNCTION skip();
+         SELECT fhir_subscribe('Patient?gender=male', 'news'); --> ERROR 23000: …skipped…
+         SELECT fhir_unsubscribe(id) FROM made; --> ERROR 23000: …skipped…",
+    );
+}

@@ -103,3 +103,21 @@ fn a_condition_waits_for_either_spelling() {
         assert_eq!(count(&db, "Patient"), 1);
     }
 }
+
+#[test]
+fn a_raw_plus_in_an_offset_works_inside_a_filter() {
+    Database::new().check_sql(
+        r#"SELECT fhir_put('{"resourceType":"Observation","id":"o","effectiveDateTime":"2024-01-10T09:45:00Z"}');
+        SELECT body::jsonb ->> 'total' FROM fhir_request('GET', 'Observation?_filter=date+ge+2024-01-10T10:30:00+01:00'); --> 1
+        SELECT body::jsonb ->> 'total' FROM fhir_request('GET', 'Observation?_filter=date ge 2024-01-10T10:50:00+01:00 and _id eq o'); --> 0"#,
+    );
+}
+
+#[test]
+fn a_lenient_history_refuses_a_modifier() {
+    Database::new().check_sql(
+        "SET fhir.handling = lenient;
+         SELECT fhir_history_bundle('_history?colour=red') ->> 'total'; --> 0
+         SELECT fhir_history_bundle('_history?_count:exact=1'); --> ERROR 22023",
+    );
+}

@@ -141,6 +141,14 @@ impl<'a> Parser<'a> {
             character.is_whitespace() || character == ')' || open < 0
         });
         let (token, after) = rest.split_at(end.unwrap_or(rest.len()));
+        // The raw plus of `10:30:00+01:00` has arrived as a space.
+        if let Some(offset) = after.strip_prefix(' ').and_then(|text| text.get(..5))
+            && let [b'0'..=b'9', b'0'..=b'9', b':', b'0'..=b'9', b'0'..=b'9'] = offset.as_bytes()
+            && token.contains('T')
+        {
+            self.rest = &after[6..];
+            return Ok(format!("{token}+{offset}"));
+        }
         if token.is_empty() {
             return Err(self.expected("a value"));
         }

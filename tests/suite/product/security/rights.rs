@@ -83,7 +83,7 @@ const INTERNAL: &str = r#"
     0A000 fhir_internal.after_ddl()
     42501 fhir_internal.ask('fhir.head'::regclass, '')
     39P01 fhir_internal.discard()
-    none  fhir_internal.follow_triggers('pg_class'::regclass, true)
+    none  fhir_internal.follow_triggers('pg_class'::regclass, 'DROP TRIGGER')
     write fhir_internal.import_batch('', false)
     write fhir_internal.import_begin()
     write fhir_internal.import_finish()
