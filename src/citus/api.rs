@@ -1,4 +1,4 @@
-//! Distributing a store, and the functions that its shards answer by.
+//! `fhir_distribute_store`, and the SQL functions through which shards receive messages.
 
 use fhir_core::packed::hash;
 
@@ -22,7 +22,8 @@ export! { fn fhir_key(call) {
 }}
 
 export! { fn fhir_internal_missing_key(call) {
-    // A dump brings this default to a store that is not distributed, whose trigger fills the key in.
+    // This is the default of the column `key`. A restored dump has that default in a store that is not distributed,
+    // where the trigger fills in the key.
     match catalog::schema_named(call.argument(0)?).map_or(Ok(None), Store::in_schema)? {
         Some(store) if Cluster::of(&store).is_some() => Err(plain::wrong_key()),
         _ => call.returns(Value::NO_INT8),

@@ -23,7 +23,7 @@ use crate::pg::{self, scope};
 use crate::settings;
 use crate::store::Store;
 
-/// Citus spells a value out in the statement for each shard, so a longer one is sent once to each node.
+/// Citus inlines a parameter into each shard's statement, so a longer message is instead sent once to each node.
 const MAX_INLINE_BYTES: usize = 4 << 10;
 
 static CALLS: Counter = Counter::new("shard_calls_total", "Messages to a shard.");
@@ -35,7 +35,7 @@ thread_local! {
     static IS_TWO_PHASE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The workers commit for good, so the coordinator's log must outlive a crash and a failover.
+/// The workers' commits cannot be undone, so the coordinator's commit must survive a crash and a failover.
 pub fn before_commit() {
     if IS_TWO_PHASE.get() {
         pg::transaction::commit_durably();
@@ -47,17 +47,17 @@ pub fn after_transaction() {
 }
 
 pub fn report(store: &Store, figures: &mut Figures) -> Result<()> {
-    // They grow with the resources that a policy hides.
+    // These counters would reveal how many resources a policy hides.
     if Cluster::of(store).is_some() && !store.has_policies()? {
         figures.add_counters(&[&CALLS, &ROWS, &BYTES_SENT, &BYTES_RECEIVED]);
     }
     Ok(())
 }
 
-/// Takes one item off the front of the bytes.
+/// Decodes one item of an answer, and advances the slice past it.
 pub type OnItem<'a> = &'a mut dyn FnMut(&mut &[u8]) -> Result<()>;
 
-/// A distributed store, with the parameters that its shards are to work by.
+/// A distributed store, with the registry that its shards must use.
 #[derive(Clone, Copy)]
 pub struct Cluster<'s> {
     pub store: &'s Store,
@@ -65,7 +65,7 @@ pub struct Cluster<'s> {
     pub registry: &'s Registry,
 }
 
-/// What one message and its answers came to.
+/// The totals of one exchange with the shards.
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
     pub shards: u64,
@@ -119,7 +119,8 @@ impl<'s> Cluster<'s> {
         self.read_with_fallback(positions, task, None, on_item)
     }
 
-    /// As [`Cluster::read`], for a task that names what a shard's node should have. One that lacks it gets `in_full`.
+    /// As [`Cluster::read`], for a task that only names data that each node should have a copy of, such as a ValueSet.
+    /// A shard whose node lacks that data is sent `in_full`.
     pub fn read_with_fallback<'t>(
         self,
         positions: Vec<usize>,
@@ -146,7 +147,8 @@ impl<'s> Cluster<'s> {
         })
     }
 
-    /// Has each shard do its task. To Citus that is an insert, so it commits them together and moves none meanwhile.
+    /// Sends each shard its write task, as an `INSERT` into `shard_call`. Citus therefore commits the shards together,
+    /// and moves none of them meanwhile.
     pub fn send_writes<'t>(
         self,
         positions: Vec<usize>,
@@ -165,7 +167,7 @@ impl<'s> Cluster<'s> {
                 _ => (MANY, [Value::Int8s(&routing_keys), Value::ByteStrings(&messages)]),
             };
             self.force_two_phase_commit()?;
-            // With it, Citus would let only one transaction at a time write to several shards.
+            // With this setting on, Citus would let only one transaction at a time write to several shards.
             scope::with_setting(c"citus.enable_deadlock_prevention", c"off", || {
                 sql::run_once(&self.store.sql(text), &values, &mut |row| answers.read(row))
             })
@@ -173,14 +175,15 @@ impl<'s> Cluster<'s> {
         self.exchange(positions, on_item, &send).map(drop)
     }
 
-    /// Fails if the shards may have lost a version that the active snapshot would still see on one server.
+    /// Fails if an erasure has committed since the active snapshot. On a single server that snapshot would still see
+    /// the erased versions, but the shards have lost them.
     pub fn check_no_erasure(self) -> Result<()> {
         let eraser = SingleRow::of(self.store.relation(c"shard_erasure")?);
         let last_eraser = || eraser.numbers().map(|row| row.map(|[tx]| tx));
         let latest = scope::with_latest_snapshot(last_eraser)?;
         if latest != last_eraser()? && latest != pending::own_key(self.store) {
             let message = "could not serialize access due to a concurrent erasure";
-            // It is raised, so that nobody takes it for a fault of the query.
+            // Raised and not returned, so that no caller mistakes it for an error in the query.
             pg::error::raise(
                 Error::new(SqlState::SERIALIZATION_FAILURE, message).with_hint("Run the transaction again."),
             );
@@ -233,7 +236,7 @@ impl<'s> Cluster<'s> {
             if !answers.awaited.is_empty() || entries.is_some() && !positions.is_empty() {
                 let message = format!("a shard of store {} has not answered", quoted(&self.store.name));
                 let hint = "After a shard has been split, run fhir_distribute_store() again.";
-                // As a node's own failure does, this must roll back what the others have done.
+                // Raised, so that the other shards' work is rolled back, as when a node fails.
                 pg::error::raise(Error::new(SqlState::NOT_READY, message).with_hint(hint));
             }
             if !positions.is_empty() {

@@ -1,7 +1,7 @@
 //! The registry and the terminology, of which every node has a copy in a reference table.
 //!
-//! A transaction renews the copies as it commits, after it has locked its resources, so that waiting for a
-//! copy adds no deadlock. No snapshot spans the nodes, so a reader uses a copy only where it proves to be what is wanted.
+//! A transaction updates the copies as it commits, after it has locked its resources, so that waiting for a copy cannot
+//! deadlock. No snapshot spans the nodes, so a reader first checks that a copy is the version that it needs.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,7 +28,7 @@ struct Stale {
 }
 
 thread_local! {
-    /// By schema, in an order that every transaction shares.
+    /// Sorted by schema, so that all transactions lock the copies in the same order.
     static STALE: RefCell<BTreeMap<u32, Stale>> = RefCell::default();
 }
 
@@ -108,7 +108,7 @@ pub(super) fn read(
     values: &[Value],
     on_row: OnRow,
 ) -> Result<()> {
-    // Citus does not know of this read, so a lock that outlasted it could hold up the transaction's own DDL.
+    // Citus does not know of this read, so a lock that was kept could block the transaction's own DDL.
     lock::briefly(|| {
         let Some(copy) =
             layout::local_copy(schema, table)?.filter(|copy| catalog::table_owner(*copy) == Some(owner))

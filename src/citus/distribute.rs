@@ -24,7 +24,7 @@ pub fn distribute(store: &Store, shard_count: Option<i32>) -> Result<()> {
     store.as_owner(|| {
         // Until the commit, only one connection to each worker sees the new shards in its catalog.
         sql::run_script("SET LOCAL citus.multi_shard_modify_mode = sequential")?;
-        // Every function reads the registry first, so from here on none is at work.
+        // Every function reads `registry` first, so this lock keeps all of them out.
         sql::run_script(&store.sql("LOCK TABLE @store@.registry, @store@.resource"))?;
         let known = Shards::of(store.schema, &store.name)?.map(|shards| shards.ranges.len());
         match (known, shard_count) {

@@ -1,6 +1,6 @@
 //! Documents from the shards.
 //!
-//! A shard may have moved on since a search found its matches, so each is asked for by its version.
+//! A resource may have been updated since a search matched it, so each document is requested by its version.
 
 use fhir_core::jsonb::Jsonb;
 use fhir_core::packed::hash;
@@ -17,11 +17,11 @@ use crate::pg::sorter::Sorter;
 use crate::store::policy::{PolicyEvaluator, Rule};
 use crate::store::{Store, old_versions, read};
 
-/// A type, an id, and a version unless the current one will do.
+/// A resource type, an id and a version. `None` means the current version.
 pub type Wanted<'a> = (&'a str, &'a str, Option<i32>);
 
 impl Cluster<'_> {
-    /// Visits, in order, those that exist, each with its position and its instant. It applies no policy.
+    /// Visits the wanted versions that exist, in order, each with its position and its instant. Applies no policy.
     pub fn each_version(
         self,
         wanted: &[Wanted],

@@ -1,7 +1,7 @@
-//! One snapshot for all shards, which share none of PostgreSQL's and have no log.
+//! One consistent snapshot across the shards, which share no PostgreSQL snapshot and cannot read the log.
 //!
-//! Transaction keys are drawn in order, and a writer holds a lock on its key until it ends. So the coordinator can
-//! name the transactions that a logical snapshot does not see: those after some key, and a few before it.
+//! Transaction keys are drawn in order, and a writer holds a lock on its key until it ends. So the coordinator can list
+//! the transactions that a logical snapshot does not see: all after some key, and a few before that key.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -22,12 +22,12 @@ use crate::store::Store;
 const WRITING_KEY: LockKind = LockKind(0x4603);
 
 thread_local! {
-    /// The latest of each store, which stays right for its logical snapshot.
+    /// Each store's latest key snapshot. It stays valid for the logical snapshot that it was made from.
     static KNOWN: RefCell<HashMap<Oid, (LogicalSnapshot, KeySnapshot)>> = RefCell::default();
 }
 
 impl Isolation for Shards {
-    /// No key is drawn before the one before it is locked.
+    /// Draws a transaction key and locks it, before any other transaction can draw the next key.
     fn draw_key(&self, store: &Store, sequence: Oid) -> Result<i64> {
         Lock::new(store.oid, LockKind::SEQUENCE, 1).while_held(|| {
             let tx = sequence::next_value(sequence)?;
@@ -70,19 +70,19 @@ fn read_key_snapshot(store: &Store, snapshot: &LogicalSnapshot) -> Result<KeySna
     let Some(last) = store.collect(LAST, &[t, undecided], |row| row.get::<i64>(0))?.pop() else {
         return Ok(KeySnapshot::default());
     };
-    // A lock has room for the low half of a key.
+    // A lock tag holds only the low 32 bits of a transaction key.
     let whole = |low: Oid| last - i64::from((last as u32).wrapping_sub(low.to_u32()) as i32);
     let locks = [Value::Int8(store.oid.to_u32().into()), Value::Int2(WRITING_KEY.0 as i16)];
     let mut writing = store.collect(WRITING, &locks, |row| row.get(0).map(whole))?;
     writing.retain(|tx| *tx < last);
-    // Whoever has let go of the lock by now is in the log, unless it was rolled back.
+    // A writer that has released its lock by now is in the log, unless it rolled back.
     let values = [t, undecided, Value::Int8(last), Value::Int8s(&writing)];
     let mut open = scope::with_latest_snapshot(|| store.collect(LATER, &values, |row| row.get::<i64>(0)))?;
     open.sort_unstable();
     Ok(KeySnapshot { last, open })
 }
 
-/// On a shard: the hidden transactions that have written to it, which most of the time are none.
+/// On a shard: the invisible transactions that have written to this shard. Usually there are none.
 pub fn invisible_on_shard(store: &Store, key_snapshot: KeySnapshot) -> Result<Invisible> {
     const HEADS: &str = "
             SELECT tx, tx FROM @head@ WHERE tx > $1 UNION ALL SELECT tx, tx FROM @head@ WHERE tx = ANY ($2)
@@ -99,7 +99,8 @@ pub fn invisible_on_shard(store: &Store, key_snapshot: KeySnapshot) -> Result<In
         let rows =
             store.partitions().collect(template, &values, |row| Ok([row.get::<i64>(0)?, row.get(1)?]))?;
         match rows.len() {
-            // Whatever follows a later version is later too, so without a later head there is nothing.
+            // Only an invisible transaction can replace an invisible version. So if no head is invisible, `history` has
+            // nothing to add.
             0 => break,
             MAX_ROWS => return Ok(Invisible::ByKey(key_snapshot)),
             _ => keys.extend(rows.into_iter().flatten().filter(|tx| key_snapshot.hides(*tx))),

@@ -14,7 +14,7 @@ use crate::pg::sql::{self, Access, Flow, OnRow};
 use crate::pg::{catalog, scope};
 use crate::store::partitions::Partitions;
 
-/// The tables of resources, and the two that lead a message to a shard.
+/// The tables of resources, and the two tables that route a message to a shard.
 pub const DISTRIBUTED: [&str; 6] = ["resource", "head", "ordered", "history", "shard_anchor", "shard_call"];
 
 /// The first and the last hash of a shard.
@@ -27,7 +27,7 @@ struct TableShard {
     range: Range,
 }
 
-/// In the order of their ranges.
+/// The shards of the schema's distributed tables, sorted by hash range.
 fn table_shards(schema: Oid) -> Result<Vec<TableShard>> {
     const SELECT: &str = "
         SELECT relname::text, shardid, shardminvalue::integer, shardmaxvalue::integer
@@ -79,12 +79,12 @@ pub fn has_citus() -> bool {
 /// A distributed store's shards, as the coordinator knows them.
 pub struct Shards {
     pub ranges: Vec<Range>,
-    /// For each shard the least key that leads to it, which is its row in `shard_anchor`.
+    /// For each shard, the least key that Citus routes to it. That key is the shard's row in `shard_anchor`.
     pub routing_keys: Vec<Key>,
 }
 
 impl Shards {
-    /// `None` for a store that is not distributed, as one restored from a dump is not.
+    /// `None` for a store that is not distributed, which includes one that was restored from a dump.
     pub fn of(schema: Oid, name: &str) -> Result<Option<Self>> {
         let table_shards = table_shards(schema)?;
         if table_shards.is_empty() {
@@ -138,19 +138,19 @@ impl Shards {
     }
 }
 
-/// Enough to meet each of the 64,000 shards that Citus allows.
+/// Trying the keys up to this one finds a routing key for each of the 64,000 shards that Citus allows.
 const MAX_ROUTING_KEY: Key = 4_000_000;
 
 /// One shard's tables, on the node that holds them.
 pub struct Shard {
     pub schema: Oid,
     pub range: Range,
-    /// Each table's name ends in a number of its own.
+    /// Each table's shard id, which Citus appends to the table's name.
     numbers: Vec<(String, i64)>,
 }
 
 thread_local! {
-    /// A shard keeps its tables and its range: Citus makes new ones when it moves or splits it.
+    /// Safe to cache: a shard's tables and range never change, since Citus makes new tables for a move or a split.
     static KNOWN: RefCell<HashMap<Oid, Rc<Shard>>> = RefCell::default();
 }
 

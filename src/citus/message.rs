@@ -1,6 +1,6 @@
-//! What the coordinator asks of a shard, and what the shard answers.
+//! The coordinator's requests to a shard, and the shard's answers.
 //!
-//! A store's owner can forge either, so a document is checked before the server gets it.
+//! A store's owner can forge both, so a `jsonb` value in them is validated before PostgreSQL gets it.
 
 use fhir_core::jsonb::Jsonb;
 use fhir_core::wire_format::{self, bytes};
@@ -15,13 +15,13 @@ use crate::write::Existing;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// What a shard's node cannot know of the store. The task follows it.
+/// The facts about the store that a shard's node cannot look up. In a message, the task follows this header.
 #[derive(Serialize, Deserialize)]
 pub struct Header<'a> {
     pub fhir_version: &'a str,
     pub time_zone: &'a str,
     pub generation: i64,
-    /// The registry as JSON, once a shard has said that it lacks something.
+    /// The registry as JSON. It is sent only after a shard has answered [`Part::Lacks`].
     pub entries: Option<&'a str>,
     pub has_fast_path: bool,
 }
@@ -43,7 +43,7 @@ impl<'a> Header<'a> {
     }
 }
 
-/// Each says what the items of its answer are.
+/// The comment on each variant says what the items of its answer are.
 #[derive(Serialize, Deserialize)]
 pub enum ReadRequest<'a> {
     /// Rows, each a list of [`Cell`]s.
@@ -52,14 +52,14 @@ pub enum ReadRequest<'a> {
         access: Access,
         values: Vec<Cell<'a>>,
     },
-    /// [`Found`], for each type, id and version that the shard has. No version stands for the current one.
+    /// A [`Found`] for each type, id and version that the shard has. `None` means the current version.
     Documents(Vec<(&'a str, &'a str, Option<i32>)>),
     Search(Box<SearchStep>),
     /// The encoded items of the partition task with this name.
     Task(&'a str, #[serde(with = "bytes")] &'a [u8]),
 }
 
-/// The first item of its answer is a summary of what was written.
+/// The answer starts with a summary of what was written.
 #[derive(Serialize, Deserialize)]
 pub struct WriteRequest<'a> {
     pub parameters: WriteParameters,
@@ -71,12 +71,12 @@ pub struct WriteRequest<'a> {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct WriteParameters {
     pub tx: i64,
-    /// The coordinator's clock, so that the nodes' need not agree.
+    /// The coordinator's time, so that the nodes' clocks need not agree.
     pub instant: i64,
     pub is_load: bool,
     /// Whether the coordinator needs the values of every new version, to check their references.
     pub checks_references: bool,
-    /// Set if a reference that can lead nowhere is to be refused.
+    /// Set if a reference that can never resolve is to be refused.
     pub strict_base_url: Option<String>,
     pub has_user_triggers: bool,
 }
@@ -95,7 +95,7 @@ pub enum Work<'a> {
     },
     /// A list of the encoded items of the partition task with this name.
     Task(&'a str, #[serde(with = "bytes")] &'a [u8]),
-    /// Before a user's own statement, and after it. Nothing.
+    /// `Open` precedes a user's own statement, and `Close` follows it. Neither has a result.
     Open,
     Close,
 }
@@ -120,7 +120,7 @@ pub struct Found<'a> {
 #[derive(Serialize, Deserialize)]
 pub enum Part {
     More,
-    /// It names the shard, so that the coordinator knows that every one has answered in full.
+    /// The last part. It names the shard, so that the coordinator can check that every shard has answered in full.
     Last(Range),
     /// Nothing was done, since the node's copies lack what the message names.
     Lacks(Range),

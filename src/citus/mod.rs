@@ -44,7 +44,7 @@ use crate::write::writer::Writer;
 use call::Cluster;
 use layout::{Shard, Shards};
 
-/// One store has its statements once for each shard.
+/// Large, since each statement is prepared once for each shard.
 const CACHED_PLANS: usize = 2000;
 
 pub static FEATURE: Feature = Feature {
@@ -70,7 +70,8 @@ pub static FEATURE: Feature = Feature {
             copies::after_transaction();
         },
         roll_back_savepoint,
-        // The coordinator forgets a transaction once its workers say that they have finished it.
+        // The coordinator forgets a prepared transaction once the workers report it finished, so their commit must be
+        // durable.
         before_prepared_end: || is_loaded().then(transaction::commit_durably).unwrap_or_default(),
         ..Participant::NONE
     },
@@ -78,7 +79,7 @@ pub static FEATURE: Feature = Feature {
     ..Feature::NONE
 };
 
-/// Citus insists on being preloaded, and first.
+/// Citus must be the first library in `shared_preload_libraries`, so it is loaded before ours or not at all.
 fn is_loaded() -> bool {
     !scope::setting(c"citus.version").is_empty()
 }

@@ -40,7 +40,7 @@ impl Partitioning for Shards {
     }
 
     fn change(&self, on: Partitions, template: &str, values: &[Value], on_row: OnRow) -> Result<u64> {
-        // Every shard would insert every row.
+        // Without keys the statement would go to all shards, and each would insert every row.
         assert!(on.keys.is_some(), "a write to a distributed store names the keys of its resources");
         let (work, mut total) = (Work::Modify { template, values: message::cells(values)? }, 0);
         self.of_store(on.store).write([(self.positions_of(on), work)], false, &mut |bytes| {

@@ -1,7 +1,7 @@
 //! A user's own `INSERT`, `UPDATE`, `DELETE` or `COPY` on a distributed store.
 //!
-//! Citus sends it to the shards. Before it the coordinator opens a session on each, and after it collects their
-//! summaries, over the same connections.
+//! Citus sends the statement to the shards. Before the statement, the coordinator opens a write session on each shard.
+//! Afterwards it collects the sessions' summaries over the same connections.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -37,7 +37,7 @@ fn distributed_store(table: Oid) -> Result<Option<Rc<Store>>> {
     if is_distributed { Store::in_schema(schema) } else { Ok(None) }
 }
 
-/// For each table that a statement is about to write.
+/// Called for each table that a statement is about to write.
 pub fn begin(table: Oid, statement: usize) -> Result<()> {
     let Some(store) = distributed_store(table)? else { return Ok(()) };
     if scope::current_role() != store.owner {

@@ -1,7 +1,7 @@
 //! Row-level security on a distributed store.
 //!
 //! The shards work as the owner, and have neither the caller's settings nor the coordinator's tables. So the
-//! coordinator tries the policies that the server would try on the statements of the functions.
+//! coordinator itself evaluates the policies that PostgreSQL would apply to the write functions' statements.
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::resource::Resource;
@@ -15,7 +15,7 @@ use crate::store::policy::{self, PolicyEvaluator, PolicyRow, Rule};
 use crate::write::{self, Existing, Intent, Outcome};
 
 impl Cluster<'_> {
-    /// Visits, in order, those that exist, each with its position and whether the judge passes it.
+    /// Visits the wanted versions that exist, in order, each with its position and whether the policies allow it.
     pub(super) fn each_evaluated(
         self,
         wanted: &[Wanted],
@@ -58,7 +58,7 @@ impl Cluster<'_> {
         Ok(())
     }
 
-    /// Which of these locked resources the caller may see and meet a rule with.
+    /// For each of these locked resources, whether the caller passes both the `SELECT` policies and those of `rule`.
     fn allowed(self, wanted: &[Wanted], rule: Rule) -> Result<Vec<bool>> {
         let mut allowed = vec![false; wanted.len()];
         scope::with_new_snapshot(|| {
@@ -74,7 +74,8 @@ impl Cluster<'_> {
         Ok(allowed)
     }
 
-    /// Only now are the versions known, and their rows locked. A violation is raised, which undoes the write.
+    /// Checks the policies after the write, since only then are the versions known and their rows locked. A violation
+    /// is raised, which rolls the write back.
     pub(super) fn check_upsert(self, resources: &[&Resource], existing: Existing, outcomes: &[Outcome]) {
         let evaluated = scope::with_new_snapshot(|| self.is_upsert_allowed(resources, existing, outcomes));
         let message = "new row violates row-level security policy for table \"resource\"";
@@ -106,7 +107,7 @@ impl Cluster<'_> {
                 written.push(((type_name, id.as_str(), None), *outcome));
             }
         }
-        // The server tries these on every row that is proposed, whatever becomes of it.
+        // PostgreSQL checks these policies on every proposed row, even one that `ON CONFLICT` does not insert.
         let new_row = PolicyEvaluator::new(self.store, &[Rule::Select, Rule::Insert])?;
         let mut is_allowed = !new_row.allows(&turned_down)?.contains(&false);
         let (wanted, mut before, mut after) =

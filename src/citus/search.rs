@@ -43,7 +43,7 @@ pub struct SearchStep {
 #[derive(Clone, Serialize, Deserialize)]
 enum Wanted {
     Matches(Slots),
-    /// The distinct targets that the matches lead to.
+    /// The distinct resources that the matches refer to.
     Targets(OutgoingReferences),
     Count,
     /// The records of the first matches after a sort key.
@@ -78,7 +78,8 @@ impl Shards {
             .find_map(|part| if let Predicate::Keys(keys) = part { Some(keys) } else { None });
         let positions =
             keys.map_or_else(|| cluster.shards.all(), |keys| cluster.shards.holding(keys.iter().copied()));
-        // Each shard holds a copy of what the chains of a sort lead to.
+        // A chained sort sends each shard a copy of the chain's target values, so memory limits how many shards are
+        // asked at once.
         let far_bytes =
             if let Wanted::Page { sort, .. } = &wanted { sort.iter().map(Part::far_bytes).sum() } else { 0 };
         let at_once = (memory::allowed_bytes() / far_bytes.max(1)).max(1);
@@ -116,7 +117,7 @@ impl Shards {
                 trace.borrow_mut().note_step(&step, &measures, reader.has_policies);
             }
         }
-        // No snapshot keeps what has been erased, or the values of a parameter that has been dropped.
+        // A logical snapshot does not preserve erased versions, or the values of a dropped parameter.
         cluster.check_no_erasure()?;
         registry::check_none_dropped(reader.store)
     }
@@ -211,7 +212,7 @@ impl Candidates for Shards {
     }
 }
 
-/// On a shard.
+/// On a shard: runs one step of a search.
 pub fn answer(store: &Store, step: SearchStep, answer: &mut Answer) -> Result<()> {
     let SearchStep { snapshot, key_snapshot, evaluates, code, predicate, wanted } = step;
     let Some(predicate) = predicate.with_expansions(|reference| terminology::expand(store, reference)) else {

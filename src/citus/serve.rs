@@ -26,7 +26,7 @@ use crate::write;
 const PART_BYTES: usize = 256 << 10;
 const CACHED_REGISTRIES: usize = 8;
 
-/// The items of an answer, which leave in parts.
+/// Collects the items of an answer, and sends them in parts.
 pub struct Answer<'a> {
     items: Vec<u8>,
     is_lacking: bool,
@@ -41,7 +41,7 @@ impl Answer<'_> {
         }
     }
 
-    /// In the place of any item: has the coordinator send the task in full.
+    /// Asks the coordinator to send the task again in full. Call this instead of adding any item.
     pub fn ask_for_more(&mut self) {
         self.is_lacking = true;
     }
@@ -61,7 +61,8 @@ thread_local! {
     static CACHED: RefCell<Vec<CachedRegistry>> = RefCell::default();
 }
 
-/// `None` if neither this process, the message nor the node's copy has the generation.
+/// The registry of the header's generation. `None` if it is not in this backend's cache, the message or the node's
+/// copy.
 fn registry(schema: Oid, owner: Oid, header: &Header) -> Result<Option<Arc<Registry>>> {
     let Header { fhir_version, time_zone, generation, .. } = *header;
     let key = (schema, fhir_version.to_owned(), time_zone.to_owned());
@@ -89,7 +90,7 @@ fn registry(schema: Oid, owner: Oid, header: &Header) -> Result<Option<Arc<Regis
     Ok(Some(registry))
 }
 
-/// The shard that a table called `name` belongs to. A message is as good as any SQL, so only the owner may send one.
+/// The shard that `table` belongs to, and its owner. A message can run any SQL, so only the owner may send one.
 pub fn own_shard(table: Oid, name: &str) -> Result<(Rc<Shard>, Oid)> {
     let owner = catalog::table_owner(table).filter(|owner| *owner == scope::current_role());
     let shard = owner.map_or(Ok(None), |_| Shard::of(table, name))?;
@@ -98,7 +99,7 @@ pub fn own_shard(table: Oid, name: &str) -> Result<(Rc<Shard>, Oid)> {
     })
 }
 
-/// Does a task on the shard, and returns how its answer ends.
+/// Runs a task on the shard, and returns the [`Part`] that ends the answer.
 fn serve(
     table: Oid,
     name: &str,
@@ -153,7 +154,7 @@ fn task_named(name: &str) -> Result<&'static dyn EncodedTask> {
         .ok_or_else(|| Error::invalid(format!("there is no task {}", quoted(name))))
 }
 
-/// The answer is one part with one item: the summary, and then what the work gave.
+/// The answer is one part with one item: the write summary, followed by the work's result.
 pub fn write(calls: Oid, message: &[u8]) -> Result<Vec<u8>> {
     let mut item = Vec::new();
     let end = serve(calls, "shard_call", message, |store, mut task| {
@@ -190,7 +191,7 @@ fn do_work(store: &Store, work: Work, outcome: &mut Vec<u8>) -> Result<()> {
             wire_format::append(&Vec::from_iter(numbered), outcome);
         }
         Work::Modify { template, values } => {
-            // A row that a committed transaction has inserted must be there to be locked.
+            // Rows that the coordinator has committed may still be only prepared here, and could not be locked yet.
             session::await_commits(store)?;
             let (values, mut rows) = (message::values(&values)?, Vec::new());
             let count = store.partitions().change(template, &values, &mut |row| {

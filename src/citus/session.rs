@@ -24,7 +24,7 @@ use crate::write::context::WriteContext;
 
 /// How long a read waits for a transaction that is between the two phases of its commit.
 const MAX_COMMIT_WAIT: Duration = Duration::from_secs(5);
-/// The coordinator holds the summaries of all shards at once.
+/// Limits one shard's summary, since the coordinator holds the summaries of all shards in memory at once.
 const MAX_NOTED_BYTES: usize = 16 << 20;
 const COMMITTING: LockKind = LockKind(0x4604);
 
@@ -47,7 +47,7 @@ struct Session {
     summary: RefCell<WriteSummary>,
 }
 
-/// The shard, ready for one statement of the coordinator's.
+/// Gives a shard's store a write session, for one statement from the coordinator.
 pub fn with_session(mut store: Store, parameters: WriteParameters) -> Store {
     store.triggers = Rc::new(Triggers::whole(parameters.has_user_triggers));
     let session = Rc::new(Session {
@@ -81,7 +81,7 @@ impl WriteContext for Session {
         self.parameters.strict_base_url.clone()
     }
 
-    /// Citus has chosen the shard by the given key.
+    /// Citus has routed the row by the given key, so that key must be the hash of the id.
     fn check_key(&self, given: Option<Key>, of_id: Key) -> Result<()> {
         if given == Some(of_id) { Ok(()) } else { Err(plain::wrong_key()) }
     }
@@ -118,7 +118,7 @@ impl Session {
 }
 
 thread_local! {
-    /// The shards that may be written now, each with its `resource` table. The innermost is last.
+    /// The shards that have an open write session, each with its `resource` table. The innermost session is last.
     static OPEN: RefCell<Vec<(Oid, Rc<Store>)>> = RefCell::default();
     static WRITTEN: RefCell<HashSet<Oid>> = RefCell::default();
 }
@@ -140,7 +140,8 @@ pub fn close(store: &Store) -> Result<WriteSummary> {
 /// The shard whose `resource` table this is, if the coordinator has announced the statement.
 pub fn open_store(table: Oid) -> Option<Rc<Store>> {
     let store = OPEN.with_borrow(|open| Some(open.iter().rfind(|(known, _)| *known == table)?.1.clone()))?;
-    // A summary could not forget what a savepoint inside the statement rolls back.
+    // Refuses a write from a subtransaction inside the statement, since its rollback could not be taken out of the
+    // summary.
     (session_of(&store)?.depth == transaction::depth()).then_some(store)
 }
 
@@ -175,7 +176,8 @@ pub fn before_commit(is_preparing: bool) -> Result<()> {
     Ok(())
 }
 
-/// The coordinator commits before the workers do. So what its log lists may still be prepared here.
+/// Waits for this shard's prepared transactions to end. The coordinator commits before the workers do, so a transaction
+/// that is in the log may still be only prepared here.
 pub fn await_commits(store: &Store) -> Result<()> {
     let (start, mut committing) = (Instant::now(), committing_lock(store.oid).holders());
     loop {

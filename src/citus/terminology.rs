@@ -1,5 +1,5 @@
-//! Each node's copy of the current ValueSets and CodeSystems. The coordinator reads their documents from it,
-//! and a worker expands them there.
+//! Each node's copy of the current ValueSets and CodeSystems. The coordinator reads their documents from its copy, and
+//! a worker expands ValueSets from its own.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use crate::store::Store;
 
 const BATCH_ROWS: usize = 500;
 const BATCH_BYTES: usize = 4 << 20;
-/// Of the expansions that a worker's process keeps.
+/// The most memory for the expansions that one backend on a worker caches.
 const CACHED_BYTES: usize = 2 << 20;
 
 thread_local! {
@@ -42,7 +42,7 @@ pub(super) fn all_names(store: &Store) -> Result<Vec<Name>> {
     })
 }
 
-/// Makes the copies of these resources what the shards hold now.
+/// Updates the copies of these resources from the shards.
 pub(super) fn renew(cluster: Cluster, names: &[Name]) -> Result<()> {
     const DELETE: &str = "DELETE FROM @store@.node_terminology WHERE type = $1 AND id = ANY ($2)";
     let store = cluster.store;
@@ -66,7 +66,7 @@ pub(super) fn renew(cluster: Cluster, names: &[Name]) -> Result<()> {
 }
 
 fn insert(store: &Store, code: TypeCode, rows: &[(&str, i64, Jsonb)]) -> Result<()> {
-    // After a crash, a row can be there that the deletion did not see, since its commit was unfinished.
+    // After a crash, the `DELETE` can miss a row whose transaction was still prepared. Hence `ON CONFLICT`.
     const INSERT: &str = "
         INSERT INTO @store@.node_terminology SELECT $1, * FROM unnest($2, $3, $4, $5, $6)
         ON CONFLICT (type, id) DO UPDATE
@@ -92,8 +92,8 @@ fn insert(store: &Store, code: TypeCode, rows: &[(&str, i64, Jsonb)]) -> Result<
     copies::change(store, INSERT, &values)
 }
 
-/// A store that was restored from a dump of a distributed one still has its copies. Nothing renews them, so an
-/// erasure deletes them all.
+/// A store that was restored from a dump of a distributed store still has these copies. Nothing updates them any more,
+/// so an erasure deletes them all.
 pub fn drop_restored(store: &Store) -> Result<()> {
     match store.relation(c"node_terminology").is_ok() {
         true => store.modify("DELETE FROM @store@.node_terminology", &[]).map(drop),
@@ -101,7 +101,7 @@ pub fn drop_restored(store: &Store) -> Result<()> {
     }
 }
 
-/// On the coordinator, the document of a version that is given with its instant, if that is the one copied.
+/// On the coordinator: a document from the local copy, if the copy has this version and instant.
 pub fn copy_of(
     store: &Store,
     code: TypeCode,
@@ -117,7 +117,7 @@ pub fn copy_of(
     NodeCopy(store).document(SELECT, &values)
 }
 
-/// On a shard, the codes that the coordinator has expanded, if this node's copy gives the same.
+/// On a shard: expands a ValueSet from this node's copy. `None` if the result differs from the coordinator's.
 pub fn expand(store: &Store, reference: &ExpansionRef) -> Option<Arc<Expansion>> {
     let is_wanted =
         |(schema, kept): &&(Oid, Arc<Expansion>)| *schema == store.schema && reference.is_of(kept);
@@ -154,7 +154,7 @@ impl NodeCopy<'_> {
 }
 
 impl Resources for NodeCopy<'_> {
-    /// The rows have no value but their canonical URL.
+    /// The packed values of these rows hold only the canonical URL.
     fn scan(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
         const SELECT: &str = "SELECT packed, version_id FROM @copy@ WHERE type = $1";
         self.select(SELECT, &[Value::Int2(code.0 as i16)], &mut |found| {

@@ -55,8 +55,8 @@ impl Writer for Shards {
 }
 
 impl Cluster<'_> {
-    /// The shards write as the owner, so the caller's rights are checked here. Each shard would lock its rows
-    /// at its own pace, so the order that keeps two writers from a deadlock is kept here too.
+    /// Checks the caller's rights, since the shards write as the owner. Also locks the resources on the coordinator, in
+    /// one order: each shard would lock its rows at its own pace, so two writers could deadlock.
     pub fn prepare_to_write(self, identities: impl Iterator<Item = Identity>) -> Result<()> {
         self.store.require_every_write()?;
         self.store.triggers.check_they_fire()?;
@@ -88,13 +88,14 @@ impl Cluster<'_> {
         Ok(outcomes)
     }
 
-    /// Erasers take turns, so that a reader can tell whether one has committed since its snapshot.
+    /// Records the erasing transaction. The row lock serializes erasures, so a reader can tell whether one has
+    /// committed since its snapshot.
     pub fn note_erasure(self) -> Result<()> {
         let tx = Value::Int8(pending::transaction_key(self.store)?);
         self.store.modify("UPDATE @store@.shard_erasure SET tx = $1", &[tx]).map(drop)
     }
 
-    /// Each work comes with the positions of the shards that are to do it.
+    /// Each item of `works` has the positions of the shards that must do that work.
     pub(super) fn write<'w>(
         self,
         works: impl IntoIterator<Item = (Vec<usize>, Work<'w>)>,

@@ -1,4 +1,4 @@
-//! A page that is read off the ordered entries of what it is sorted by.
+//! Fills a page of a `_sort` search by reading the btree of the sort parameter in order, until the page is full.
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
@@ -18,14 +18,16 @@ use super::top_n::TopN;
 use crate::pg::datum;
 use crate::pg::sql::Flow;
 
-/// With more spread resources than this, reading them all costs more than a bound saves.
+/// A walk keeps to the search's bounds only if at most this share of the resources could sort outside them. All of
+/// those must be read, and more would cost more than the bounds save.
 const MAX_SPREAD_SHARE: f64 = 0.1;
-/// Matches are taken to lie far from a walk's start when chance would put them there more rarely than this.
+/// The first match counts as far from a walk's start only if chance would explain the sample less often than this.
 const UNLIKELY: f64 = 0.02;
-/// Each code is a walk of its own.
+/// Each code needs an index scan of its own.
 const MAX_WALKED_CODES: usize = 64;
 
-/// A clause that names the codes of the matches, in a search that is sorted by what those codes measure.
+/// The clause on `code` in a search such as `code=X&_sort=value-quantity`. Each quantity is indexed a second time under
+/// its code, so such a search reads one range of the btree for each code.
 pub struct SortCodes<'a> {
     pub clause: &'a Predicate,
     pub codes: Vec<&'a [u8]>,
@@ -54,21 +56,21 @@ impl<'a> SortCodes<'a> {
     }
 }
 
-/// A walk under way.
+/// An index scan in sort order that is filling a page.
 pub struct Walker<'a> {
     pub reader: &'a SnapshotReader<'a>,
     pub code: TypeCode,
     pub predicate: &'a Predicate,
     pub order: &'a Order,
-    /// How many more rows it may read.
+    /// How many more rows the walk may read.
     pub budget: usize,
 }
 
 impl Walker<'_> {
-    /// Returns whether that has settled the page.
+    /// Returns whether the walk has found the whole page.
     ///
-    /// A resource turns up at each of its entries, first at the one that it sorts by. So once the page is
-    /// closed to an entry, it is closed to every resource that has not turned up yet.
+    /// A resource has an entry for each of its values, and the walk first meets the one that the resource sorts by. So
+    /// once an entry sorts after a full page, so does every resource that the walk has not met yet.
     pub fn fill(mut self, top: &mut TopN, leading: &Leading, sort_codes: Option<&SortCodes>) -> Result<bool> {
         let (reader, descending) = (self.reader, leading.descending);
         let resumed = sort::leading_value(top.after, descending);
@@ -82,7 +84,8 @@ impl Walker<'_> {
             })?;
             return Ok(self.budget > 0);
         }
-        // The entries of all sources lie together under a code, and a bound on several is never one range.
+        // Under a code, the entries of all source slots share one range, so one source is enough. With several sources,
+        // a bound on the value is never one range.
         let sources = if sort_codes.is_some() { &leading.sources[..1] } else { leading.sources };
         let mut every_match_has_a_value = false;
         for source in sources {
@@ -122,7 +125,7 @@ impl Walker<'_> {
         walk
     }
 
-    /// `skipped` bytes of each entry come before its value.
+    /// `skipped` is the length of the prefix, such as a code, that precedes the value in each entry.
     fn walk(&mut self, top: &mut TopN, walk: &Walk, skipped: usize) -> Result<()> {
         let (reader, slot) = (self.reader, walk.range.address.slot);
         reader.walk_range(walk, &mut |found| match slot {
@@ -161,8 +164,8 @@ impl Walker<'_> {
         Ok(Flow::Continue)
     }
 
-    /// The range that a walk can keep to, when the search bounds what it sorts by. The few matches that
-    /// can sort outside it, since their points are spread, are offered here.
+    /// The range that a walk can keep to when the search bounds its sort parameter, as `date=ge2020&_sort=date` does. A
+    /// match with several values or a long period can sort outside that range, so those matches are offered here.
     fn limits(&self, top: &mut TopN, place: SlotAddress) -> Result<Option<Range>> {
         if !is_bounded(self.predicate, place) {
             return Ok(None);
@@ -179,8 +182,8 @@ impl Walker<'_> {
     }
 }
 
-/// How many rows a walk by value must pass before its first match, where the sample shows that clearly. The
-/// values of one code, say, may all lie far down the order.
+/// How many rows a walk by value must skip before its first match, where the sample shows that clearly. For example,
+/// all values of the wanted code may sort near the end.
 pub(super) fn rows_before_first_match(
     sample: &Sample,
     code: TypeCode,

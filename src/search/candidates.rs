@@ -1,4 +1,4 @@
-//! Where a reader's matches come from.
+//! The trait that finds a search's matches, either in this server's indexes or on the shards.
 
 use std::collections::HashSet;
 
@@ -26,7 +26,7 @@ pub enum Slots {
 
 /// Finds the versions that the reader's snapshot sees. Only `text_matches` applies the caller's policies.
 pub trait Candidates {
-    /// In no order.
+    /// Visits every match, in no order.
     fn scan(
         &self,
         reader: &SnapshotReader,
@@ -35,7 +35,7 @@ pub trait Candidates {
         slots: Slots,
         visit: Visitor,
     ) -> Result<()>;
-    /// `None` if there is no quicker way than a scan.
+    /// Counts the matches. `None` if there is no quicker way than a scan.
     fn count(&self, reader: &SnapshotReader, code: TypeCode, predicate: &Predicate) -> Result<Option<u64>>;
     /// Offers at least those matches that belong on the page.
     fn fill(
@@ -46,7 +46,7 @@ pub trait Candidates {
         predicate: &Predicate,
         order: &Order,
     ) -> Result<()>;
-    /// What the matches refer to.
+    /// The resources that the matches refer to.
     fn reference_targets(
         &self,
         reader: &SnapshotReader,
@@ -65,7 +65,8 @@ pub trait Candidates {
 
     /// Any number that grows with the store. A sample is taken again when it has changed much.
     fn store_size(&self, reader: &SnapshotReader) -> Result<u32>;
-    /// The document of a version, given by its number and its instant, if a copy is nearer than its partition.
+    /// The document of a version, given by its number and its instant, if this node has a copy that saves asking a
+    /// shard.
     fn nearby_copy(
         &self,
         store: &Store,

@@ -30,7 +30,7 @@ impl SnapshotReader<'_> {
     }
 
     fn count_terms(&self, code: TypeCode, groups: &[Vec<i64>]) -> Result<Option<u64>> {
-        // Each is read from an index alone.
+        // Each of the two counts is an index-only scan.
         const ALL: &str = "
             SELECT (SELECT count(*) FROM @head@ WHERE type = $1)
                 - (SELECT count(*) FROM @head@ WHERE type = $1 AND operation = 3)";

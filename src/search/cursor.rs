@@ -1,7 +1,7 @@
-//! A result in batches: the matches in order, then what they include.
+//! A search result in batches: the matches in order, then the included resources.
 //!
-//! A caller that may stop early gets short rounds of the next matches, each found as a page is. One that
-//! goes on gets all the rest from one scan and one sort.
+//! A caller that may stop early, as under `LIMIT`, gets the matches in short rounds, each found like a page. A caller
+//! that keeps reading gets all the rest from one scan and one sort.
 
 use std::collections::VecDeque;
 
@@ -19,7 +19,7 @@ use crate::pg::sorter::Sorter;
 use crate::settings;
 
 const ROUND_GROWTH: usize = 8;
-/// Up to this many matches are sorted without the server's help.
+/// Up to this many matches are sorted in Rust. More go through PostgreSQL's sort.
 const FEW_MATCHES: usize = 10_000;
 
 #[derive(PartialEq, Eq)]
@@ -31,7 +31,7 @@ enum Stage {
 
 pub struct Cursor {
     stage: Stage,
-    /// What `_count` still allows.
+    /// How many more matches `_count` allows.
     left: usize,
     next_round: Option<usize>,
     /// The sort key of the last match that was found.
@@ -42,7 +42,7 @@ pub struct Cursor {
     sorted: Option<Sorter>,
     memory: MemoryContext,
     matches: Matches,
-    /// Says so if the includes were cut short.
+    /// Set if the includes were cut short.
     pub warning: Option<String>,
 }
 
@@ -119,7 +119,8 @@ impl Cursor {
 
     fn sort_rest(&mut self, run: &SearchRun) -> Result<()> {
         let (mut few, sorted) = (Vec::new(), &mut self.sorted);
-        // Many documents are read far quicker in the order in which they were found, so a number may lead.
+        // Documents are read far quicker in the order in which their rows were found. So if no order is wanted, each
+        // record gets a serial number as a prefix, and the sort keeps that order.
         let (mut number, mut numbered) = (0_u64, Vec::new());
         let mut put = |sorted: &mut Sorter, record: &[u8]| {
             if !self.is_unordered {

@@ -11,8 +11,8 @@ use crate::pg::scope;
 use crate::settings;
 use crate::store::Store;
 
-/// `None` where the search would fail, which is for running it to report, and under a policy, where the
-/// number would tell of hidden rows.
+/// `None` if the search is invalid, since the error is for execution to report. Also `None` under row-level security,
+/// where the estimate would reveal hidden rows.
 pub fn rows(query: &str) -> Option<f64> {
     (settings::fast_path() && scope::has_snapshot()).then(|| estimate(query).ok().flatten())?
 }
@@ -23,7 +23,7 @@ fn estimate(query: &str) -> Result<Option<f64>> {
     if reader.has_policies {
         return Ok(None);
     }
-    // Past the cache, so that planning is not counted as a use.
+    // Bypasses the query cache, so that planning does not count as a use of the query.
     let search = Search::parse(query, store.environment(&base_url, settings::handling()))?;
     let expansions = Expansions::default();
     let resolver = Resolver::new(&reader, &store.registry, &base_url, &expansions);

@@ -13,7 +13,7 @@ use crate::pg::sql;
 use crate::settings;
 use crate::store::Store;
 
-/// A long list or an untyped chain makes thousands of like steps.
+/// A long list of values or an untyped chain makes thousands of similar steps.
 const MAX_SHOWN_STEPS: usize = 50;
 
 #[derive(Default)]
@@ -21,7 +21,8 @@ pub struct Trace {
     measures: bool,
     steps: usize,
     text: String,
-    /// Under a policy, the statements so far. Hidden matches make a search repeat some.
+    /// Under row-level security, the steps shown so far. Hidden matches make a search repeat steps, so showing the
+    /// repeats would reveal those matches.
     seen: HashSet<String>,
 }
 
@@ -33,7 +34,8 @@ impl Trace {
         is_new && self.steps <= MAX_SHOWN_STEPS
     }
 
-    /// For a step that is no statement of this server. Its measures are shown only where row counts are.
+    /// Records a step that is not a local SQL statement, such as a call to the shards. Like row counts, its `measures`
+    /// are hidden under row-level security.
     pub fn note_step(&mut self, step: &str, measures: &str, has_policies: bool) {
         if !self.begin_step(step, has_policies) {
             return;
@@ -49,7 +51,7 @@ impl Trace {
             return Ok(());
         }
         let sql = store.partition_sql(statement.text).text.split_whitespace().collect::<Vec<_>>().join(" ");
-        // Row counts would tell of rows that a policy hides.
+        // Row counts would reveal rows that a policy hides.
         let measures = self.measures && !has_policies;
         let plan = store.as_owner(|| sql::explain(&sql, statement.access, statement.values, measures))?;
         _ = writeln!(self.text, "\nStep {}: driving index {}\n  SQL: {sql}", self.steps, statement.index);

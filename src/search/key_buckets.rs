@@ -1,7 +1,7 @@
-//! A first page in key order from the GIN index, which has no order.
+//! Finds a page in key order from the GIN index, although GIN returns rows in no order.
 //!
-//! Every resource has a term for the bucket that its key lies in. Asking for the next few buckets as well finds
-//! the next matches, without reading all the others.
+//! The keys are split into ranges, called buckets, and every resource has a GIN term for its bucket. A lookup that also
+//! requires one of the next few buckets finds the next matches without reading all the others.
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
@@ -18,7 +18,7 @@ const MAX_BUCKETS: usize = 64;
 /// The microseconds to start a lookup.
 const ROUND_COST: f64 = 30.0;
 
-/// What one of a plan's lookups by terms is expected to find.
+/// The estimated result of one GIN lookup of a plan.
 #[derive(Clone, Copy)]
 pub struct ExpectedRows {
     candidates: f64,
@@ -32,14 +32,14 @@ impl ExpectedRows {
         Self { candidates, matches: matches * candidates / plan.rows.max(1.0) }
     }
 
-    /// The buckets that should hold this many matches, with a margin for chance.
+    /// How many buckets should hold `wanted` matches, with a margin for chance.
     fn buckets_for(self, wanted: usize) -> usize {
         let wanted = wanted as f64;
         ((wanted + 1.5 * wanted.sqrt()) * KEY_BUCKETS as f64 / self.matches.max(1e-3)).ceil().clamp(1.0, 1e6)
             as usize
     }
 
-    /// The microseconds that reading only so many buckets saves.
+    /// The microseconds saved by reading only this many buckets.
     fn saving(self, buckets: usize) -> f64 {
         let unread = self.candidates * (1.0 - buckets as f64 / KEY_BUCKETS as f64);
         let cost = ROUND_COST + buckets as f64 * TERM_COST + self.candidates * POSTING_COST;

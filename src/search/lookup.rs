@@ -17,7 +17,7 @@ use crate::pg::sql::{Access, Flow, OnRow};
 pub const PACKED: usize = 0;
 pub const VERSION: usize = 1;
 pub const TX: usize = 2;
-/// In the history the transaction that replaced the row, and in a range the entry's value.
+/// The fourth column: `replaced_by` for a row of `history`, and the entry's value for a row of `ordered`.
 pub const EXTRA: usize = 3;
 
 pub struct Statement<'a> {
@@ -27,11 +27,11 @@ pub struct Statement<'a> {
     pub values: &'a [Value<'a>],
 }
 
-/// The entries of a range, in order.
+/// A scan of one range of a btree, in order.
 pub struct Walk {
     pub range: Range,
     pub descending: bool,
-    /// Where it starts among the entries of its first value.
+    /// The key to start at, among the entries that tie on the first value.
     pub first_key: Option<Key>,
 }
 
@@ -66,7 +66,7 @@ impl SnapshotReader<'_> {
             (rows, flow) = (rows + 1, on_row(row)?);
             Ok(flow)
         })?;
-        // A walk is measured as far as it went.
+        // The `LIMIT` makes `EXPLAIN ANALYZE` stop where the real scan stopped.
         let text =
             if flow == Flow::Stop && !self.has_policies { &format!("{text} LIMIT {rows}") } else { text };
         trace.borrow_mut().note(self.store, &Statement { text, ..*statement }, self.has_policies)
@@ -127,7 +127,8 @@ impl SnapshotReader<'_> {
         }
     }
 
-    /// Skips through the type's outlines, and reads the rows of those that have none of the slots.
+    /// For `:missing`. Skip-scans the type's distinct outlines, and reads the rows of the outlines that have none of
+    /// `slots`.
     fn look_up_lacking(&self, code: TypeCode, slots: &[Slot], on_row: OnRow) -> Result<()> {
         const OUTLINES: &str = "
             WITH RECURSIVE found (outline) AS (
@@ -182,8 +183,8 @@ impl SnapshotReader<'_> {
         )
     }
 
-    /// The candidates of a lookup from a key on, in the order of their keys. Returns false, having read
-    /// nothing, if the lookup cannot tell their keys without reading them.
+    /// Reads a lookup's candidates in key order, starting at `first`. Returns false, having read nothing, if this kind
+    /// of lookup cannot get the keys without reading the rows.
     pub(super) fn look_up_in_key_order(
         &self,
         code: TypeCode,
@@ -191,7 +192,7 @@ impl SnapshotReader<'_> {
         first: Key,
         on_row: OnRow,
     ) -> Result<bool> {
-        // With `= ANY` and an order, the server would read the whole type.
+        // With `key = ANY (…) ORDER BY key`, PostgreSQL would read the whole type.
         const KEYS: &str = "
             SELECT h.* FROM unnest($2) WITH ORDINALITY wanted (key, position), LATERAL (
                 SELECT packed, version_id, tx FROM @head@
@@ -223,7 +224,7 @@ impl SnapshotReader<'_> {
         Ok(true)
     }
 
-    /// The rows of one type in the order of their ids, which follow the other columns.
+    /// The rows of one type in the order of their ids. The id is the column [`EXTRA`].
     pub(super) fn walk_ids(
         &self,
         code: TypeCode,
@@ -246,7 +247,7 @@ impl SnapshotReader<'_> {
         self.read("resource_pkey", &text, Access::InOrder, &values, on_row)
     }
 
-    /// A row for each entry. For `_lastUpdated` the entry is not among the columns, and ties are in no order.
+    /// Yields a row for each index entry. For `_lastUpdated` there is no column [`EXTRA`], and ties are in no order.
     pub(super) fn walk_range(&self, walk: &Walk, on_row: OnRow) -> Result<()> {
         const UP: &str =
             from!(ordered, "(o.value, o.key) >= ($3, $5) AND o.value <= $4 ORDER BY o.value, o.key");
@@ -276,7 +277,7 @@ impl SnapshotReader<'_> {
                 from!(head, "type::integer = $1 AND last_updated BETWEEN $2 AND $3 ORDER BY last_updated")
             }
         };
-        // Within the years that the server can print, should the statement be explained or logged.
+        // Clamped to the years that PostgreSQL can print, in case the statement is explained or logged.
         let instant =
             |point: &[u8]| Value::Instant((date::from_point(point) / 1000).clamp(-1 << 57, 1 << 58) as i64);
         self.read(

@@ -1,4 +1,4 @@
-//! `fhir_matches`: a search's test of one document that need not be stored.
+//! `fhir_matches`: tests one document, which need not be stored, against a query.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,10 +18,10 @@ use crate::settings;
 use crate::store::Store;
 
 const REMEMBERED_QUERIES: usize = 8;
-/// Of those before the latest.
+/// The most memory that the cached queries may take, not counting the latest.
 const MAX_REMEMBERED_BYTES: usize = 64 << 20;
 
-/// A query as one statement has parsed it, since a `WHERE` clause asks again for every row.
+/// A parsed query, cached for one statement, since a `WHERE` clause calls `fhir_matches` for every row.
 struct Prepared {
     key: (Option<scope::ReadState>, Oid, String, Handling, i64, PartialIndex),
     query: String,
@@ -83,7 +83,7 @@ pub fn search_matches(
     };
     let mut slots = Vec::new();
     selection.clauses.iter().for_each(|clause| clause.slots(&mut slots));
-    // A contained resource can refer back to its container, and a chain may then read any slot of that.
+    // A contained resource can refer back to its container, so a chain may read any slot of the container.
     if document.get("contained").is_some() && selection.clauses.iter().any(|c| c.as_local().is_none()) {
         let index = store.registry.type_index(selection.resource_type)?;
         slots.extend(index.slots.iter().map(|plan| plan.slot));

@@ -1,4 +1,4 @@
-//! A search from its text to documents or a Bundle.
+//! Runs a search from its query text, and outputs documents or a Bundle.
 
 use std::sync::Arc;
 
@@ -132,7 +132,7 @@ impl SearchRun<'_> {
         };
         let mut matches = Matches::new();
         self.note_matches(&records, &mut matches)?;
-        // Before the text grows, which has a limit of its own.
+        // The includes are found before the Bundle's text is built, since that text has a memory limit of its own.
         let (included, warning) = self.includes(&matches)?;
         self.emit(Mode::Match, &records, &mut emit)?;
         included.chunks(BATCH_ROWS).try_for_each(|batch| self.emit(Mode::Include, batch, &mut emit))?;

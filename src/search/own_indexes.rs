@@ -1,7 +1,7 @@
 //! Finding matches in the tables of one partition.
 //!
-//! A plan's lookups find candidates, and each is tested against the predicate. Under a logical snapshot, the
-//! candidates are the heads that it sees, and the old versions that were current then.
+//! A plan's lookups find candidates, and each is tested against the predicate. Under a logical snapshot, the candidates
+//! are the heads that are visible in it, and the rows of `history` that were current at that snapshot.
 
 use std::collections::HashSet;
 
@@ -27,7 +27,8 @@ use crate::settings;
 use crate::store::partitions::Relation;
 use crate::store::{Store, read};
 
-/// The history is searched by its own indexes when that is as cheap as this, in microseconds.
+/// Up to this cost in microseconds, `history` is searched by its GIN index. Above it, reading the versions that a few
+/// invisible transactions replaced is preferred.
 const CHEAP_HISTORY_LOOKUP: f64 = 300.0;
 
 pub struct OwnIndexes;
@@ -127,7 +128,7 @@ impl Candidates for OwnIndexes {
 }
 
 impl SnapshotReader<'_> {
-    /// The candidate as a match, if it is one at this snapshot.
+    /// Returns the candidate if it meets the predicate and is current at the reader's snapshot.
     pub(super) fn matching<'r>(
         &self,
         found: datum::Row<'r>,
@@ -166,8 +167,8 @@ impl SnapshotReader<'_> {
             .as_owner(|| plan.lookups.iter().try_for_each(|lookup| self.look_up(code, lookup, &mut on_row)))
     }
 
-    /// The matches among the versions that have been replaced since the snapshot, and among those that are
-    /// evaluated for want of an index, without regard to policies.
+    /// The matches among the versions that were replaced after the logical snapshot, and among the stale versions that
+    /// `fhir.partial_index = evaluate` extracts afresh. Applies no policy.
     pub(super) fn scan_past(&self, code: TypeCode, predicate: &Predicate, visit: Visitor) -> Result<()> {
         self.scan_unindexed(code, predicate, visit)?;
         if self.invisible.is_none() {

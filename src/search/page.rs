@@ -1,8 +1,8 @@
-//! The first matches in an order.
+//! Finds one page: the first matches in a given order.
 //!
-//! Any plan can find them, by keeping the best of all its candidates. When matches are common, it is
-//! quicker to walk an index in the order of the result and stop early. A walk has a budget, since matches
-//! may be scarce just where it starts; when that runs out, the plan is run after all.
+//! Any plan can find them, by reading all its candidates and keeping the top N. When matches are common, it is quicker
+//! to walk an index in the order of the result and stop early. A walk has a budget of rows, since matches may be scarce
+//! just where it starts. If the budget runs out, the plan is run after all.
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
@@ -19,7 +19,7 @@ use crate::pg::sql::Flow;
 
 /// The microseconds for a row of a walk by key, which needs no descent of the index.
 const KEY_WALK_COST: f64 = 0.8;
-/// A walk for matches that may not exist adds at most a quarter to the plan's cost.
+/// If the sample has no match, a walk gets a smaller budget, so that it adds at most a quarter to the plan's cost.
 const UNSEEN_BUDGET_DIVISOR: usize = 8;
 
 impl SnapshotReader<'_> {
@@ -61,7 +61,7 @@ impl SnapshotReader<'_> {
         })
     }
 
-    /// Offers the matches that one lookup finds, or in key order as few of them as fill the page.
+    /// Offers the matches that one lookup finds. If the result is in key order, stops once the page is full.
     fn offer_from(
         &self,
         top: &mut TopN,
@@ -88,7 +88,7 @@ impl SnapshotReader<'_> {
         if is_done { Ok(()) } else { self.look_up(code, lookup, &mut |found| offer(top, found, false)) }
     }
 
-    /// How many rows a walk may read, if one is expected to beat the plan, and what the plan should find.
+    /// Returns how many rows a walk may read, if a walk is expected to beat the plan, and the plan's estimated result.
     fn walk_budget(
         &self,
         top: &TopN,
@@ -113,14 +113,14 @@ impl SnapshotReader<'_> {
             };
             ((limit * population / matches < affordable).then_some((affordable * 2.0) as usize), expected)
         };
-        // The plan's candidates bound the matches, and are quicker to ask than the sample.
+        // The plan's row estimate is an upper bound on the matches, and is cheaper than testing the sample.
         let hoped = budget(plan.rows);
         if hoped.0.is_none() && (!order.is_by_key_alone() || plan.rows < sample.weight()) {
             return Ok(hoped);
         }
         let seen = sample.share(predicate) * population;
         if seen == 0.0 && order.is_by_key_alone() {
-            // Matches too scarce for the sample may still fill a page long before a dear plan ends.
+            // Matches too rare to be in the sample may still fill a page long before a costly plan ends.
             let unseen = sample.weight() / 2.0;
             let (walk, expected) = budget(unseen);
             let short = walk.map(|rows| rows / UNSEEN_BUDGET_DIVISOR);
@@ -134,7 +134,7 @@ impl SnapshotReader<'_> {
         Ok((walk.filter(|rows| !is_far(rows)), expected))
     }
 
-    /// As [`SnapshotReader::walk_budget`], for a walk that meets only the resources of some codes.
+    /// As [`SnapshotReader::walk_budget`], for a walk that reads only the entries under the [`SortCodes`].
     fn walk_budget_under_codes(
         &self,
         sort_codes: &SortCodes,

@@ -42,16 +42,17 @@ pub const BATCH_BYTES: usize = 8 << 20;
 
 pub struct SnapshotReader<'s> {
     pub store: &'s Store,
-    /// `None` if it reads by PostgreSQL's active snapshot alone.
+    /// `None` if the reader uses PostgreSQL's active snapshot alone.
     pub snapshot: Option<LogicalSnapshot>,
     pub invisible: Invisible,
     pub has_policies: bool,
     pub(super) head_blocks: OnceCell<u32>,
     pub trace: Option<RefCell<Trace>>,
     pub timer: Option<SearchTimer>,
-    /// While it is set, the index alone cannot answer: every path must end in [`SnapshotReader::scan_past`].
+    /// Set if stale versions must be extracted afresh. The indexes alone then cannot answer, so every way of searching
+    /// must also call [`SnapshotReader::scan_past`].
     pub unindexed: Option<Unindexed>,
-    /// Whatever a search gathers comes from rows, so this is checked at each.
+    /// The memory budget. A search's memory grows with the rows that it reads, so this is checked at each row.
     pub budget: Budget,
 }
 
@@ -63,7 +64,7 @@ impl<'s> SnapshotReader<'s> {
     pub fn as_of(store: &'s Store, t: Option<i64>) -> Result<Self> {
         store.require_read()?;
         let Some(t) = t else { return Self::at(store, None) };
-        // Becoming the owner costs about as much as one of the queries inside.
+        // One switch to the owner covers both calls, since a switch costs about as much as one of their queries.
         let (snapshot, invisible) = store.as_owner(|| {
             let snapshot = snapshot::as_of(store, t)?;
             isolation::of(store).invisible_to(store, &snapshot).map(|invisible| (snapshot, invisible))
@@ -124,22 +125,23 @@ impl<'s> SnapshotReader<'s> {
         Ok(Planner { resource_type, sample: &*self.sample(resource_type)?, indexes }.plan(predicate))
     }
 
-    /// Whether the heads that the active snapshot sees are exactly what the caller does.
+    /// Whether the indexes alone give the exact answer: no policy, invisible transaction or stale version interferes.
     pub(super) fn is_as_indexed(&self) -> bool {
         !self.has_policies && self.invisible.is_none() && self.unindexed.is_none()
     }
 
-    /// Whether the snapshot sees a transaction, or the start of it.
+    /// Whether the logical snapshot sees the transaction `tx`, or at least its first writes.
     pub fn sees(&self, tx: i64) -> Result<bool> {
         Ok(self.own_until(tx).is_some() || !self.invisible.contains(self.store, tx)?)
     }
 
-    /// Where the snapshot ends within a transaction, if it was taken inside that one.
+    /// If the logical snapshot was taken inside the transaction `tx`, the instant of the last write of `tx` that it
+    /// sees.
     fn own_until(&self, tx: i64) -> Option<i64> {
         self.snapshot.as_ref().filter(|snapshot| snapshot.own == Some(tx)).map(|snapshot| snapshot.own_until)
     }
 
-    /// Whether a version had been made by this snapshot, and not yet replaced.
+    /// Whether a version is current at the logical snapshot: already written, and not yet replaced.
     pub fn is_alive(&self, values: Packed, number: i32, tx: i64, replaced_by: Option<i64>) -> Result<bool> {
         let instant =
             |number| old_versions::instant(self.store, (values.resource_type, values.key()), number);
@@ -245,7 +247,7 @@ impl<'s> SnapshotReader<'s> {
     }
 }
 
-/// `None` while `_lastUpdated` is off.
+/// The version's `meta.lastUpdated`, from its packed values. `None` while the parameter `_lastUpdated` is off.
 fn indexed_instant(values: Packed) -> Option<i64> {
     let [first, _] = values.values(Slot::LAST_UPDATED).find_map(date::points)?;
     Some((date::from_point(first) / 1000) as i64)

@@ -1,4 +1,4 @@
-//! A parsed search against a reader: its matches, in no order or a page at a time, and their includes.
+//! Runs a parsed search on a reader. Yields the matches, unordered or a page at a time, and their includes.
 
 use std::cell::OnceCell;
 use std::collections::HashSet;
@@ -20,10 +20,10 @@ use crate::store::policy;
 /// A longer page goes through the server's sort, which can spill to disk.
 pub const MAX_PAGE_IN_MEMORY: usize = 100_000;
 
-/// A match as [`Hit`] writes and reads it.
+/// A match, encoded as bytes by [`Hit`].
 pub type Record = Vec<u8>;
 
-/// What the clauses came to. It holds for one snapshot and one caller.
+/// The predicates that a search's clauses resolved to. They are valid for one snapshot and one caller.
 pub struct Resolved {
     expansions: Expansions,
     /// One for each selection, resolved when first needed.
@@ -86,7 +86,7 @@ impl<'a> SearchRun<'a> {
             .collect()
     }
 
-    /// In no order.
+    /// Visits every match, in no order.
     pub fn each_match(&self, visit: Visitor) -> Result<()> {
         let mut selections = self.search.selections.iter().enumerate();
         selections.try_for_each(|(at, selection)| {
@@ -130,8 +130,8 @@ impl<'a> SearchRun<'a> {
         Ok(page.records)
     }
 
-    /// Fills a page without resolving links whole: takes the next resources that meet the other clauses, and
-    /// follows the links of those alone. It gives up once that has cost what the whole would.
+    /// Tries to fill a page without resolving chains and `_has` in full: takes the next resources that meet the other
+    /// clauses, and follows only their references. Gives up once that has cost as much as resolving in full.
     fn probe(&self, page: &mut Page) -> Result<()> {
         let [selection] = &self.search.selections[..] else { return Ok(()) };
         let (code, resolver) = (selection.resource_type, self.resolver());
@@ -166,7 +166,7 @@ impl<'a> SearchRun<'a> {
         Ok(())
     }
 
-    /// Passes the record of every match after a sort key, in no order.
+    /// Visits the record of every match that sorts after `after`, in no order.
     pub(super) fn each_record_after(&self, after: &[u8], visit: &mut dyn FnMut(&[u8])) -> Result<()> {
         let mut record = Vec::new();
         for (position, order) in self.orders()?.iter().enumerate() {
@@ -198,7 +198,7 @@ impl<'a> SearchRun<'a> {
         check_step_size(matches.values().map(|keys| keys.len()).sum())
     }
 
-    /// What the matches include, and a warning if that was cut short.
+    /// The resources that `_include` and `_revinclude` add, and a warning if their list was cut short.
     pub(super) fn includes(&self, matches: &Matches) -> Result<(Vec<Record>, Option<String>)> {
         if matches.is_empty() {
             return Ok((Vec::new(), None));
@@ -220,7 +220,7 @@ struct Page {
 }
 
 impl Page {
-    /// A round that finds fewer than it wanted is the last.
+    /// A round that finds fewer than `wanted` matches is the last.
     fn add(&mut self, wanted: usize, found: Vec<Record>, kept: Vec<bool>) {
         match found.get(wanted - 1) {
             Some(last) => self.after = Hit::read(last).sort_key.to_vec(),

@@ -1,4 +1,4 @@
-//! Each process's samples of the resource types, which steer plans and never results.
+//! Each backend's cached samples of the resource types. A sample affects the choice of plan, never the result.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -16,12 +16,12 @@ use crate::pg::datum::Value;
 use crate::store::Store;
 
 const MAX_AGE_MICROSECONDS: i64 = 60_000_000;
-/// A larger row would cost more to read than knowing it could save.
+/// Sampled rows are cut to this size, since reading more would cost more than a better estimate could save.
 const MAX_ROW_BYTES: i32 = 16 << 10;
 
-/// Of the samples of all stores and types. Past it they are all taken anew.
+/// The limit for the samples of all stores and types together. When it is reached, the cache is emptied.
 const MAX_KEPT_BYTES: usize = 32 << 20;
-/// What even an empty sample counts for, so that their number is bounded too.
+/// Even an empty sample counts as this size, so that the number of samples is bounded too.
 const MIN_SAMPLE_BYTES: usize = 8 << 10;
 
 struct CachedSample {
@@ -49,7 +49,7 @@ pub fn of(store: &Store, code: TypeCode, size: u32) -> Result<Rc<Sample>> {
     if let Some(sample) = kept {
         return Ok(sample);
     }
-    // No partition is likely to have more than this of the first keys.
+    // Keys are spread evenly, so no partition is likely to hold more than this many of the sample's rows.
     let limit = SAMPLE_SIZE.min(2 * SAMPLE_SIZE / store.partitioning().count() + 8);
     let values = [Value::Int2(code.0 as i16), Value::Int8(limit as i64), Value::Int4(MAX_ROW_BYTES)];
     let meter = Meter::start();

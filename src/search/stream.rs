@@ -40,7 +40,7 @@ pub(super) static ROW_SOURCE: RowSource = RowSource {
     },
 };
 
-/// The positions of `last_updated` and `resource`. The index knows the other columns.
+/// The positions of the columns `last_updated` and `resource`. The other columns come from the index.
 const COLUMNS_FROM_DOCUMENTS: [usize; 2] = [3, 5];
 
 export! { fn fhir_search(call) {
@@ -57,11 +57,11 @@ export! { fn fhir_internal_search_support(call) {
     planner::support(call, estimate::rows)
 }}
 
-/// What the first batch has settled.
+/// What the first batch fixed for all later batches.
 struct Begun {
     snapshot: Option<LogicalSnapshot>,
     resolved: Rc<Resolved>,
-    /// The role whose policies decided, if any did.
+    /// The role whose row-level security policies applied, if any did.
     policed: Option<Oid>,
 }
 
@@ -88,7 +88,7 @@ impl Stream {
         store.require_read()?;
         let _timer = SearchTimer::start(&store);
         let search = store.parse(query, &base_url, settings::handling())?;
-        // Now, since the caller may never ask for the last row.
+        // Warn now, since the caller may never ask for the last row.
         search.warnings.iter().for_each(|warning| warn(warning));
         let cursor = Cursor::new(&search, hints.first_rows, memory);
         let reads_documents = COLUMNS_FROM_DOCUMENTS.into_iter().any(|column| hints.reads(column));
@@ -106,7 +106,7 @@ impl Stream {
 impl RowStream for Stream {
     fn staleness_test(&self) -> Result<Box<dyn Fn() -> bool>> {
         let (state, has_policies) = (session_state(), self.store.has_policies()?);
-        // A policy can read any setting.
+        // A policy can read any setting, so a result under a policy is never reused.
         Ok(Box::new(move || has_policies || state != session_state()))
     }
 

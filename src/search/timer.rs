@@ -23,7 +23,7 @@ impl SearchTimer {
         Self { counters: store.counters(), start: Instant::now(), is_new_search: true }
     }
 
-    /// For more of a search that has been counted.
+    /// Times a further batch of a search that has been counted already.
     pub fn resume(store: &Store) -> Self {
         Self { counters: store.counters(), start: Instant::now(), is_new_search: false }
     }

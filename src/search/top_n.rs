@@ -1,4 +1,4 @@
-//! A page in the making: it is offered matches in any order, and keeps the first.
+//! A top-N collector: takes matches in any order, and keeps those that belong on the page.
 
 use std::collections::BTreeSet;
 
@@ -7,12 +7,12 @@ use fhir_core::packed::hash::Key;
 use fhir_core::predicate::Row;
 use fhir_core::search::sort::{self, Hit, Order};
 
-/// The least records after a sort key.
+/// The first `limit` records that sort after the sort key `after`.
 pub struct TopN<'a> {
     pub records: BTreeSet<Vec<u8>>,
     pub limit: usize,
     pub after: &'a [u8],
-    /// How many rows after the sort key it has been offered.
+    /// How many of the offered rows sorted after `after`.
     pub offered: usize,
     buffer: Vec<u8>,
 }
@@ -26,17 +26,17 @@ impl<'a> TopN<'a> {
         self.records.len() >= self.limit
     }
 
-    /// Whether nothing that starts with these bytes, or sorts after them, can get in any more.
+    /// Whether the page is full, and its last record sorts before every sort key from `start` on.
     pub fn is_closed_to(&self, start: &[u8]) -> bool {
         self.is_full() && self.records.last().is_none_or(|worst| start > &worst[..])
     }
 
-    /// Where a result in key order goes on within a type.
+    /// For a result in key order, the key at which this page resumes within the type.
     pub fn first_key(&self, code: TypeCode) -> Key {
         sort::unique_part(self.after).filter(|(reached, _)| *reached == code).map_or(i64::MIN, |(_, key)| key)
     }
 
-    /// Where a full page in key order ends within a type.
+    /// For a result in key order, the key of the page's last record, if the page is full and ends in this type.
     pub fn last_key(&self, code: TypeCode) -> Option<Key> {
         let worst = Hit::read(self.records.last().filter(|_| self.is_full())?);
         (worst.resource_type == code).then_some(worst.key)

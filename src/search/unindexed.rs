@@ -19,7 +19,8 @@ use crate::store::head::Version;
 /// The most memory that the fresh values of one type may take.
 const MAX_BYTES: usize = 200 << 20;
 
-/// The stale version of each resource that is alive at the reader's snapshot: values, number, and whether it is past.
+/// For each resource whose version at the reader's snapshot is stale: its newly extracted values, its version number,
+/// and whether that version is in `history`.
 type Fresh = HashMap<Key, (Vec<u8>, i32, bool)>;
 
 #[derive(Default)]
@@ -61,7 +62,7 @@ impl SnapshotReader<'_> {
         Ok(unindexed.0.borrow_mut().entry(code).or_insert(Rc::new(fresh)).clone())
     }
 
-    /// Fresh values for an old version that a reference names, if this reader evaluates.
+    /// Newly extracted values for an old version that a versioned reference names. `None` unless `unindexed` is set.
     pub(super) fn evaluated_past(&self, version: &Version, replaced_by: i64) -> Result<Option<Vec<u8>>> {
         let Version { packed, number, tx, indexed_with, .. } = version;
         let indexed = IndexedVersion {
@@ -79,7 +80,7 @@ impl SnapshotReader<'_> {
         version.with_document(self.store, |document| extract_leniently(&self.store.registry, code, document))
     }
 
-    /// Whether [`SnapshotReader::scan_unindexed`] answers for this resource.
+    /// Whether this resource is stale, and so is left to [`SnapshotReader::scan_unindexed`].
     pub(super) fn is_unindexed(&self, row: Row) -> Result<bool> {
         let Some(unindexed) = &self.unindexed else { return Ok(false) };
         Ok(self.fresh(unindexed, row.packed().resource_type)?.contains_key(&row.packed().key()))

@@ -1,4 +1,4 @@
-//! One change of the log, with whatever else a criterion asks for read on demand.
+//! One change from the log, as a topic's criteria see it. Previous values and documents are read on demand.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
@@ -31,7 +31,7 @@ pub struct StoreAround<'a> {
     pub t: i64,
     store: &'a Store,
     readers: [OnceCell<SnapshotReader<'a>>; 2],
-    /// By base URL, which decides what a reference to a value set names.
+    /// Keyed by base URL, since that decides which ValueSet a reference names.
     expansions: [RefCell<HashMap<String, Expansions>>; 2],
 }
 
@@ -40,13 +40,13 @@ impl<'a> StoreAround<'a> {
         Self { t, store, readers: Default::default(), expansions: Default::default() }
     }
 
-    /// A fault in `read` undoes nothing else, and becomes an error of the criteria.
+    /// Runs `read` in a subtransaction, so that a failure rolls back nothing else and counts as the criteria's error.
     fn reading<T>(&self, side: Side, read: impl FnOnce(&SnapshotReader) -> Result<T>) -> Result<T> {
         let snapshot = LogicalSnapshot::at(self.t - i64::from(side == Side::Previous));
         let reader = filled(&self.readers[side as usize], || SnapshotReader::at(self.store, Some(snapshot)))?;
         transaction::attempt(|| read(reader)).map_err(|failure| {
             if self.store.partitioning().may_be_outage(&failure) {
-                // The whole step is taken again, or the event would be lost with the node.
+                // A node may be down. Raising retries the whole step, so that the event is not lost.
                 pg::error::raise(Error::new(SqlState::NOT_READY, failure.message));
             }
             Error::invalid(failure.message)
@@ -89,7 +89,7 @@ impl<'a, 's> LoggedChange<'a, 's> {
         filled(&self.previous, read).map(Option::as_deref)
     }
 
-    /// Whether it deletes a version that has been erased since.
+    /// Whether the change is the deletion of a version that has since been erased.
     pub fn is_void(&self) -> Result<bool> {
         Ok(!self.has(Side::Current) && self.previous()?.is_none())
     }

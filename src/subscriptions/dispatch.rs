@@ -1,4 +1,4 @@
-//! The dispatcher's step: some transactions of the log become events and notifications.
+//! The dispatcher's step: reads the next transactions from the log, queues their events and notifies subscribers.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -25,15 +25,17 @@ use crate::store::Store;
 use crate::workers::{Next, StepResult};
 
 const DISPATCHING_LOCK: LockKind = LockKind(0x4620);
-/// Where whatever delivers rest-hooks can listen.
+/// The `LISTEN` channel for programs that deliver rest-hooks.
 const REST_HOOK_CHANNEL: &str = "fhir_rest_hook";
 const STEP_CHANGES: usize = 2000;
-/// How soon to look again at what wakes nobody: a lock, or a commit that fails after it has drawn its `t`.
+/// The polling interval for events that send no wake-up: a lock being released, or a commit failing after it has drawn
+/// its `t`.
 const POLL: Duration = Duration::from_millis(200);
 const LONGEST_REST: Duration = Duration::from_secs(3600);
 
 thread_local! {
-    /// Each with the `stepped_at` that it is true for. A step that does not commit leaves it false.
+    /// Each store's engine, with the `dispatch.stepped_at` that it matches. After a step that rolled back, the two
+    /// differ and the engine is loaded again.
     static ENGINES: RefCell<HashMap<Oid, (i64, Engine)>> = RefCell::default();
 }
 
@@ -64,7 +66,7 @@ fn locked_step(store: &Store, now: i64) -> Result<Next> {
         let Some(first) = store.collect(FIRST_AMENDED, &[], |row| row.get::<Option<i64>>(0))?[0] else {
             return Ok(Next::Idle);
         };
-        // Nobody is waiting for what came before.
+        // No subscription needs the earlier transactions, so skip them.
         t = t.max((first - 1).min(snapshot::horizon(store)?));
     }
     let horizon = snapshot::horizon(store)?;
@@ -120,7 +122,7 @@ fn notify(store: &Store, engine: &mut Engine) -> Result<()> {
 }
 
 struct Amendment {
-    /// Its `t` and its instant, which place it among the changes.
+    /// The amendment's `t` and instant, which give its order among the changes.
     place: (i64, i64),
     serial: i64,
     subject: i64,
@@ -188,7 +190,8 @@ impl Batch<'_> {
     }
 
     fn amend(&mut self, amendment: Amendment) -> Result<()> {
-        // A run has one topic, and the engine reads a subscription's count from the table.
+        // Flush first: a row of `run` has only one topic, and the engine reads a subscription's event count from that
+        // table.
         self.flush()?;
         let Amendment { subject, action, subscriber, definition, base_url, claims, .. } = amendment;
         match (subscriber, definition) {

@@ -1,4 +1,5 @@
-//! The dispatcher's memory: the tables `watch` and `stream`, compiled. Every change goes to both.
+//! The dispatcher's in-memory, compiled copy of the tables `watch` and `stream`. Every change is made to the copy and
+//! to the tables.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -27,7 +28,7 @@ pub struct Stream {
     subscriber: String,
     base_url: String,
     topic: i64,
-    /// The number that the matcher and the queue know its topic by, as compiled under one base URL.
+    /// The id, in the matcher and in `queue`, of the topic as compiled for this subscription's base URL.
     compiled_topic: i64,
 }
 
@@ -40,21 +41,21 @@ struct Watched {
 
 #[derive(Default)]
 pub struct Engine {
-    /// For criteria that were stored under none.
+    /// The default for criteria that were stored without a base URL.
     base_url: String,
-    /// That of the registry.
+    /// The registry generation that the criteria were compiled with.
     generation: i64,
     pub matcher: Matcher,
     pub streams: HashMap<i64, Stream>,
-    /// Those to notify at the end of the step.
+    /// The subscriptions to notify at the end of the step.
     pub to_notify: BTreeSet<i64>,
-    /// Those that have stopped in this step, and are still owed a notification.
+    /// The subscriptions that have stopped in this step, and still need a notification.
     pub stopped: HashMap<i64, Stream>,
     topics: HashMap<i64, Watched>,
-    /// Those whose criteria read other resources.
+    /// The subscriptions whose criteria read other resources.
     reading_others: BTreeSet<i64>,
     ends: BTreeSet<(i64, i64)>,
-    /// By period, in microseconds.
+    /// The subscriptions that have heartbeats, by period in microseconds.
     heartbeats: BTreeMap<i64, BTreeSet<i64>>,
 }
 
@@ -76,7 +77,7 @@ impl Engine {
         Ok(engine)
     }
 
-    /// Whether its criteria still mean the same.
+    /// Whether the compiled criteria are still valid for this base URL and registry.
     pub fn suits(&self, store: &Store, base_url: &str) -> bool {
         self.base_url == base_url && self.generation == store.registry.generation
     }
@@ -119,7 +120,7 @@ impl Engine {
         self.heartbeats.retain(|_, numbers| !numbers.remove(&number) || !numbers.is_empty());
     }
 
-    /// Hands a stream to the matcher, or marks it with why that cannot be done.
+    /// Adds a subscription to the matcher, or records the error that prevents that.
     fn compile(&mut self, store: &Store, number: i64) -> Result<()> {
         const SELECT: &str = "SELECT definition, base_url FROM @store@.watch WHERE key = $1";
         const MARK: &str =
@@ -221,7 +222,7 @@ impl Engine {
         if *status == Status::Off {
             return Ok(());
         }
-        // A rest-hook stays requested until its deliverer has had an answer.
+        // A rest-hook keeps the status `requested` until its endpoint has answered the handshake.
         let needs_handshake = *status == Status::Requested && matches!(channel, Channel::Notify(_));
         self.to_notify.extend(matches!(channel, Channel::RestHook(_)).then_some(number));
         self.add(store, number, stream)?;
@@ -237,7 +238,7 @@ impl Engine {
         store.modify(UPDATE, &[Value::Int8(number), Value::Jsonb(resource.as_bytes())]).map(drop)
     }
 
-    /// Its row stays, empty, until housekeeping has removed its events.
+    /// The row in `stream` stays, emptied, until housekeeping has removed the subscription's events.
     pub fn delete_subscription(&mut self, store: &Store, number: i64) -> Result<()> {
         const UPDATE: &str = "UPDATE @store@.stream SET status = 'off', is_stale = false, error = NULL, definition = NULL WHERE number = $1";
         self.to_notify.remove(&number);
@@ -277,7 +278,8 @@ impl Engine {
             .map(drop)
     }
 
-    /// It keeps its first error, and goes on getting the events that can be decided.
+    /// Sets the status `error`. The subscription keeps its first error, and still gets the events whose criteria can be
+    /// evaluated.
     pub fn fail(&mut self, store: &Store, number: i64, error: &Error) -> Result<()> {
         Self::replace_delivery_error(store, number, error)?;
         self.set_status(store, number, Status::Error, Some(&error.message))
@@ -292,7 +294,7 @@ impl Engine {
         members.into_iter().try_for_each(|number| self.fail(store, number, error))
     }
 
-    /// Grants and policies change without a trace in the log.
+    /// Checks the subscribers' rights again, since changes of grants and policies do not appear in the log.
     pub fn check_rights(&mut self, store: &Store) -> Result<()> {
         let mut verdicts = HashMap::new();
         let mut refused = Vec::new();
@@ -318,7 +320,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Heartbeats fall on the multiples of their period, so that no time need be kept for each.
+    /// Heartbeats fall on the multiples of their period, so that no subscription needs a timer of its own.
     pub fn beat(&mut self, since: i64, now: i64) {
         let due = self.heartbeats.iter().filter(|(period, _)| now / *period > since / *period);
         self.to_notify.extend(due.flat_map(|(_, numbers)| numbers));

@@ -18,8 +18,8 @@ use crate::store::head::Operation;
 /// Takes event numbers, and the change of each.
 pub type OnEvents<'a> = &'a mut dyn FnMut(&[i64], &[Change]) -> Result<()>;
 
-/// Calls `read` with the number to read after. By default that is the acknowledged position, which stays
-/// locked until the transaction ends. `None` when another consumer has it.
+/// Calls `read` with the event number to read after. By default that is the acknowledged position, which stays locked
+/// until the transaction ends. Returns `None` if another consumer holds that lock.
 pub fn reading<T>(
     store: &Store,
     id: &str,
@@ -30,7 +30,7 @@ pub fn reading<T>(
     let takes_position = after.is_none() && !pg::is_read_only();
     if takes_position {
         let state = scope::with_new_snapshot(|| state::of(store, id))?;
-        // A lock costs a write, and there is nothing to take.
+        // There are no new events, so skip the row lock, which would cost a write.
         if state.acknowledged == state.last_event {
             return read(&state, state.acknowledged).map(Some);
         }
@@ -47,10 +47,11 @@ pub fn reading<T>(
     })
 }
 
-/// Acknowledges the events at the position that no client will be given, and so none would acknowledge.
+/// Moves the acknowledged position past erased or hidden events. No client gets those, so none would acknowledge them.
 fn pass_unreadable(store: &Store, state: &mut State) -> Result<()> {
     check_readable(store, state, state.acknowledged)?;
-    // What a policy hides from another role or token may still be for the subscriber.
+    // Hidden events are skipped only if the caller is the subscriber, with the same JWT claims. An event that is hidden
+    // from another role or token may still be visible to the subscriber.
     let hides = store.has_policies()?
         && state.subscriber == catalog::role_name(scope::current_role())
         && jwt_claims::are_in_force(&state.claims);
@@ -126,7 +127,7 @@ fn scan(
     Ok(())
 }
 
-/// An event whose version has been erased is not among them.
+/// The events after `after` and up to `until`, except those whose version has been erased.
 fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i64, Change)>> {
     const QUEUED: &str = "
         SELECT e.number, q.t, q.committed_at, q.type, q.key, q.version_id, q.tx FROM (
@@ -174,7 +175,7 @@ fn queued(store: &Store, state: &State, after: i64, until: i64) -> Result<Vec<(i
     Ok(events)
 }
 
-/// A number at or below the position changes nothing, so that a client may repeat itself.
+/// A number at or below the acknowledged position changes nothing, so that a client can safely retry.
 pub fn acknowledge(store: &Store, id: &str, event_number: i64) -> Result<()> {
     let state = scope::with_new_snapshot(|| state::of(store, id))?;
     if !(0..=state.last_event).contains(&event_number) {

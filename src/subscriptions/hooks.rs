@@ -1,7 +1,8 @@
-//! The store's half of rest-hook delivery. The rules are in `fhir_core::subscriptions::hook`.
+//! The database's side of rest-hook delivery. The rules are in `fhir_core::subscriptions::hook`.
 //!
-//! A deliverer claims what is due, commits, calls the endpoint and reports. So no transaction is open during
-//! the call, and the claim keeps other deliverers off until it is reported or runs out.
+//! A deliverer claims a rest-hook that is due, commits, calls the endpoint and reports the outcome. So no transaction
+//! is open during the call. The claim is a lease, which keeps other deliverers away until the report or until it
+//! expires.
 
 use fhir_core::jsonb::Jsonb;
 use fhir_core::resource::instant_of;
@@ -20,7 +21,7 @@ use crate::store::Store;
 
 /// A claim outlasts the endpoint's timeout by this much.
 const MARGIN_SECONDS: u32 = 5;
-/// For a Bundle that cannot be made, which stays so until someone acts.
+/// The retry policy when the Bundle cannot be built. Such an error lasts until someone fixes its cause.
 const STUCK: RetryPolicy = RetryPolicy { max_delay: 60, error_after: 0 };
 
 pub struct Delivery {
@@ -36,7 +37,8 @@ pub struct Claim {
 }
 
 impl Delivery {
-    /// As it is stored: a report is about the endpoint of its claim, which may have been replaced since.
+    /// Loads the delivery state as stored, even if the endpoint has changed since, because a report is about the
+    /// endpoint that was claimed.
     fn load(store: &Store, state: State) -> Result<Self> {
         const SELECT: &str = "
             SELECT target, requested, reached_at, failures, failing_since, retry_at, failure, is_error,
@@ -65,7 +67,8 @@ impl Delivery {
         })
     }
 
-    /// `None` if it is no rest-hook, or if the lock is taken and `waits` is false.
+    /// Locks and loads a rest-hook. `None` if the Subscription is not a rest-hook, or if it is locked and `waits` is
+    /// false.
     fn locked(store: &Store, id: &str, waits: bool) -> Result<Option<Self>> {
         let skip = if waits { "" } else { "SKIP LOCKED" };
         let lock = format!("SELECT FROM @store@.subscription WHERE number = $1 FOR NO KEY UPDATE {skip}");
@@ -109,7 +112,8 @@ impl Delivery {
         store.modify(UPDATE, &row).map(drop)
     }
 
-    /// One that has ended is still owed its last events. One that was turned off before its end is not.
+    /// The next notification to send, and when it is due. A Subscription that has passed its `end` still gets its last
+    /// events, unless it was turned off before that.
     fn next(&self) -> Option<(Purpose, i64)> {
         let State { subscription, definition, acknowledged, last_event, .. } = &self.state;
         let is_stopped =
@@ -119,13 +123,14 @@ impl Delivery {
         self.progress.next(subscription, is_open && acknowledged < last_event)
     }
 
-    /// From when on a claim has something to do.
+    /// The earliest time at which [`claim`] will have something to do.
     pub fn due_at(&self) -> Option<i64> {
         let for_status = self.progress.new_status(&self.state.subscription).map(|_| 0);
         for_status.or(self.next().map(|(_, due)| due)).map(|due| due.max(pg::now()))
     }
 
-    /// If the resource is locked or has just changed, the next claim tries again.
+    /// Writes a new delivery status into the Subscription. If that resource is locked or has just changed, the next
+    /// claim tries again.
     fn show_status(&self, store: &Store) -> Result<()> {
         let Some((status, error)) = self.progress.new_status(&self.state.subscription) else { return Ok(()) };
         let changed =
@@ -142,9 +147,9 @@ fn is_hook(state: &State) -> bool {
     matches!(state.subscription.channel, Channel::RestHook(_))
 }
 
-/// Those of the roles that the caller can become, which takes no right to the store; for an admin, all.
+/// The rest-hooks of the roles that the caller can `SET ROLE` to, which needs no right on the store. An admin gets all.
 pub fn list(store: &Store, id: Option<&str>) -> Result<Vec<Delivery>> {
-    // It only spares parsing the others.
+    // This filter only saves parsing the Subscriptions that have no HTTP endpoint.
     const HAS_URL: &str = "WHERE coalesce(pending.definition, stream.definition) @? '$.**{0 to 1}.endpoint ? (@ starts with \"http\")'";
     let mut states = match id {
         Some(id) => state::select(store, "WHERE s.id = $1", &[Value::Text(state::bare(id))])?,
@@ -183,7 +188,7 @@ fn claim_due(store: &Store, id: &str, mut delivery: Delivery) -> Result<Option<C
             delivery.save(store)?;
             return Ok(Some(Claim { delivery, seconds, bundle }));
         }
-        // All that was left is erased or hidden.
+        // All remaining events are erased or hidden.
         Ok(None) => events::acknowledge(store, id, delivery.state.last_event)?,
         Err(failure) => {
             let text =
@@ -196,7 +201,7 @@ fn claim_due(store: &Store, id: &str, mut delivery: Delivery) -> Result<Option<C
     Ok(None)
 }
 
-/// False if the claim has been reported already, or another has replaced it.
+/// Records the outcome of a delivery. Returns false if the claim was reported already, or was replaced by a newer one.
 pub fn report(
     store: &Store,
     id: &str,
@@ -218,9 +223,9 @@ pub fn report(
     delivery.renewed().show_status(store).map(|()| true)
 }
 
-/// An error of the criteria means that events may be missing, so no delivery may hide or clear it.
+/// An error in the criteria means that events may be missing, so a delivery's status must never overwrite that error.
 impl Engine {
-    /// The dispatcher has reached a status that a deliverer stored.
+    /// Applies a status that a deliverer stored, once the dispatcher reaches that write in the log.
     pub(super) fn take_report(&mut self, store: &Store, number: i64, resource: &Jsonb) -> Result<()> {
         const SELECT: &str = "SELECT FROM @store@.stream WHERE number = $1 AND status = 'error' AND NOT starts_with(error, $2)";
         let values = [Value::Int8(number), Value::Text(FAILURE_PREFIX)];

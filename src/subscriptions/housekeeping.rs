@@ -1,4 +1,5 @@
-//! What must not hold up a notification: removing old events, and showing a new status in the resource.
+//! Background work that must not delay notifications: removing old events, and writing a new status into the
+//! Subscription.
 
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ const STATUS_BATCH_ROWS: usize = 50;
 const RETRY: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(600);
 
-/// It passes over a resource that is locked, or is no longer the version that this was made from.
+/// Writes `changed`, unless the stored Subscription is locked or is no longer the version that `changed` was made from.
 pub(super) fn store_status(store: &Store, changed: &Jsonb) -> Result<u64> {
     const UPDATE: &str = "
         UPDATE @resource@ SET resource = $1 WHERE ctid = (
@@ -57,7 +58,8 @@ pub fn step(store: &Store, _worker: usize) -> Result<StepResult> {
     Ok(next.into())
 }
 
-/// Returns how many it wrote, and how many were locked. The write leaves an amendment, which clears `is_stale`.
+/// Writes new statuses into their Subscriptions. Returns how many were written, and how many were locked. Each write
+/// leaves an amendment, which clears `is_stale`.
 fn show_statuses(store: &Store) -> Result<(usize, usize)> {
     const SELECT: &str = "SELECT definition, status, error FROM @store@.stream WHERE is_stale AND definition IS NOT NULL ORDER BY number";
     let stale = store
@@ -93,7 +95,8 @@ fn show_statuses(store: &Store) -> Result<(usize, usize)> {
     Ok((written, locked))
 }
 
-/// Whether there may be more. Only a subscription whose oldest run is due is looked into.
+/// Deletes expired rows of `run`, and returns whether there may be more. A subscription is skipped unless its oldest
+/// run has expired.
 fn trim_runs(store: &Store) -> Result<bool> {
     const IS_DUE: &str =
         "(acknowledged IS NULL OR queued_at <= $1 OR last_event <= acknowledged AND queued_at <= $2)";
@@ -122,7 +125,7 @@ fn trim_runs(store: &Store) -> Result<bool> {
     Ok(store.modify(&delete, &ages.map(|age| Value::Instant(pg::now() - age.as_micros() as i64)))? > 0)
 }
 
-/// Removes from each topic's queue what comes before every run. Returns whether there may be more.
+/// Deletes the rows of each topic's queue that precede all of its runs. Returns whether there may be more.
 fn trim_queues(store: &Store) -> Result<bool> {
     const NEXT_TOPIC: &str = "SELECT topic FROM @store@.queue WHERE topic >= $1 ORDER BY topic LIMIT 1";
     const DELETE: &str = "

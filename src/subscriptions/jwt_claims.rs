@@ -1,4 +1,5 @@
-//! The claims of the token under which a rest-hook was stored. Policies read them, and a delivery has no token.
+//! The JWT claims under which a rest-hook was stored. Row-level security policies read the claims, and a delivery has
+//! no token of its own, so it runs under the stored ones.
 
 use std::ffi::{CStr, CString};
 
@@ -9,14 +10,15 @@ use crate::store::Store;
 
 const SETTING: &CStr = c"request.jwt.claims";
 
-/// Those that the subscription `s` was last stored under.
+/// SQL for the claims that the subscription `s` was last stored under.
 pub const STORED: &str = "
     coalesce(
         (SELECT claims FROM @store@.amendment WHERE subject = s.number AND action = 2 ORDER BY serial DESC LIMIT 1),
         (SELECT claims FROM @store@.stream WHERE number = s.number), '')";
 
-/// Whoever chooses the endpoint must get no more than their own token shows. An admin acts for the
-/// subscriber, and a session without claims could have set any.
+/// The claims to store: normally the caller's own, since whoever chooses the endpoint must get no more than their token
+/// allows. The `earlier` claims stay if an admin acts for the subscriber, or if the session has no claims and so could
+/// have set any.
 pub fn to_store(store: &Store, subscriber: &str, earlier: String) -> String {
     let own = scope::setting(SETTING);
     let is_other_role = subscriber != catalog::role_name(scope::current_role());
@@ -28,7 +30,7 @@ pub fn are_in_force(stored: &str) -> bool {
     stored.is_empty() || scope::setting(SETTING) == stored
 }
 
-/// Many tokens may name one role, so a caller that has claims cannot borrow others.
+/// Runs `work` under the stored claims. Many tokens may share one role, so a caller that has other claims is refused.
 pub fn under<T>(stored: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let own = scope::setting(SETTING);
     if own == stored {

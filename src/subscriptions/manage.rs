@@ -74,14 +74,15 @@ pub fn start(store: &Store, id: &str) -> Result<()> {
         return Err(Error::invalid(format!("the Subscription {} has ended", quoted(id)))
             .with_hint("Store it with a later end."));
     }
-    // A write that changes nothing is no write.
+    // Writing an unchanged resource does nothing, so turn the Subscription off first.
     if resource.root().text("status") == Some(Status::Requested.code()) {
         put(store, id, &with_status(Status::Off)?)?;
     }
     put(store, id, &requested)
 }
 
-/// Each classic Subscription, with its topic or with why it was left as it is.
+/// Converts the Subscriptions that use `criteria` to topics. Returns each id, with its topic or with the reason why it
+/// was left unchanged.
 pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String, String>)>> {
     const SELECT: &str = "SELECT id FROM @resource@ WHERE resource_type = 'Subscription'";
     store.require_admin()?;

@@ -80,10 +80,10 @@ static HOUSEKEEPING: BackgroundTask = BackgroundTask {
     step: housekeeping::step,
 };
 
-/// What an amendment does. The numbers are stored.
+/// The kind of an amendment. The numbers are stored in `amendment.action`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Action {
-    /// Without a definition, each of these two removes its subject.
+    /// Without a definition, `SetTopic` and `SetSubscription` remove the topic or the subscription.
     SetTopic = 1,
     SetSubscription = 2,
     Stop = 3,
@@ -100,20 +100,20 @@ struct Origin<'a> {
     claims: &'a str,
 }
 
-/// The number of the newest event of the subscription `s`.
+/// SQL for the number of the newest event of the subscription `s`.
 const LAST_EVENT: &str = "
     coalesce(greatest(
         (SELECT last_event FROM @store@.run WHERE subscription = s.number ORDER BY last_event DESC LIMIT 1),
         (SELECT last_event FROM @store@.trimmed WHERE subscription = s.number)), 0)";
 
-/// The base URL that the subscription `s` was last stored under.
+/// SQL for the base URL that the subscription `s` was last stored under.
 const BASE_URL: &str = "
     coalesce(
         (SELECT base_url FROM @store@.amendment WHERE subject = s.number AND action = 2 ORDER BY serial DESC LIMIT 1),
         (SELECT base_url FROM @store@.stream WHERE number = s.number), '')";
 const _: () = assert!(Action::SetSubscription as i16 == 2);
 
-/// The first that is set.
+/// The first of `choices` that is not empty.
 fn first_base_url<'a>(choices: &[&'a str]) -> &'a str {
     choices.iter().copied().find(|url| !url.is_empty()).unwrap_or_default()
 }
@@ -134,8 +134,8 @@ fn text(row: Row, column: usize) -> Result<Option<String>> {
     Ok(row.get::<Option<&str>>(column)?.map(str::to_owned))
 }
 
-/// Criteria are evaluated once for all subscribers, as the owner. If they read other resources, as a chain does,
-/// each event tells something of those, so the subscriber must be allowed to read every resource.
+/// Criteria are evaluated once for all subscribers, as the owner. If they read other resources, as a chain does, each
+/// event reveals something about those resources. So the subscriber must be allowed to read every resource.
 fn check_may_read_all(store: &Store, role: &str) -> Result<()> {
     let table = store.relation(c"resource")?;
     if catalog::role_named(role).is_some_and(|role| catalog::reads_every_row(role, table)) {
@@ -148,7 +148,7 @@ fn check_may_read_all(store: &Store, role: &str) -> Result<()> {
     .with_hint("Under row-level security, use no chain, _has, _list, hierarchy or value set."))
 }
 
-/// Takes the versions of a resource out of the queues, but for those that are left.
+/// Removes a resource's versions from the queues, except the versions in `left`.
 fn forget_erased(store: &Store, (code, key): Identity, left: &[i32]) -> Result<()> {
     const DELETE: &str = "DELETE FROM @store@.queue WHERE key = $2 AND type = $1 AND version_id <> ALL ($3)";
     store.modify(DELETE, &[Value::Int2(code.0 as i16), Value::Int8(key), Value::Int4s(left)]).map(drop)

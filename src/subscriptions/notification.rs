@@ -26,7 +26,7 @@ use crate::store::read::Body;
 const DEFAULT_EVENTS: usize = 100;
 const MAX_EVENTS: usize = 1000;
 
-/// `None` for an event notification with nothing to tell.
+/// Returns `None` for an event notification that would have no events.
 pub fn bundle(
     store: &Store,
     id: &str,
@@ -37,7 +37,7 @@ pub fn bundle(
     Ok(counted_bundle(store, id, purpose, first, last)?.map(|(bundle, _)| bundle))
 }
 
-/// With its `events-since-subscription-start`.
+/// As [`bundle`], and also returns the Bundle's `events-since-subscription-start`.
 pub fn counted_bundle(
     store: &Store,
     id: &str,
@@ -132,7 +132,7 @@ fn collect(
     Ok(events)
 }
 
-/// The includes that this store knows. The specification lets a server leave any out.
+/// The includes of the topic's `notificationShape` that this store supports. FHIR lets a server leave any out.
 fn shape(store: &Store, topic: Option<&Jsonb>, code: TypeCode, base_url: &str) -> String {
     let mut includes =
         topic.map_or(Vec::new(), |topic| topic::includes(store.definitions(), topic.root(), code));
@@ -143,7 +143,7 @@ fn shape(store: &Store, topic: Option<&Jsonb>, code: TypeCode, base_url: &str) -
     includes.join("&")
 }
 
-/// What the shape leads to, as the store was at the event.
+/// The resources that the includes in `shape` find, as of the event's `t`.
 fn included(
     store: &Store,
     change: &Change,

@@ -35,7 +35,7 @@ enum Author {
     Import,
     Housekeeping,
     Deliverer,
-    /// The topic that stands for some criteria is being made, and can mean nothing else.
+    /// [`ensure_topic`] is creating the topic that is generated from a Subscription's criteria.
     Criteria,
 }
 
@@ -62,9 +62,9 @@ pub(super) fn reporting<T>(work: impl FnOnce() -> T) -> T {
     written_by(Author::Deliverer, work)
 }
 
-/// It goes by what the store holds now, since a user's trigger may have written a resource again.
+/// Reads each written resource anew, since a user's trigger may have written it again.
 pub(super) fn register(store: &Store, written: &Written) -> Result<()> {
-    // An import starts no Subscription, and refuses neither those nor topics.
+    // An import starts no Subscription, and rejects no Subscription or topic.
     let author = if written.is_import { Author::Import } else { AUTHOR.get() };
     let base_url = settings::base_url();
     let mut registrar = Registrar { store, author, base_url: &base_url, topics: HashMap::new() };
@@ -89,7 +89,8 @@ struct Registrar<'a> {
     store: &'a Store,
     author: Author,
     base_url: &'a str,
-    /// Those that this statement's Subscriptions have named, by URL and their base URL, with the one that counts.
+    /// The topics that this statement's Subscriptions have named, keyed by URL and the Subscription's base URL. Each
+    /// comes with the base URL that applies.
     topics: HashMap<(String, String), (Topic, String)>,
 }
 
@@ -107,7 +108,7 @@ impl Registrar<'_> {
             resource.map(|resource| topic::definition_of(resource.root())).transpose()?.flatten();
         let mut new = None;
         if let Some(definition) = &definition {
-            // One that cannot be served is kept, so that a subscriber is told why.
+            // A topic that we cannot serve is still stored, so that a subscriber can be told why.
             match Topic::parse(definition.root(), environment(store, base_url)) {
                 Err(error) if error.state.0.starts_with(['2', '5']) && self.author != Author::Import => {
                     return Err(error);
@@ -201,7 +202,7 @@ impl Registrar<'_> {
             .as_ref()
             .map_or_else(|| catalog::role_name(scope::current_role()), |(_, name)| name.clone());
         subscribing_lock(store).share();
-        // It must be possible to turn off, or to mark as failed, one whose topic has gone.
+        // A known Subscription can be turned off or marked as failed even if its topic is gone.
         if known.is_none() || is_running && subscription.status != Status::Error {
             self.check_topic(&subscription, &subscriber, base_url, is_running)?;
         }
@@ -301,7 +302,7 @@ fn check_may_change(store: &Store, url: &str) -> Result<()> {
     if store.require_admin().is_ok() {
         return Ok(());
     }
-    // A transaction that has subscribed holds it shared, so none is out of sight.
+    // A transaction that subscribes holds this lock in shared mode, so no uncommitted subscription is missed.
     subscribing_lock(store).take();
     if scope::with_latest_snapshot(|| state::may_use_all_on(store, url))? {
         return Ok(());
@@ -372,7 +373,7 @@ pub(super) fn bind(
     Ok(filters)
 }
 
-/// Stores the topic of some criteria, as the caller, unless it exists.
+/// Stores the topic that is generated from a Subscription's criteria, as the caller, unless that topic exists.
 pub(super) fn ensure_topic(store: &Store, topic: &CriteriaTopic, environment: Environment) -> Result<()> {
     let resource = Resource::new(store.definitions(), topic.resource(environment)?)?;
     let triggers = |definition: &Jsonb| definition.root().get("resourceTrigger").map(|list| list.to_string());

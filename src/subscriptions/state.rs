@@ -21,19 +21,19 @@ pub struct State {
     pub number: i64,
     pub id: String,
     pub subscriber: String,
-    /// With the status and the error that it has now, which its resource may not show yet.
+    /// Has the current status and error, which the stored resource may not show yet.
     pub subscription: Subscription,
     pub definition: Jsonb,
     pub acknowledged: i64,
     pub last_event: i64,
     /// The events up to this one have been removed.
     pub trimmed: i64,
-    /// Some of its events were decided by other resources.
+    /// Whether its criteria have read other resources for any event, as a chain does.
     pub reads_others: bool,
     pub(super) claims: String,
 }
 
-/// An id, with or without its type.
+/// Strips the prefix `Subscription/` from an id, if there is one.
 pub(super) fn bare(subscription: &str) -> &str {
     subscription.strip_prefix("Subscription/").unwrap_or(subscription)
 }
@@ -46,7 +46,7 @@ pub(super) fn may_use(store: &Store, subscriber: &str) -> bool {
     catalog::role_named(subscriber).is_some_and(catalog::has_rights_of) || store.require_admin().is_ok()
 }
 
-/// A role's own subscriptions show to it whatever a policy says of their resources.
+/// Whether row-level security hides the Subscription from the caller. A role always sees its own subscriptions.
 pub(super) fn is_hidden(store: &Store, state: &State) -> Result<bool> {
     let is_own = catalog::role_named(&state.subscriber).is_some_and(catalog::may_become);
     Ok(!is_own
@@ -128,7 +128,7 @@ pub fn all(store: &Store) -> Result<Vec<State>> {
     without_hidden(store, states)
 }
 
-/// Whether the caller may change a topic: it has no subscription that the caller may not change.
+/// Whether the caller may change every subscription to the topic, and so may change the topic.
 pub(super) fn may_use_all_on(store: &Store, url: &str) -> Result<bool> {
     const ROLES: &str = "SELECT DISTINCT subscriber FROM @store@.subscription";
     let mut others = store.collect(ROLES, &[], |row| Ok(row.get::<&str>(0)?.to_owned()))?;

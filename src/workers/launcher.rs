@@ -1,4 +1,5 @@
-//! The one permanent process. It starts workers for the items that need them, and shares out the slots.
+//! The launcher, our only permanent process. It starts workers for the work items that need them, and shares out the
+//! worker slots.
 
 use std::time::Duration;
 
@@ -9,7 +10,8 @@ use crate::pg::process::{self, Child, Process, entry_point};
 use crate::pg::{self, commit};
 use crate::settings;
 
-/// Microseconds between looks at what wakes nobody: a database's lock, and the server's free processes.
+/// Microseconds between polls for events that set no latch: a database's lock being released, or a background process
+/// becoming free.
 const POLL: i64 = 100_000;
 const DISCOVERY_INTERVAL: i64 = 60_000_000;
 
@@ -22,7 +24,8 @@ entry_point! { fn fhir_launcher_main(_argument) {
     process::at_exit(|| scheduler::with(|scheduler| scheduler.launcher = None));
     scheduler::with(|scheduler| {
         scheduler.launcher = Some(Process::this());
-        // Only the launcher that asked for a worker can learn that it failed to start.
+        // Only the launcher that requested a worker is told if that worker fails to start. So after a restart, give up
+        // the workers that were still starting.
         let starting: Vec<_> = scheduler.slots.iter().flatten().filter(|slot| slot.process.is_none()).copied().collect();
         starting.iter().for_each(|slot| scheduler.abandon(slot.worker_id, pg::now()));
     });
@@ -41,7 +44,7 @@ struct Launcher {
     undiscovered: Vec<u32>,
     discovered_at: i64,
     has_warned: bool,
-    /// Since when urgent work has been without a slot.
+    /// When urgent work began to wait for a slot.
     urgent_since: Option<i64>,
 }
 
@@ -112,7 +115,7 @@ impl Launcher {
             self.has_warned = false;
             return true;
         }
-        // Not by `release`, which would wake this process at once.
+        // Frees the slot directly, since `release` would wake the launcher again at once.
         scheduler::with(|scheduler| {
             scheduler.slots.iter_mut().for_each(|place| _ = place.take_if(|slot| slot.worker_id == worker_id))
         });
@@ -122,8 +125,8 @@ impl Launcher {
         false
     }
 
-    /// Asks running workers to leave for those that wait. A worker of an urgent kind is asked only if no other
-    /// runs, or if urgent work has waited a whole `POLL`.
+    /// Asks running workers to give up their slots to waiting work. A worker of an urgent kind is asked only if all
+    /// running workers are urgent, or if urgent work has waited a whole `POLL`.
     fn ask_for_slots(&mut self, without_slot: &[WorkKey], now: i64) {
         let has_urgent = without_slot.iter().copied().any(is_urgent);
         self.urgent_since = has_urgent.then(|| self.urgent_since.unwrap_or(now));
@@ -140,7 +143,7 @@ impl Launcher {
     }
 }
 
-/// The workers that should start now, most deserving first, and when more will be due.
+/// The workers that should start now, highest priority first, and the time at which the next one is due.
 fn waiting(scheduler: &Scheduler, now: i64) -> (Vec<(WorkKey, usize)>, i64) {
     let (mut waiting, mut next) = (Vec::new(), NEVER);
     for item in scheduler.items() {
@@ -160,7 +163,7 @@ fn waiting(scheduler: &Scheduler, now: i64) -> (Vec<(WorkKey, usize)>, i64) {
     (waiting.into_iter().map(|(number, _, key)| (key, number)).collect(), next)
 }
 
-/// Finds a slot, and returns its worker_id.
+/// Takes a free slot for a new worker, and returns that worker's id.
 fn assign(scheduler: &mut Scheduler, key: WorkKey, number: usize) -> Option<u64> {
     let taken = || scheduler.slots.iter().flatten();
     let is_full = taken().count() >= slot_limit();

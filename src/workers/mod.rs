@@ -1,9 +1,9 @@
 //! Background workers, and the launcher that starts them.
 //!
-//! A worker takes the steps of one [`TaskKind`] in each schema of one database, each step in a short transaction.
-//! Every kind has workers of its own, so that one never waits for another's step. The tables say what there is to
-//! do. The `scheduler` in shared memory only says where to look, and the `launcher` fills it anew by looking into
-//! every database when it starts. Without preloading there are no workers.
+//! A worker runs the steps of one [`TaskKind`] in each schema of one database, each step in a short transaction. Every
+//! kind has workers of its own, so that no kind waits for another's step. The tables say what there is to do. The
+//! `scheduler` in shared memory only says where to look, and the `launcher` rebuilds that state at startup by looking
+//! into every database. Without `shared_preload_libraries` there are no workers.
 
 mod launcher;
 mod scheduler;
@@ -22,7 +22,7 @@ use crate::pg::{process, shared};
 
 /// What the workers are to do.
 pub struct Workload {
-    /// The scheduler knows each by its position.
+    /// The scheduler identifies a kind by its position here.
     pub kinds: Vec<&'static TaskKind>,
     /// The schemas of this database that may have work.
     pub schemas: fn() -> Result<Vec<u32>>,
@@ -36,7 +36,7 @@ pub struct Step {
     pub schema: Oid,
     /// 0, or more for the workers that [`StepResult::workers`] asked for.
     pub worker: usize,
-    /// What the log calls the step if it fails.
+    /// The step's name in the server log, if the step fails.
     pub activity: String,
 }
 
@@ -47,12 +47,12 @@ fn workload() -> &'static Workload {
 }
 
 pub struct TaskKind {
-    /// Its workers' `backend_type` is `fhir_ext` and this.
+    /// The workers' `backend_type` is `fhir_ext` followed by this name.
     pub name: &'static str,
-    /// Whether every commit with a [`note_write`] wakes it, unless its last steps all said [`Next::Idle`].
-    /// One worker of our share is kept for such kinds.
+    /// Whether every commit that called [`note_write`] wakes this kind, unless its last steps all returned
+    /// [`Next::Idle`]. One worker slot is reserved for such kinds.
     pub follows_writes: bool,
-    /// The least time from one waking to the next, so that many commits share a step.
+    /// The least time between two wake-ups, so that many commits share a step.
     pub pace: Duration,
 }
 
@@ -69,7 +69,7 @@ pub enum Next {
 #[derive(Clone, Copy)]
 pub struct StepResult {
     pub next: Next,
-    /// How many workers the task can use, as worker 0 sees it. It gets those that are free.
+    /// How many workers the task can use. Only worker 0's answer counts, and only free slots are granted.
     pub workers: usize,
 }
 
@@ -79,7 +79,7 @@ impl From<Next> for StepResult {
     }
 }
 
-/// What the open transaction asks for, should it commit.
+/// The wake-ups to send if the open transaction commits.
 #[derive(Clone, Copy, Default)]
 struct Requests {
     /// A bit for each kind.
@@ -99,8 +99,8 @@ pub fn install(workload: Workload) {
     WORKLOAD.get_or_init(|| workload);
     if shared::is_preloading() {
         scheduler::reserve();
-        // `pg_upgrade` has noted the next transaction id by now, and the new cluster would give out again
-        // those that a worker commits with.
+        // No workers during `pg_upgrade`. It has already noted the next transaction id, so the new cluster would reuse
+        // the ids that a worker commits with.
         if !crate::pg::is_binary_upgrade() {
             launcher::register();
         }
@@ -119,10 +119,11 @@ pub fn wake_all_at_commit() {
     workload().kinds.iter().for_each(|kind| wake_at_commit(kind));
 }
 
-/// The committing transaction has written data that the steps work on. The object stands for its schema.
+/// Notes that the committing transaction has written data that the steps work on. `object` identifies the schema that
+/// was written.
 pub fn note_write(object: Oid) {
     REQUESTS.set(Requests { has_written: true, ..REQUESTS.get() });
-    // A schema that was restored or copied brings work that nobody has asked for.
+    // A restored or copied schema may hold work that nobody has asked for, so its first write wakes every kind.
     if WRITTEN_OBJECTS.with_borrow_mut(|objects| objects.insert(object))
         && scheduler::write(|scheduler| scheduler.remember(process::own_database(), object)) == Some(true)
     {

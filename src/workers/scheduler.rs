@@ -1,8 +1,8 @@
-//! The scheduler's state in shared memory: a work item for each database and task kind that has work, and a
-//! slot for each running worker.
+//! The scheduler's state in shared memory: a work item for each database and task kind that has work, and a slot for
+//! each running worker.
 //!
-//! No waking is lost. A commit sets `is_wanted`; the worker clears it before it takes its snapshot, and
-//! leaves only under the lock, with the flag clear. A worker that ends in any other way sets it again.
+//! No wake-up is lost. A commit sets `is_wanted`. The worker clears that flag before it takes its snapshot, and exits
+//! only under the lock, with the flag clear. If a worker ends in any other way, the flag is set again.
 
 use fhir_core::Result;
 use pgrx::pg_sys::Oid;
@@ -13,42 +13,42 @@ use crate::pg::shared::Shared;
 const MAX_ITEMS: usize = 2048;
 pub const MAX_SLOTS: usize = 64;
 const REMEMBERED_OBJECTS: usize = 1021;
-/// In the place of a kind: the look into a database for schemas with work.
+/// A pseudo task kind, whose worker searches a database for schemas that have work.
 pub const DISCOVERY: usize = usize::MAX;
 pub const NEVER: i64 = i64::MAX;
 
-/// A database, and the position of a kind.
+/// A database's OID, and a position in `Workload::kinds`.
 pub type WorkKey = (u32, usize);
 
 #[derive(Clone, Copy, Default)]
 pub struct WorkItem {
     pub key: WorkKey,
     pub is_wanted: bool,
-    /// Its last steps all said that there is nothing to do.
+    /// Set if the last step in every schema returned `Next::Idle`.
     pub is_idle: bool,
-    /// When it needs a worker without being woken.
+    /// When the item needs a worker even without a wake-up.
     pub due: i64,
     pub workers: usize,
-    /// No worker starts before this. It also puts those that have had a turn at the back of the queue.
+    /// No worker starts before this time. Waiting items are sorted by it, so one that has just run goes last.
     pub not_before: i64,
     pub failures: u32,
 }
 
 #[derive(Clone, Copy)]
 pub struct WorkerSlot {
-    /// Names the worker. No two ever have the same.
+    /// Never reused.
     pub worker_id: u64,
     pub key: WorkKey,
     pub number: usize,
-    /// `None` while it is starting.
+    /// `None` while the worker is starting.
     pub process: Option<Process>,
-    /// Others are waiting for a slot.
+    /// Set when the worker should exit, because other work is waiting for a slot.
     pub must_yield: bool,
 }
 
 pub struct Scheduler {
     pub launcher: Option<Process>,
-    /// Work was turned away for want of an item.
+    /// Set when work was dropped because `items` was full.
     pub has_overflowed: bool,
     pub slots: [Option<WorkerSlot>; MAX_SLOTS],
     pub last_worker_id: u64,
@@ -88,7 +88,8 @@ pub fn with<T>(work: impl FnOnce(&mut Scheduler) -> T) -> T {
     write(work).expect("the library is preloaded")
 }
 
-/// Unless `is_asked`, only a kind that has work is woken. While its worker is busy this is one shared lock.
+/// Unless `is_asked`, wakes the item only if it exists and is not idle. If a wake-up is pending already, this costs
+/// only one shared lock.
 pub fn wake(key: WorkKey, is_asked: bool) {
     let is_needed = |scheduler: &Scheduler| match scheduler.position(key) {
         Ok(position) => {
@@ -120,7 +121,7 @@ impl Scheduler {
         self.item_count < MAX_ITEMS / 2
     }
 
-    /// Returns the process that has to hear of it.
+    /// Marks the item as wanted. Returns the process to wake: the item's worker, or else the launcher.
     pub fn want(&mut self, key: WorkKey) -> Option<Process> {
         match self.position(key) {
             Ok(position) => self.items[position].is_wanted = true,
@@ -157,7 +158,8 @@ impl Scheduler {
         Some(slot)
     }
 
-    /// For a worker that did not leave by itself. Its successor waits longer with each such end in a row.
+    /// Frees the slot of a worker that failed or was killed. The delay before a restart doubles with each failure in a
+    /// row.
     pub fn abandon(&mut self, worker_id: u64, now: i64) {
         if let Some(item) = self.release(worker_id).and_then(|slot| self.item(slot.key)) {
             item.is_wanted = true;
@@ -166,7 +168,7 @@ impl Scheduler {
         }
     }
 
-    /// Whether the object is new to the scheduler, which may forget one.
+    /// Records the object, and returns whether it is new. The hash table is lossy, so an object can be new twice.
     pub fn remember(&mut self, database: Oid, object: Oid) -> bool {
         let pair = (database.to_u32(), object.to_u32());
         let place = (pair.0 as usize * 31 + pair.1 as usize) % REMEMBERED_OBJECTS;

@@ -1,4 +1,4 @@
-//! A worker: it takes one kind's steps over the schemas of one database, and ends when there are none.
+//! A worker runs one task kind's steps in the schemas of one database, and exits when there are none left.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -11,9 +11,9 @@ use crate::pg::process::{self, Process, entry_point};
 use crate::pg::{self, commit};
 use crate::settings;
 
-/// Microseconds for which a busy worker keeps its slot while others wait, and one with no work at all.
+/// Microseconds for which a worker keeps its slot when other work is waiting, or when it has no work at all.
 const TURN: i64 = 500_000;
-/// Microseconds between the looks of a further worker that found nothing to do.
+/// Microseconds between polls by an extra worker (not worker 0) that found nothing to do.
 const HELPER_POLL: i64 = 200_000;
 
 thread_local! {
@@ -159,7 +159,8 @@ impl Worker {
         }
     }
 
-    /// Makes the schemas due, except those that have failed and, for a further worker, those that are pausing.
+    /// Lists the schemas and makes them due. A schema that has failed keeps its delay, and so does, in an extra worker,
+    /// a schema that is pausing.
     fn list_schemas(&mut self) {
         self.woken_at = pg::now();
         // Should this fail the process ends, and the launcher tries again later.
