@@ -35,7 +35,7 @@ fn upgrade(name: Option<&str>, done: &mut dyn FnMut(&str, i32)) -> Result<()> {
         })?;
         done(&store.name, old_format);
     }
-    // Workers wait longer and longer for a store that they cannot open.
+    // Wake the workers, which have been backing off from a store that they could not open.
     workers::wake_all_at_commit();
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! Counters for each of some objects: in shared memory, or without preloading in the memory of each connection.
+//! Counters for each database object, such as a store. They are in shared memory, or without preloading in each
+//! backend's own.
 //!
 //! An object has a block of (hash, count) pairs, so a module declares a [`Counter`] without listing it anywhere.
 
@@ -18,7 +19,7 @@ use crate::pg::shared::Shared;
 const OBJECTS: usize = 128;
 /// The pairs of a block that are for [`Counter`]s.
 const NAMED: Range<usize> = 0..64;
-/// The pairs that count how often each of any number of things was used.
+/// The pairs that count uses by hash, such as those of each search parameter.
 const USES: Range<usize> = NAMED.end..NAMED.end + 4096;
 const BLOCK_BYTES: usize = USES.end * 16;
 

@@ -1,8 +1,8 @@
-//! Removal for good.
+//! Erasure: removing versions permanently.
 //!
-//! A current version is first deleted the ordinary way, so that users' triggers, referential checks and
-//! the index all follow. Then versions are taken out of `history` and `head`, and the tallies of the
-//! transactions that made and replaced them are corrected.
+//! A current version is first deleted the ordinary way, so that users' triggers, referential checks and the index all
+//! follow. Then versions are removed from `history` and `head`, and the tallies of the transactions that wrote and
+//! replaced them are corrected.
 
 mod api;
 
@@ -137,7 +137,8 @@ fn remove_versions(
         if write::delete_all(store, std::slice::from_ref(resource))? == 0 {
             return Err(hidden());
         }
-        // What is left of a resource stays deleted, so its deletion goes only with all the rest.
+        // If any version remains, the resource must stay deleted. So the deletion is erased only with all other
+        // versions.
         chosen.push(is_whole);
         versions = old_versions::with_head(store, (code, key))?;
         if versions.len() != chosen.len() {
@@ -183,7 +184,7 @@ fn lock(store: &Store, (code, id): &(TypeCode, String), identity: Identity) -> R
         (Some((head, _)), _) if !head.is_deletion() && !has_row => {
             Err(if store.has_policies()? { hidden() } else { head::concurrent_change() })
         }
-        // A deleted resource has no row for a policy to keep from the caller.
+        // A deleted resource has no row in `resource`, so check the policies on its last version.
         (Some((head, _)), Some(last)) if head.is_deletion() && is_hidden(store, last)? => Err(hidden()),
         _ => Ok(versions),
     }

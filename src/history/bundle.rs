@@ -34,7 +34,7 @@ struct Options {
 }
 
 impl Options {
-    /// Says whether links are to repeat the parameter.
+    /// Applies one parameter, and returns whether the Bundle's links must repeat it.
     fn set(&mut self, name: &str, value: &str, store: &Store) -> Result<bool> {
         let interval = |text: &str| Interval::parse(&text.replace(' ', "+"), &store.registry.time_zone);
         match name {
@@ -85,7 +85,8 @@ fn bounds(prefix: Prefix, Interval { first, last }: Interval) -> Result<Interval
     })
 }
 
-/// A version is current from its own `lastUpdated` until that of the next, which is what a client can see.
+/// For `_at`. A version is current from its own `lastUpdated` until the next version's, since those are the times that
+/// a client can see.
 fn was_current(reader: &SnapshotReader, change: &Change, period: Interval) -> Result<bool> {
     let nanoseconds = |instant: i64| i128::from(instant) * 1000;
     if period.first > period.last || nanoseconds(change.last_updated) > period.last {

@@ -94,7 +94,7 @@ impl Change {
 
 pub type OnChanges<'a> = &'a mut dyn FnMut(&[Change]) -> Result<Flow>;
 
-/// The `t` and the instant of some transactions, by key.
+/// The `t` and the instant of some transactions, by transaction key.
 pub type Commits = HashMap<i64, (i64, i64)>;
 
 pub fn commits<'a>(rows: impl IntoIterator<Item = &'a LogEntry>) -> Commits {
@@ -185,7 +185,7 @@ pub fn read(store: &Store, commits: &Commits, filter: ChangeFilter, visit: OnCha
     }
 }
 
-/// Which changes the caller's policies let through. A deletion shows if the version that it removed does.
+/// Which changes the caller's policies allow. A deletion is visible if the version that it removed is.
 pub fn permitted<'a>(store: &Store, changes: impl IntoIterator<Item = &'a Change>) -> Result<Vec<bool>> {
     let judged = changes.into_iter().map(|change| match change.operation {
         Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
@@ -258,7 +258,7 @@ pub fn next_transactions(
     Ok(rows)
 }
 
-/// `fhir_changes`. Transactions with nothing to show are passed over, so that a reader always gets on.
+/// `fhir_changes`. Transactions with no visible change are skipped, so that a reader always makes progress.
 pub fn changes_after(
     reader: &SnapshotReader,
     mut after: i64,

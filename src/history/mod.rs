@@ -55,7 +55,7 @@ impl Selection {
 struct Since {
     /// All after this `t`.
     after: i64,
-    /// And these, which drew theirs before the instant and may have committed after it.
+    /// Also these `t`s, which were drawn before the instant but may have committed after it.
     late: Vec<i64>,
 }
 
@@ -69,7 +69,7 @@ impl Since {
         let mut late = log::ascending(store, before.t + 1, i64::MAX, 1)?
             .pop()
             .map_or_else(Vec::new, |next| next.undecided);
-        // When a prepared transaction committed is not recorded, only when another first saw that it had.
+        // The log has no commit time for a prepared transaction, only the time at which another first saw it committed.
         let open = log::with_t(store, &[&before.undecided[..], &[before.t]].concat())?;
         late.extend(open.iter().filter(|row| row.was_prepared).map(|row| row.t));
         late.retain(|t| *t <= before.t);
@@ -81,7 +81,7 @@ impl Since {
     }
 }
 
-/// Passes the selected changes that the reader holds, in batches, until `visit` stops.
+/// Visits, in batches, the selected changes that the reader's snapshot sees, until `visit` stops.
 pub fn each(reader: &SnapshotReader, selection: &Selection, visit: OnChanges) -> Result<()> {
     let store = reader.store;
     let since = Since::new(store, selection.since)?;
@@ -93,7 +93,7 @@ pub fn each(reader: &SnapshotReader, selection: &Selection, visit: OnChanges) ->
         with_values: false,
     };
     let own_key = reader.snapshot.as_ref().map_or_else(|| pending::own_key(store), |snapshot| snapshot.own);
-    // It keeps the place that it had on the first page, even if it has committed since.
+    // The reader's own transaction keeps the place that it had on the first page, even if it has committed since.
     let own: Commits = own_key.map(|tx| (tx, (UNCOMMITTED, 0))).into_iter().collect();
     let is_held = |row: &&LogEntry| {
         Some(row.tx) != own_key

@@ -11,7 +11,7 @@ use crate::pg::datum::Value;
 use crate::pg::sql::{Access, Flow};
 use crate::search::reader::SnapshotReader;
 
-/// The sums over the transactions that a reader holds.
+/// The sums of the tallies of the transactions that the reader sees.
 pub fn totals(reader: &SnapshotReader) -> Result<Tallies> {
     const LOGGED: &str = "SELECT tally FROM @store@.log WHERE t <= $1";
     const CORRECTED: &str = "SELECT tally, tx FROM @store@.correction ORDER BY tx";
@@ -34,7 +34,7 @@ pub fn totals(reader: &SnapshotReader) -> Result<Tallies> {
     Ok(totals)
 }
 
-/// The log knows no policies, so under one each row is counted.
+/// The log's tallies ignore row-level security, so under a policy the visible rows are counted one by one.
 fn visible_totals(reader: &SnapshotReader) -> Result<Tallies> {
     let mut totals = Tallies::default();
     history::each(reader, &history::Selection::default(), &mut |changes: &[feed::Change]| {

@@ -16,11 +16,11 @@ const MAX_REMEMBERED: usize = 1 << 20;
 
 /// The transactions that the active snapshot sees and a logical snapshot does not, or sees only in part.
 pub enum Invisible {
-    /// Their keys, sorted.
+    /// Their transaction keys, sorted.
     Few(Vec<i64>),
-    /// Too many to list, so each row's is looked up.
+    /// Too many to list, so each row's transaction is looked up in the log.
     Many { snapshot: LogicalSnapshot, known: RefCell<HashMap<i64, bool>> },
-    /// Told by their keys alone, for partitions that have no log and may be ahead of it.
+    /// Decided by transaction key alone, for shards, which have no log and may be ahead of it.
     ByKey(KeySnapshot),
 }
 
@@ -70,7 +70,7 @@ impl Invisible {
 pub struct KeySnapshot {
     /// The greatest key that is visible.
     pub last: i64,
-    /// Lesser ones that are not, sorted. Those that were rolled back may be missing.
+    /// The lesser keys that are not visible, sorted. Those of rolled-back transactions may be missing.
     pub open: Vec<i64>,
 }
 

@@ -1,4 +1,4 @@
-//! What keeps a reader from seeing transactions that are newer than the reader.
+//! The trait that hides from a reader the transactions that are newer than its snapshot.
 
 use fhir_core::Result;
 use fhir_core::query::page::LogicalSnapshot;
@@ -11,7 +11,7 @@ use crate::store::Store;
 pub trait Isolation {
     /// The key for a transaction that is about to write.
     fn draw_key(&self, store: &Store, sequence: Oid) -> Result<i64>;
-    /// What a reader of the present reads by. `None` if the active snapshot is enough.
+    /// The logical snapshot for reading the current state. `None` if PostgreSQL's active snapshot is enough.
     fn current_snapshot(&self, store: &Store) -> Result<Option<LogicalSnapshot>>;
     fn invisible_to(&self, store: &Store, snapshot: &LogicalSnapshot) -> Result<Invisible>;
 }

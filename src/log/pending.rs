@@ -15,7 +15,7 @@ use crate::pg::{self, scope, sequence};
 use crate::store::Store;
 use crate::{log, workers};
 
-/// Up to this many locks are quicker to try than the log is to read.
+/// Up to this many `t`s since this process's last commit, probing their locks is quicker than reading the log.
 const MAX_PROBES_FROM_MEMORY: i64 = 32;
 
 const UNDECIDED: LockKind = LockKind(0x4602);
@@ -31,9 +31,9 @@ pub(super) const PARTICIPANT: Participant = Participant {
 struct PendingWrites {
     schema: Oid,
     tx: i64,
-    /// The greatest `last_updated` that it has given a version.
+    /// The greatest `last_updated` that the transaction has given a version.
     newest: i64,
-    /// By savepoint depth, so that a rollback to one takes its counts away.
+    /// The tallies by savepoint depth, so that a rollback to a savepoint can drop its counts.
     levels: BTreeMap<i32, Tallies>,
 }
 
@@ -128,7 +128,7 @@ pub fn undecided_lock(store: &Store, t: i64) -> Lock {
 
 fn draw_and_log(store: &Store, tx: i64, tallies: Tallies, is_preparing: bool) -> Result<()> {
     let sequence = store.relation(c"next_t")?;
-    // Held for microseconds, so that no t is ever drawn but not yet locked, and instants rise with t.
+    // This lock is held for microseconds. It makes drawing and locking a `t` atomic, and makes instants rise with `t`.
     let (t, instant) = Lock::new(store.oid, LockKind::SEQUENCE, 0).while_held(|| {
         let t = sequence::next_value(sequence)?;
         undecided_lock(store, t).take();

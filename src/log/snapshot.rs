@@ -36,7 +36,7 @@ fn is_unused(store: &Store, t: i64) -> Result<bool> {
     Ok(is_over && scope::with_latest_snapshot(|| log::with_t(store, &[t]))?.is_empty())
 }
 
-/// Whether the active snapshot sees every transaction that a snapshot holds.
+/// Whether PostgreSQL's active snapshot sees every transaction that a logical snapshot does.
 pub fn has_reached(store: &Store, snapshot: &LogicalSnapshot) -> Result<bool> {
     let now = current(store)?;
     for t in now.undecided.iter().filter(|t| **t <= snapshot.t && !snapshot.undecided.contains(t)) {

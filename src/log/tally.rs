@@ -1,4 +1,4 @@
-//! Resources and changes by type. Each transaction's are in the log, so totals need no resource.
+//! Counts of resources and changes by type. The log has each transaction's counts, so totals need not read resources.
 
 use std::collections::BTreeMap;
 

@@ -21,9 +21,9 @@ const FEW_PARAMETERS: usize = 100;
 /// An upgrade itself indexes a type that has up to this many current versions, and as many old ones.
 const FEW_FOR_UPGRADE: usize = 2000;
 
-/// Saves what a user has asked for, and sees to the versions that are stale by it.
+/// Saves a user's change, and has the versions that it makes stale indexed again.
 pub(super) fn apply(change: RegistryChange) -> Result<()> {
-    // A parameter for all types is itchange a resource that lacks it, even in an empty store.
+    // A SearchParameter for all types applies to itself, so even an empty store would have one stale resource.
     let source_type = known_type(change.store.definitions(), SOURCE_TYPE)?;
     apply_and_index(change, |store, code| {
         Ok(code == source_type && reindex::index_few(store, code, FEW_PARAMETERS)?)
@@ -68,7 +68,7 @@ fn apply_and_index(
     if waiting.is_empty() { Ok(()) } else { reindex::control::after_change(change.store) }
 }
 
-/// Marks the types as indexed that are, and queues a job for the others. The writers' locks are held until the
+/// Marks the fully indexed types as such, and queues a job for the others. The writers' locks are held until the
 /// commit, so no writer can go on with the older registry.
 fn confirm(mut change: RegistryChange, types: BTreeSet<TypeCode>, is_preparing: bool) -> Result<()> {
     let store = change.store;
@@ -77,7 +77,7 @@ fn confirm(mut change: RegistryChange, types: BTreeSet<TypeCode>, is_preparing: 
         .into_iter()
         .filter(|code| change.entries.is_unsettled(*code))
         .partition(|code| !is_preparing && writer_locks(store, *code).iter().all(Lock::try_take));
-    // A second round lets go of the definitions that the first has replaced.
+    // A second round removes the old definitions that the first round has replaced.
     while !locked.is_empty() {
         for code in std::mem::take(&mut locked) {
             if scope::with_latest_snapshot(|| {
@@ -107,7 +107,7 @@ pub(super) fn before_commit(is_preparing: bool) -> Result<()> {
     Ok(())
 }
 
-/// Has the parameters indexed again that this release extracts differently, or lays out in other slots.
+/// Reindexes the parameters that this release extracts differently, or keeps in other slots.
 pub fn upgrade(store: &Store) -> Result<()> {
     let upgraded = |entries: &mut Entries| {
         let status = scope::with_latest_snapshot(|| store.status())?;

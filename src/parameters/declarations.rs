@@ -39,7 +39,7 @@ pub(super) fn declare(store: &Store, ids: &[String]) -> Result<()> {
             let resource = document.root();
             Declaration::read(store.definitions(), resource, &mut |url| {
                 let in_use = || registry.by_url(url).find_map(|entry| entry.definition.as_ref());
-                // The resource knows better than the registry, which this statement may be about to change.
+                // Prefer the stored resource to the registry, which this statement may be about to change.
                 Ok(component(store, resource, url)?
                     .or_else(|| in_use().map(|known| (known.search_type, known.targets.clone()))))
             })
@@ -76,7 +76,7 @@ pub fn declare_all(store: &Store) -> Result<()> {
     declare(store, &ids)
 }
 
-/// Refuses a SearchParameter that is wrong by itself. A composite's components may still be on their way.
+/// Refuses a SearchParameter that is invalid by itself. A composite's components may be stored later in the same write.
 pub(super) fn check(store: &Store, code: TypeCode, resource: Json) -> Result<()> {
     if store.type_name(code) != SOURCE_TYPE {
         return Ok(());

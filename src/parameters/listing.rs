@@ -7,7 +7,7 @@ use fhir_core::registry::{Registry, State};
 
 pub struct Listed<'a> {
     pub status: &'a str,
-    /// The newest, whether or not it answers yet. An inactive parameter has none.
+    /// The newest definition, even if it is not ready yet. An inactive parameter has none.
     pub definition: Option<&'a ParameterDefinition>,
     /// The id of its SearchParameter.
     pub source: Option<&'a str>,

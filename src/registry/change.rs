@@ -14,7 +14,7 @@ use pgrx::pg_sys::Oid;
 use crate::pg::datum::Value;
 use crate::store::{Store, feature, registry_cache};
 
-/// The types of one store whose parameters the open transaction takes to be indexed.
+/// The types of one store whose parameters the open transaction treats as indexed, until its commit checks that.
 pub struct Provisional {
     pub store: Oid,
     pub schema: Oid,
@@ -29,7 +29,7 @@ pub fn take_provisional() -> impl Iterator<Item = Provisional> {
     PROVISIONAL.take().into_values()
 }
 
-/// A change in the making. It holds the lock on the registry's row, which no search takes.
+/// A change in progress. It holds the lock on the registry's row, which no search takes.
 pub struct RegistryChange<'s> {
     pub store: &'s Store,
     pub before: Arc<Registry>,
@@ -42,7 +42,7 @@ impl<'s> RegistryChange<'s> {
         Self::locked(store)
     }
 
-    /// `None` while another transaction is making one.
+    /// `None` while another transaction is changing the registry.
     pub fn try_begin(store: &'s Store) -> Result<Option<Self>> {
         let is_locked = store.modify("SELECT FROM @store@.registry FOR UPDATE SKIP LOCKED", &[])? == 1;
         is_locked.then(|| Self::locked(store)).transpose()
@@ -73,7 +73,7 @@ impl<'s> RegistryChange<'s> {
         if written.is_empty() && gone.is_empty() {
             return Ok(());
         }
-        // A counter would repeat its numbers after a rollback, or in a copy of the database.
+        // The generation is random, since a counter would repeat after a rollback, or in a copy of the database.
         let generation = hash::of(new_id().as_bytes()) | 1;
         let written = serde_json::to_string(&written).expect("entries are plain data");
         let gone: Vec<_> = gone.iter().map(|entry| entry.id).collect();
@@ -98,7 +98,8 @@ impl<'s> RegistryChange<'s> {
     /// For a job that has found no stale version. Returns whether that leaves nothing more to do.
     pub fn mark_indexed(mut self) -> Result<bool> {
         let types = self.before.unsettled_types();
-        // Other writers do not know of a change that is not committed, so for that no check is the last.
+        // Other writers cannot see an uncommitted change and may still add stale versions, so the commit must check
+        // again.
         let is_deferred = registry_cache::has_uncommitted_change(self.store);
         if is_deferred {
             self.mark_provisional(&types);

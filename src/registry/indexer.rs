@@ -14,10 +14,10 @@ use crate::pg::scope;
 use crate::store::Store;
 
 const INDEXING: LockKind = LockKind(0x4610);
-/// A writer that cannot know which types it will index locks this, which is the code of no type.
+/// A code that no type has. A writer locks it if it cannot know which types it will index.
 const ANY_TYPE: TypeCode = TypeCode(0);
 
-/// Writers share it until their transaction ends.
+/// Writers hold this lock in shared mode until their transaction ends.
 fn type_lock(store: &Store, code: TypeCode) -> Lock {
     Lock::new(store.oid, INDEXING, code.0.into())
 }
@@ -27,7 +27,7 @@ pub fn writer_locks(store: &Store, code: TypeCode) -> [Lock; 2] {
     [code, ANY_TYPE].map(|code| type_lock(store, code))
 }
 
-/// It must not outlive the subtransaction in which it was first used, since its locks do not.
+/// Must not outlive the subtransaction in which it was first used, since a rollback releases its locks.
 pub struct Indexer<'s> {
     store: &'s Store,
     pub registry: Arc<Registry>,
@@ -48,7 +48,7 @@ impl<'s> Indexer<'s> {
         self.pack_with(extract, code, document)
     }
 
-    /// An old version cannot be mended, so a malformed value in it is no error.
+    /// An old version cannot be corrected, so a malformed value in it is not an error.
     pub fn pack_past(&mut self, code: TypeCode, document: Json) -> Result<(Vec<u8>, ParametersHash)> {
         self.pack_with(extract_leniently, code, document)
     }
@@ -62,7 +62,7 @@ impl<'s> Indexer<'s> {
         self.lock([code].into_iter())?;
         loop {
             let packed = extract(&self.registry, code, document)?;
-            // Only now is it known which types lie inside.
+            // The types of the embedded resources are known only after packing. Pack again if the registry has changed.
             if !self.lock(Packed::new(&packed).types())? {
                 return self
                     .registry
@@ -72,7 +72,7 @@ impl<'s> Indexer<'s> {
         }
     }
 
-    /// Returns whether the registry has changed.
+    /// Locks the types, and returns whether the registry has changed.
     fn lock(&mut self, types: impl Iterator<Item = TypeCode>) -> Result<bool> {
         let known = self.locked.len();
         for code in types {

@@ -54,7 +54,7 @@ impl Job {
         })
     }
 
-    /// All of them, as the caller may see them.
+    /// All jobs, with the details masked that the caller may not see.
     pub fn shown(store: &Store) -> Result<Vec<Self>> {
         store.require_read()?;
         if store.has_policies()? {
@@ -72,7 +72,7 @@ impl Job {
         Ok(jobs)
     }
 
-    /// The one that is queued, running or paused.
+    /// The job that is queued, running or paused.
     pub fn open(store: &Store) -> Result<Option<Self>> {
         Ok(Self::select(store, "ended_at IS NULL", &[])?.pop())
     }
@@ -88,7 +88,7 @@ impl Job {
 /// The hint of an error about a parameter that is not ready.
 pub(super) fn progress(store: &Store) -> Result<String> {
     const OTHERWISE: &str = "Until then, fhir.partial_index = evaluate gives exact results.";
-    // The figures would tell of resources that the caller may not see.
+    // The counts would reveal resources that the caller may not see.
     let may_count = store.require_read().is_ok() && !store.has_policies()?;
     let state = match Job::newest(store)? {
         Some(Job { id, status, total, completed, ended_at: None, .. }) if may_count && total > 0 => {

@@ -29,7 +29,7 @@ pub static FEATURE: Feature = Feature {
     ..Feature::NONE
 };
 
-/// Whether versions that are indexed by `latest` may lack values of a type that `seen` searches by.
+/// Whether versions of the type that are indexed by `latest` may lack values that `seen` searches by.
 fn has_dropped(seen: &Registry, latest: &Registry, code: TypeCode) -> bool {
     let [seen, latest] = [seen, latest].map(|registry| registry.entries_of(code));
     let mut in_use = seen.iter().filter(|old| old.is_indexed() && old.source.is_some());
@@ -39,7 +39,7 @@ fn has_dropped(seen: &Registry, latest: &Registry, code: TypeCode) -> bool {
 
 /// Fails if the latest versions may lack values that the store's registry searches by.
 pub fn check_none_dropped(store: &Store) -> Result<()> {
-    // Nobody else can commit a change then, and no job acts on this one before it is committed.
+    // This transaction then holds the registry's lock, so no other can commit a change, and no job acts on ours yet.
     if registry_cache::has_uncommitted_change(store) {
         return Ok(());
     }

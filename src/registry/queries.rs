@@ -33,13 +33,13 @@ pub(super) fn report(figures: &mut Figures) {
     figures.add_counters(&[&HITS, &HIT_TIME, &MISSES, &MISS_TIME, &EVICTIONS]);
 }
 
-/// What the uses of a parameter are counted under.
+/// The hash under which a parameter's uses are counted.
 pub fn usage_hash(resource_type: TypeCode, code: &str) -> u64 {
     (hash::of(code.as_bytes()) as u64).wrapping_add(u64::from(resource_type.0) * 0x9E37_79B9)
 }
 
 impl Store {
-    /// A reader that is to run the search must be prepared by its `for_search`.
+    /// The reader that runs the search must be prepared with `SnapshotReader::for_search`.
     pub fn parse(&self, query: &str, base_url: &str, handling: Handling) -> Result<Arc<Search>> {
         let (start, capacity) = (Instant::now(), settings::cache_capacity());
         let key = CacheKey::new(self.oid.to_u32(), query, handling, base_url).filter(|_| capacity > 0);

@@ -1,4 +1,4 @@
-//! Walking stored versions, to find those that were indexed by other parameters than today's.
+//! Walking stored versions to find the stale ones, which were indexed by other parameters than the registry has now.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +22,7 @@ pub struct VersionRange {
     pub is_past: bool,
     pub first: Key,
     pub last: Key,
-    /// Only these, sorted.
+    /// If set, only these keys, sorted.
     pub keys: Option<Vec<Key>>,
 }
 
@@ -109,7 +109,7 @@ impl VersionRange {
         self.count(store, true, limit)
     }
 
-    /// It may stop at `limit`.
+    /// Counting may stop at `limit`.
     fn count(&self, store: &Store, only_stale: bool, limit: i64) -> Result<i64> {
         let mut total = 0;
         store.partitions().run(&COUNT, &(self.clone(), only_stale, limit), &mut |count| total += count)?;
@@ -145,7 +145,7 @@ pub fn affected_types(store: &Store, types: &[TypeCode]) -> Result<BTreeSet<Type
     Ok(affected)
 }
 
-/// Whether the active snapshot sees no stale version of a type, nor one that holds it.
+/// Whether the active snapshot sees no stale version of the type, nor of any type that embeds it.
 pub fn is_indexed(store: &Store, code: TypeCode) -> Result<bool> {
     for range in affected_types(store, &[code])?.into_iter().flat_map(VersionRange::whole) {
         if range.count_stale(store, 1)? > 0 {

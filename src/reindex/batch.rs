@@ -1,7 +1,7 @@
 //! Indexing stored versions again. Only the private tables are written, so no version, `t` or event results.
 //!
-//! The lock on a resource's row guards its head, as it does for writers. A job passes over rows that are
-//! locked: their writer indexes them, or the next round does.
+//! The lock on a resource's row guards its head, as it does for writers. A job skips locked rows: their writer indexes
+//! them, or the next round does.
 
 use std::collections::HashSet;
 
@@ -21,7 +21,7 @@ use crate::store::partitions::PartitionTask;
 use crate::store::{Store, old_versions};
 use crate::write::{self, Intent, tables};
 
-/// A batch also ends after looking at this many versions that need nothing.
+/// A batch also ends after reading this many versions that are not stale.
 const MAX_PASSED: usize = 50_000;
 const MAX_BYTES: usize = 16 << 20;
 /// The fewest versions that a partition is asked to index at a time, unless the whole batch is smaller.
@@ -53,7 +53,8 @@ pub static RESOURCE: PartitionTask<Name, ()> = PartitionTask {
     run: |store, (code, id), _| resource_here(store, code, &id),
 };
 
-/// Indexes the first stale versions of a span. Each partition does its share, and the slowest says where to go on.
+/// Indexes the first stale versions of a range. Each partition does its share, and the next batch starts at the least
+/// key that any partition stopped at.
 pub fn next(store: &Store, range: &VersionRange, size: usize) -> Result<Advance> {
     let share = size.div_ceil(store.partitioning().count()).max(size.min(MIN_SHARE));
     let (mut total, mut next_keys) = (0, Vec::new());
@@ -112,8 +113,8 @@ fn rewrite(store: &Store, range: &VersionRange, stale: &[Stale], when_locked: &s
         return Ok(0);
     }
     let repacked = repack(store, range, stale, when_locked)?;
-    // The old values must still be there, since the ordered entries are changed by their difference. Values
-    // that stay the same are left as they lie, which lets the server leave the row's index entries alone.
+    // A row is updated only if it still has the old values, since `ordered` is changed by the difference from those.
+    // Unchanged values keep the stored datum, which lets PostgreSQL leave the row's index entries alone.
     let (table, version) =
         if range.is_past { ("history", "AND version_id = n.number") } else { ("head", "") };
     let text = store.partition_sql(&format!(

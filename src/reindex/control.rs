@@ -1,4 +1,4 @@
-//! Starting and steering jobs. Whatever opens a job holds the registry's lock.
+//! Starting, pausing, cancelling and tuning jobs. Whatever starts a job holds the registry's lock.
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::Jsonb;
@@ -38,7 +38,7 @@ impl Pace {
         ]
     }
 
-    /// `names` are what the caller calls the three values.
+    /// `names` are the three values' names in the caller's interface, for error messages.
     pub fn check(self, names: [&str; 3]) -> Result<()> {
         for (name, (_, value, range)) in names.into_iter().zip(self.fields()) {
             if let Some(value) = value.filter(|value| !range.contains(value)) {
@@ -74,7 +74,7 @@ pub fn start(store: &Store, query: Option<&str>, pace: Pace) -> Result<i64> {
     audit(store, Some(id), "start", &pace.describe()).map(|()| id)
 }
 
-/// The registry has changed so that versions are stale. A job over the whole store takes that in by itself.
+/// Called when a registry change has made versions stale. An open job over the whole store picks those up by itself.
 pub fn after_change(store: &Store) -> Result<()> {
     if !settings::auto_reindex() {
         return Ok(());
@@ -156,7 +156,7 @@ pub fn cancel(store: &Store, id: i64) -> Result<()> {
     store.require_admin()?;
     let has_follower =
         store.modify("SELECT FROM @store@.job WHERE id = $1 AND has_follower", &[Value::Int8(id)])? == 1;
-    // Before the job's row, as a parameter's change takes them.
+    // Lock the registry before the job's row, in the same order as a change of parameters does.
     let _lock = has_follower.then(|| RegistryChange::begin(store)).transpose()?;
     steer(store, id, ("cancel", ""), &["queued", "running", "paused"], changes, &[])?;
     if has_follower { queue_for_change(store) } else { Ok(()) }
@@ -212,10 +212,10 @@ pub fn reindex_resource(store: &Store, reference: &str) -> Result<(TypeCode, Jso
         let document = scope::with_new_snapshot(|| read::current(store, type_code, id))?;
         document.ok_or_else(|| Error::invalid(format!("there is no resource {name}")))
     };
-    // Its errors must not tell of a resource that a policy hides.
+    // Check visibility first, so that an indexing error cannot reveal a resource that a policy hides.
     current()?;
     batch::resource(store, type_code, id)?;
-    // Erasure would not reach an id that was noted here.
+    // Only the type is audited, since an erasure would not remove an id from `job_audit`.
     audit(store, None, "resource", store.type_name(type_code))?;
     Ok((type_code, current()?))
 }

@@ -1,9 +1,9 @@
 //! Reindex jobs.
 //!
-//! A job goes in rounds. Each begins by counting the stale versions and dividing them into tasks; workers
-//! then take a batch of a task at a time, each in its own transaction. So a job needs nothing but its tables
-//! to go on after a crash, and it takes in parameters that change while it runs. It is complete when a
-//! count finds nothing, and every writer that might not know the parameters had ended before that count.
+//! A job runs in rounds. A round counts the stale versions and divides them into tasks. Workers then index the tasks a
+//! batch at a time, each batch in its own transaction. So a job resumes from its tables after a crash, and picks up
+//! parameters that change while it runs. A job is complete when a count finds nothing stale, and every writer that
+//! might use the older parameters had ended before that count.
 
 mod api;
 mod batch;
@@ -61,7 +61,7 @@ fn report(store: &Store, figures: &mut Figures) -> Result<()> {
         "1 while a job is queued, running or paused.",
         f64::from(open.is_some()),
     );
-    // These grow with the resources that a policy hides.
+    // These figures would reveal how many resources a policy hides.
     if !store.has_policies()? {
         figures.add_counters(&[&BATCHES, &BATCH_TIME, &FAILURES, &VERSIONS]);
         let left = open.map_or(0, |job| job.total - job.completed);
@@ -74,7 +74,7 @@ fn report(store: &Store, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-/// Indexes a type in this transaction if one batch of this size can, and returns whether it is then indexed.
+/// Indexes one batch of a type in this transaction, and returns whether that has indexed the whole type.
 pub fn index_few(store: &Store, code: TypeCode, size: usize) -> Result<bool> {
     scope::with_latest_snapshot(|| {
         let store = store.refreshed()?;
@@ -123,7 +123,7 @@ fn run_batch(store: &Store, job: &Job, task: Task) -> Result<()> {
     Ok(())
 }
 
-/// A job's error can quote a value of the resource that it names, and so must go with an erasure.
+/// A job's error message can quote a value of the resource that it names, so an erasure must remove the message.
 fn forget_errors(store: &Store, Erased { name: (code, id), .. }: &Erased) -> Result<()> {
     const UPDATE: &str = "
         UPDATE @store@.job SET errors = ARRAY(SELECT error FROM unnest(errors) error WHERE NOT error ^@ $1)

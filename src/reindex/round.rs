@@ -1,4 +1,4 @@
-//! Between a job's rounds: the count of stale versions, and the end.
+//! What a job does between rounds: count the stale versions, then start another round or finish.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -28,7 +28,7 @@ const BACK_OFF: Next = Next::Continue(Duration::from_millis(500));
 const MAX_TASKS_PER_RANGE: i64 = 16;
 const MIN_VERSIONS_PER_TASK: i64 = 1000;
 
-/// The writers that were at work when this process first saw a generation, and so may not know of it.
+/// The writers that were running when this process first saw a generation, and so may still use an older one.
 struct Barrier {
     generation: i64,
     writers: Vec<Holder>,
@@ -56,7 +56,7 @@ pub fn advance(store: &Store, job: &Job) -> Result<Next> {
         Barrier { generation, writers, holds_up: None }
     });
     barrier.writers.retain(|writer| !writer.has_ended());
-    // A scoped job makes nothing ready, so it need not wait for anyone.
+    // A job with a scope marks no parameter as ready, so it need not wait for writers.
     let is_last_check = barrier.writers.is_empty() || job.scope.is_some();
     let (due, stale) = match is_last_check || barrier.holds_up != Some(job.id) {
         true => scope::with_latest_snapshot(|| find_stale(store, job, tasks))?,
@@ -73,7 +73,7 @@ pub fn advance(store: &Store, job: &Job) -> Result<Next> {
     Ok(if job.round > 0 && job.total == job.completed + stale { BACK_OFF } else { GO_ON })
 }
 
-/// The spans that hold stale versions, and how many those are.
+/// The ranges that hold stale versions, and the number of those versions.
 fn find_stale(store: &Store, job: &Job, earlier: Vec<Task>) -> Result<(Vec<VersionRange>, i64)> {
     let ranges: Vec<VersionRange> = match job.scope {
         Some(_) => earlier.into_iter().map(|task| task.range).collect(),
@@ -105,7 +105,7 @@ fn find_stale(store: &Store, job: &Job, earlier: Vec<Task>) -> Result<(Vec<Versi
     Ok((due, stale))
 }
 
-/// False if the job has been steered meanwhile, or is being so.
+/// Returns false if the job has been paused, cancelled or advanced meanwhile, or if its row is locked.
 fn begin_round(store: &Store, job: &Job, due: &[VersionRange], stale: i64) -> Result<bool> {
     const LOCK: &str = "
         SELECT FROM @store@.job WHERE id = $1 AND round = $2 AND status IN ('queued', 'running') FOR UPDATE SKIP LOCKED";
@@ -123,14 +123,14 @@ fn begin_round(store: &Store, job: &Job, due: &[VersionRange], stale: i64) -> Re
 fn finish(store: &Store, job: &Job) -> Result<Next> {
     const COMPLETE: &str = "UPDATE @store@.job SET status = 'completed', failures = 0, ended_at = clock_timestamp() WHERE id = $1";
     const FOLLOWER: &str = "SELECT FROM @store@.job WHERE id = $1 AND has_follower";
-    // A parameter's change takes this lock too, so it either is seen here or sees that the job has ended.
+    // A change of parameters takes this lock too, so either we see that change, or it sees that the job has ended.
     let change = RegistryChange::try_begin(store)?
         .filter(|change| change.before.generation == store.registry.generation);
     let Some(change) = change else { return Ok(WAIT) };
     if !begin_round(store, job, &[], 0)? {
         return Ok(WAIT);
     }
-    // What has just been replaced takes another round, which frees its index entries.
+    // If the new definitions have replaced old ones, another round removes the old ones' index entries.
     if job.scope.is_some() || change.mark_indexed()? {
         store.modify(COMPLETE, &[Value::Int8(job.id)])?;
         if store.modify(FOLLOWER, &[Value::Int8(job.id)])? == 1 {

@@ -1,4 +1,4 @@
-//! The parts of a job's present round. A worker holds the lock on a task's row for one batch.
+//! The tasks of a job's current round. A worker holds the lock on a task's row for one batch.
 
 use fhir_core::Result;
 use fhir_core::definitions::TypeCode;
@@ -15,7 +15,7 @@ pub struct Task {
     job: i64,
     number: i32,
     pub range: VersionRange,
-    /// `None` when it is done.
+    /// `None` when the task is done.
     pub next_key: Option<Key>,
 }
 
@@ -34,7 +34,7 @@ impl Task {
         store.collect(&text, &[Value::Int8(job)], Self::read)
     }
 
-    /// The first that is neither done nor in another worker's hands.
+    /// Locks the first task that is neither done nor locked by another worker.
     pub fn take_next(store: &Store, job: i64) -> Result<Option<Self>> {
         let text = store.sql(&format!(
             "SELECT {COLUMNS} FROM @store@.job_task WHERE job = $1 AND next_key IS NOT NULL
@@ -63,8 +63,8 @@ impl Task {
             .map(drop)
     }
 
-    /// Puts new tasks in the place of a job's old ones, whose progress goes to the job. Those that are not
-    /// due only mark out what the next count is to look at.
+    /// Replaces a job's tasks, and adds the old tasks' progress to the job. Unless `are_due`, the new tasks are not
+    /// run, and only mark the ranges for the next count.
     pub fn replace_all(store: &Store, job: i64, ranges: &[VersionRange], are_due: bool) -> Result<()> {
         const CLEAR: &str = "
             WITH gone AS (DELETE FROM @store@.job_task WHERE job = $1 RETURNING completed)

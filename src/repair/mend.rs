@@ -173,7 +173,7 @@ impl Mending<'_> {
         Indexer::new(self.store).pack_past(self.code(), document.root())
     }
 
-    /// Returns the newest old version that there was.
+    /// Mends the resource's rows in `history`, and returns the newest old version that there was.
     fn mend_history(&mut self) -> Result<Option<Revision>> {
         const UPDATE: &str = "
             UPDATE @history@ SET packed = $4, indexed_with = nullif($5, 0) WHERE type = $1 AND key = $2 AND version_id = $3";

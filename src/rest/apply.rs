@@ -1,8 +1,8 @@
-//! Writing a plan. Every row is locked in the order of its name, so two transactions cannot deadlock.
+//! Writes a [`Plan`]. Rows are locked in the order of their types and ids, so two transactions cannot deadlock.
 //!
-//! A statement locks its rows in the order given, so neighbours of one kind make one statement. A row
-//! with a condition is locked by itself. Once locked it can be written at any time, as can a new id, and
-//! all those go together at the end.
+//! A statement locks its rows in the order given, so consecutive writes of one kind share a statement. A row with a
+//! condition is locked on its own. A row that is locked already, or has a new id, can be written at any time, so all of
+//! those are written together at the end.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -50,7 +50,7 @@ struct Applying<'p> {
     store: &'p Store,
     plan: &'p Plan<'p, 'p>,
     wanted: Return,
-    /// Neighbours of one kind that are not locked yet.
+    /// Consecutive writes of one kind whose rows are not locked yet.
     run: (Kind, Vec<Row<'p>>),
     free_puts: Vec<Row<'p>>,
     free_deletes: Vec<Row<'p>>,
@@ -127,7 +127,7 @@ impl<'p> Applying<'p> {
         Ok(())
     }
 
-    /// Checks a step against its locked row, which can have changed since the plan. Says whether to write.
+    /// Checks a step against its locked row, which may have changed since planning. Returns whether to write.
     fn review(&self, step: &Step, row: &mut Row, version: Option<i32>) -> Result<bool> {
         let (store, command, (code, id)) = (self.store, self.plan.commands[step.command], row.name);
         let current = || scope::with_new_snapshot(|| read::current(store, *code, id));
@@ -175,7 +175,8 @@ impl<'p> Applying<'p> {
         self.write(self.run.0, &rows)
     }
 
-    /// Deletes go first where the locks allow, so that a user's unique index sees the specification's order.
+    /// Deletes go first where the locks allow, so that a user's unique index sees FHIR's order: DELETE, then POST and
+    /// PUT.
     fn finish(&mut self) -> Result<()> {
         let (deletes, mut puts) =
             (std::mem::take(&mut self.free_deletes), std::mem::take(&mut self.free_puts));
@@ -193,7 +194,7 @@ impl<'p> Applying<'p> {
             Kind::Delete => {
                 let names = Vec::from_iter(rows.iter().map(|row| row.name.clone()));
                 let deleted = write::delete_all(self.store, &names)?;
-                // Only a command that is alone is asked for its count.
+                // The count is read only when the request is a single command, so it can all go to the first.
                 self.responses[self.plan.steps[rows[0].name].command].deleted += deleted;
                 if deleted < names.len() as u64 { self.check_gone(&names) } else { Ok(()) }
             }
@@ -201,8 +202,8 @@ impl<'p> Applying<'p> {
         })
     }
 
-    /// A `DELETE` passes over a row that a policy shows and protects, or that a trigger skips, and the answer
-    /// would say that it is gone.
+    /// Fails if a deleted resource is still there. `DELETE` silently skips a row that a policy shows but protects, or
+    /// that a trigger skips, and the response would then wrongly report success.
     fn check_gone(&self, names: &[Name]) -> Result<()> {
         let has_triggers = self.store.triggers.has_user_triggers;
         if !self.store.has_policies()? && !has_triggers {

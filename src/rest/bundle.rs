@@ -21,7 +21,7 @@ use crate::store::Store;
 use crate::write::conditions;
 use crate::write::tables::LOAD_ROWS;
 
-/// A batch tries this many entries at once, and each alone only if one of them fails.
+/// A batch tries this many entries at once. Only if one fails is each entry run on its own.
 const BATCH_GROUP: usize = LOAD_ROWS;
 
 enum Task<'a> {
@@ -98,9 +98,9 @@ fn transaction(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Re
 struct Queued<'a> {
     at: usize,
     command: Command<'a>,
-    /// Where it stands in the order of locks; `None` for what will get a new id.
+    /// The resource that decides its place in lock order. `None` if the resource will get a new id.
     name: Option<Name>,
-    /// Its result could depend on the company that it is run in.
+    /// Set if the write must run on its own, because other entries in its group could change its result.
     is_solitary: bool,
 }
 
@@ -128,7 +128,7 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
             responses[at] = Response::refusing(&failure.at(Position(at)))?;
         }
     }
-    // An entry that fails here will fail again when it runs, and say why.
+    // Errors are ignored here: the entry will fail again when it runs, and report the error then.
     _ = isolated(|| {
         Ok(conditions::lock_criteria(store, writes.iter().filter_map(|write| write.command.criteria()))?)
     })?;

@@ -1,4 +1,4 @@
-//! A write whose request has been checked, before the store has been asked anything.
+//! A write request that has been validated, but not yet matched against the store.
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::error::quoted;
@@ -21,7 +21,7 @@ pub enum Action<'a> {
 }
 
 pub enum Subject {
-    /// A new resource, of a create without a condition.
+    /// A new resource, from a create without a condition.
     New,
     Named(Name),
     Matching(Criteria),
@@ -31,7 +31,7 @@ pub struct Command<'a> {
     pub action: Action<'a>,
     pub subject: Subject,
     pub preconditions: Preconditions,
-    /// Set for a Bundle's entry, which alone may have conditional references.
+    /// Set for a Bundle's entry. Only those may have conditional references.
     pub position: Option<Position>,
     pub full_url: Option<&'a str>,
 }

@@ -1,4 +1,5 @@
-//! The store as a transaction's writes will leave it, for conditions to search before anything is written.
+//! The store with a transaction Bundle's planned writes laid over it, so that conditions can search the result before
+//! anything is written.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -36,7 +37,7 @@ pub struct Match {
 
 #[derive(Default)]
 pub struct Draft {
-    /// What is deleted or replaced.
+    /// The stored resources that the planned writes delete or replace.
     hidden: HashSet<(TypeCode, Key)>,
     by_type: RefCell<HashMap<TypeCode, ResourcesOfType>>,
 }
@@ -65,7 +66,7 @@ impl Draft {
         self.by_type.borrow().get(&code).is_some_and(|of_type| !of_type.values.is_empty())
     }
 
-    /// The matches under the active snapshot, in lock order. A second one is an error unless allowed.
+    /// The matches under the active snapshot, in lock order. Several matches are an error unless `allow_multiple`.
     pub fn matches(&self, store: &Store, criteria: &Criteria, allow_multiple: bool) -> Result<Vec<Match>> {
         store.check_unchanged(&criteria.search)?;
         let data =
@@ -125,7 +126,7 @@ impl ResourcesOfType {
         Ok(())
     }
 
-    /// The shortest list that holds every match, if the terms give one.
+    /// The shortest list of positions that holds every match. `None` if the predicate has no index terms to narrow by.
     fn candidates(&self, code: TypeCode, predicate: &Predicate) -> Option<Vec<usize>> {
         self.lists(code, predicate).map(|lists| lists.concat())
     }

@@ -1,7 +1,7 @@
 //! One page of a patient's `$everything`.
 //!
-//! What the record refers to must appear once in all pages, so each page lists the whole record from the
-//! index, as of the first page's snapshot, and reads only its own documents.
+//! A resource that the patient's record refers to must appear only once across all pages. So each page lists the whole
+//! record from the index, as of the first page's logical snapshot, and reads only its own documents.
 
 use fhir_core::Result;
 use fhir_core::packed::{Slot, hash};
@@ -25,7 +25,7 @@ use crate::search::reader::SnapshotReader;
 use crate::settings;
 use crate::store::{Store, old_versions, read};
 
-/// The parts of a record, in their order.
+/// The parts of a patient's record, in the order of the result.
 #[derive(Clone, Copy)]
 enum Part {
     Patient,
@@ -33,7 +33,7 @@ enum Part {
     Referred,
 }
 
-/// Where a resource stands in the record, and its [`Hit`].
+/// A resource's sort key within the result, and its encoded [`Hit`].
 type Listed = (Vec<u8>, Vec<u8>);
 
 pub fn page(store: &Store, patient: &Name, mut arguments: Arguments) -> Result<Response, Failure> {
@@ -83,7 +83,7 @@ pub fn page(store: &Store, patient: &Name, mut arguments: Arguments) -> Result<R
     Ok(Response { body: Body::Text(text), ..Response::new(200) })
 }
 
-/// The record in order, and the warnings.
+/// Lists the patient's whole record in order. Also returns the warnings.
 fn list(
     reader: &SnapshotReader,
     search: &Search,

@@ -1,4 +1,4 @@
-//! `fhir_request`: an HTTP request to a [`Request`], and whatever comes of it to a [`Reply`].
+//! `fhir_request`: turns an HTTP request into a [`Request`], and its response or error into a [`Reply`].
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -32,12 +32,12 @@ pub struct Incoming<'a> {
 
 struct Exchange {
     base_url: String,
-    /// What is known so far of these two also goes into the reply to an error.
+    /// `format` and `allowed` are set as soon as they are known, since an error's reply needs them too.
     format: Cell<Format>,
     allowed: Cell<Option<String>>,
 }
 
-/// `read` is part of the request, so that its errors are answered too.
+/// `read` fetches the arguments. It runs as part of the request, so that its errors become HTTP replies too.
 pub fn exchange<'a>(read: impl FnOnce() -> Result<Incoming<'a>>) -> Result<Reply> {
     let exchange = Exchange {
         base_url: settings::base_url(),
@@ -135,14 +135,14 @@ impl Exchange {
             Err(error) => error,
         };
         if !self.allow(store, path) {
-            // A path that no method applies to is refused for the same reason, whatever the method.
+            // A path that supports no method gets the error that a GET would get.
             let query = QueryText { path: path.to_owned(), parameters: Vec::new() };
             Interaction::of(Method::Get, &query, store.definitions(), Handling::Strict)?;
         }
         if name == "OPTIONS" { Ok(None) } else { Err(Failure { status: 405, error }) }
     }
 
-    /// Notes the methods of a path for the reply, and says whether it has any.
+    /// Notes the path's methods for the `Allow` header, and returns whether there are any.
     fn allow(&self, store: &Store, path: &str) -> bool {
         let names =
             Vec::from_iter(Interaction::methods(path, store.definitions()).into_iter().map(Method::name));
@@ -161,18 +161,19 @@ fn check_size(status: u16, part: &str, text: &str, most: usize) -> Result<(), Fa
     })
 }
 
-/// The URL as a query is written in SQL, where a plus is a plus and the path is decoded as a whole.
+/// Converts an HTTP URL to the form that the SQL functions take, where `+` is not a space and the path is decoded as a
+/// whole.
 fn plain_url<'a>(url: &'a str, base_url: &str) -> Result<Cow<'a, str>> {
     let path = url.split_once('?').map_or(url, |(path, _)| path);
     let own_path = path.strip_prefix(base_url).unwrap_or(path);
-    // Otherwise the delete of an id such as `1/_history`, which a client has duly escaped, would erase versions.
+    // Otherwise `DELETE Patient/1%2F_history` would be read as `Patient/1/_history`, and erase versions.
     if own_path.contains("%2F") || own_path.contains("%2f") {
         return Err(Error::invalid("a path cannot hold an escaped slash"));
     }
     Ok(plus::as_space_in_url(url))
 }
 
-/// On a create, an update or a patch, `_summary` and `_elements` shape the answer and are no condition.
+/// On a create, an update or a patch, `_summary` and `_elements` shape the response and are not search criteria.
 fn take_subsetting(
     store: &Store,
     method: Method,
@@ -193,7 +194,7 @@ fn take_subsetting(
     Subsetting::of_one(&own, store.type_name(code), store.environment("", handling))
 }
 
-/// Rewrites two things that fhirpy sends and the specification spells otherwise.
+/// Accepts two non-standard forms that fhirpy sends: a conditional create's criteria in the URL, and `_totalMethod`.
 fn adopt_habits(store: &Store, method: Method, query: &mut QueryText, if_none_exist: &mut Option<Cow<str>>) {
     if method == Method::Post
         && if_none_exist.is_none()
@@ -205,12 +206,12 @@ fn adopt_habits(store: &Store, method: Method, query: &mut QueryText, if_none_ex
             *if_none_exist = Some(QueryText { path: query.path.clone(), parameters }.to_url("").into());
         }
     } else if method.is_safe() {
-        // It comes with `_count=0`, and every total of ours is a count.
+        // fhirpy sends `_totalMethod=count` with `_count=0`. Our totals are always exact counts.
         query.parameters.retain(|(name, value)| (name.as_str(), value.as_str()) != ("_totalMethod", "count"));
     }
 }
 
-/// `document` keeps what the payload borrows.
+/// `document` is the storage that the returned payload borrows from.
 fn payload<'d>(
     text: &str,
     headers: &Headers,
@@ -234,7 +235,7 @@ fn payload<'d>(
             Error::unsupported("FHIRPath Patch is not supported").with_hint(format!("Send {JSON_PATCH}."));
         return Err(Failure { status: 415, error });
     }
-    // No resource has `op`, so this is an operation that lacks its brackets.
+    // No resource has `op`, so this is a JSON Patch operation that lacks its enclosing array.
     if json.kind() != Kind::Object || json.get("op").is_some() {
         return Err(Error::invalid("patch: expected an array of operations, or an object to merge").into());
     }
@@ -252,7 +253,8 @@ fn with_handling<T>(handling: Handling, work: impl FnOnce() -> T) -> T {
     )
 }
 
-/// `evaluate` lets the same searches through, and is exact, so it stays.
+/// Relaxes `fhir.partial_index` from `refuse` to `allow`. `evaluate` stays, since it accepts the same searches and is
+/// exact.
 fn with_partial_index<T>(is_allowed: bool, work: impl FnOnce() -> T) -> T {
     if is_allowed && settings::partial_index() == PartialIndex::Refuse {
         return scope::with_setting(c"fhir.partial_index", c"allow", work);

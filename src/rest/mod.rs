@@ -49,7 +49,7 @@ fn perform_as(
     interaction: Interaction,
     wanted: Return,
 ) -> Result<Response, Failure> {
-    // A guard that is silently ignored would let through the very change that it was meant to stop.
+    // A precondition that was silently ignored would allow the very change that it was meant to stop.
     let is_guarded = !request.preconditions.is_empty() || request.if_none_exist.is_some();
     if is_guarded && (interaction.is_administration() || interaction == Interaction::Bundle) {
         return Err(
@@ -83,7 +83,7 @@ pub fn isolated<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<Result<T
         Ok(result) => Ok(Ok(result)),
         Err(transaction::Failure { state, message, hint }) => {
             let status = status.unwrap_or_else(|| fhir_core::rest::status_of(&state));
-            // The server has not logged what was caught, and only its operator can mend this.
+            // PostgreSQL does not log a caught error, and only the operator can fix this one.
             if status == 500 {
                 pg::error::log(&format!("a FHIR request has failed with {state}: {message}"));
             }
@@ -93,7 +93,7 @@ pub fn isolated<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<Result<T
 }
 
 pub fn write_one(store: &Store, command: &Command, wanted: Return) -> Result<Response, Failure> {
-    // When what it had matched has changed, nothing is written yet, and a new snapshot lets it look again.
+    // If a matched resource changed concurrently, nothing is written yet, so retry under a new snapshot.
     let mut tries_left = if scope::snapshot_is_fixed() { 0 } else { MAX_RETRIES };
     loop {
         match write(store, &[command], wanted) {
@@ -105,7 +105,7 @@ pub fn write_one(store: &Store, command: &Command, wanted: Return) -> Result<Res
     }
 }
 
-/// Runs commands as one transaction. The responses are in their order.
+/// Runs commands as one transaction. The responses are in the order of the commands.
 fn write<'a>(
     store: &Store,
     commands: &[&Command<'a>],

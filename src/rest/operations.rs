@@ -1,4 +1,4 @@
-//! Running an operation, and those that are short: removal for good, and a Subscription's status and events.
+//! Dispatches `$` operations, and implements the short ones: erasure, and a Subscription's `$status` and `$events`.
 
 use fhir_core::definitions::TypeCode;
 use fhir_core::jsonb::{Jsonb, Tree};
@@ -86,7 +86,7 @@ fn erase(store: &Store, code: TypeCode, id: Option<&str>, arguments: Arguments) 
 fn status(store: &Store, name: Option<&Name>, arguments: Arguments) -> Result<Response, Failure> {
     let arguments = arguments.only(["id", "status"])?;
     let (path, ids) = match name {
-        // On one Subscription, the specification has both parameters ignored.
+        // For `$status` on one Subscription, FHIR says to ignore `id` and `status`.
         Some(name) => {
             require_current(store, name)?;
             (format!("Subscription/{}/$status", name.1), vec![name.1.clone()])
@@ -117,7 +117,7 @@ fn status(store: &Store, name: Option<&Name>, arguments: Arguments) -> Result<Re
 
 fn events(store: &Store, name: &Name, arguments: Arguments) -> Result<Response, Failure> {
     let arguments = arguments.only(["eventsSinceNumber", "eventsUntilNumber", "content"])?;
-    // It is a hint, and the Subscription's own content decides.
+    // `content` is only a hint. It is validated, but the Subscription's own setting decides.
     arguments.text("content")?.map(Content::parse).transpose()?;
     require_current(store, name)?;
     // Clients that have seen no event yet ask for those since 0.

@@ -1,4 +1,5 @@
-//! The writes that a transaction's commands come to, with every link in their documents replaced.
+//! The writes that a transaction's commands resolve to, with the `fullUrl`s and conditional references in their
+//! documents replaced.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
@@ -18,10 +19,10 @@ use crate::pg::{self, scope};
 use crate::store::Store;
 use crate::write::conditions::Criteria;
 
-/// How often conditional references are resolved again because they could depend on each other.
+/// The most rounds of resolving conditional references, which can depend on each other.
 const MAX_ROUNDS: usize = 10;
 
-/// How a command came to its resource.
+/// How a command's resource was determined.
 pub enum Basis {
     Named,
     /// No other transaction can know the id.
@@ -101,7 +102,7 @@ impl<'c, 'a> Plan<'c, 'a> {
         for ((code, _), step) in
             self.steps.iter().filter(|(_, step)| self.commands[step.command].position.is_some())
         {
-            // A patch answers only for the references that it brings.
+            // A patch resolves only the conditional references that it adds.
             let mut inherited = Vec::new();
             step.patched
                 .iter()

@@ -31,7 +31,7 @@ pub fn perform(store: &Store, request: &Request, interaction: &Interaction) -> R
             resource.iter().try_for_each(|name| require_history(store, name))?;
             Ok(text(history_bundle(store, &request.url, &base_url, None)?))
         }
-        // Its links are for GET.
+        // Rewritten as a GET search, so that the Bundle's links work with GET.
         Interaction::Search(Some(path)) => {
             let query = QueryText { path: path.clone(), ..QueryText::parse(&request.url, &base_url)? };
             Ok(text(search(store, &query.to_url(""), &base_url)?))
@@ -69,7 +69,7 @@ fn read(store: &Store, request: &Request, name: &Name, version: Option<i32>) -> 
     let document = document.ok_or_else(|| missing(store, name, version))?;
     let revision = Revision::of(document.root());
     let mut guards = request.preconditions.clone();
-    // As in HTTP, the instant counts only where no version is given.
+    // As in HTTP, `If-Modified-Since` applies only without `If-None-Match`.
     let is_unchanged = match guards.if_none_match.take() {
         Some(tags) => tags.holds(revision.version),
         None => request.if_modified_since.is_some_and(|since| revision.last_updated <= since),
@@ -104,7 +104,7 @@ fn require_history(store: &Store, name: &Name) -> Result<(), Failure> {
     if has_version { Ok(()) } else { Err(missing(store, name, None)) }
 }
 
-/// 410 for what was deleted, and otherwise 404. Of what a policy hides, that it ever existed is not told.
+/// 410 for a deleted resource, and otherwise 404. A resource that a policy hides gets 404, as if it had never existed.
 pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
     let identity = (name.0, hash::key(&name.1));
     let is_deleted = || {
@@ -117,7 +117,7 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
         };
         match found.filter(head::Version::is_deletion) {
             Some(deletion) if store.has_policies()? => {
-                // A policy that cannot be tried on old versions must not tell by its error that there are some.
+                // If a policy cannot be evaluated on old versions, its error must not reveal that there are some.
                 let judge = || policy::shows_past(store, &deletion.packed, deletion.number - 1);
                 crate::pg::transaction::attempt(judge).or_else(|failure| match failure.is_own() {
                     true => Ok(false),

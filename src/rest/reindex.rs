@@ -1,4 +1,4 @@
-//! `$reindex`: jobs as Parameters.
+//! `$reindex`: starts and controls jobs, and reports them as Parameters resources.
 
 use fhir_core::error::quoted;
 use fhir_core::jsonb::Tree;
@@ -128,7 +128,7 @@ fn described(job: &Job) -> Tree<'_> {
     described
 }
 
-/// Makes no job, so it works while one is open.
+/// Reindexes one resource without a job, so it works while a job is open.
 fn index_now(store: &Store, name: &Name) -> Result<Response, Failure> {
     scope::with_new_snapshot(|| require_current(store, name))?;
     let (start, reference) = (pg::now(), text_of(store, name));

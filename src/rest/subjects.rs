@@ -1,7 +1,7 @@
 //! Finding the resources that each command of a transaction applies to.
 //!
-//! Rows must be locked in the order of their names, and not in the specification's order of methods.
-//! So nothing is written here: the commands are played in the specification's order on a [`Draft`].
+//! Rows must be locked in the order of their types and ids, and not in FHIR's order of methods. So nothing is written
+//! here: the commands are simulated in FHIR's order on a [`Draft`].
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
@@ -33,7 +33,7 @@ struct Planning<'s, 'c, 'a> {
     store: &'s Store,
     plan: Plan<'c, 'a>,
     draft: Draft,
-    /// What each condition without a match has created, which need not match it.
+    /// The resource that each condition without a match has created. That resource need not meet the condition.
     created_for: HashMap<i64, Name>,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Planning<'_, '_, 'a> {
         let brought =
             commands.iter().filter_map(|command| command.document()).map(|document| document.size());
         let budget = Budget::start(&BUNDLE_MEMORY).allowing(brought.sum());
-        // Names that need no search come first, since conditions can mention them.
+        // Commands that need no search come first, since conditions can mention their `fullUrl`s.
         let mut names = Vec::with_capacity(commands.len());
         for command in commands {
             let name = match (&command.subject, &command.action) {
@@ -94,7 +94,7 @@ impl<'a> Planning<'_, '_, 'a> {
                         added.extend(is_searching.then_some(name));
                     }
                 }
-                // Deletes take effect together, so that two of one resource are seen to overlap.
+                // Deletes enter the draft together, so that two deletes of one resource are detected as overlapping.
                 added.iter().try_for_each(|name| self.add_to_draft(name))?;
             }
             if postponed.len() == waiting.len() {
@@ -132,7 +132,7 @@ impl<'a> Planning<'_, '_, 'a> {
                 stored.map(|Match { name: (code, id), .. }| read::current(store, *code, id)).transpose()?;
             Ok::<_, Error>((matches, existing.flatten()))
         })?;
-        // An older snapshot would miss what the last holder of the lock has committed.
+        // Above READ COMMITTED, the snapshot may miss what the previous holder of the criteria's lock has committed.
         let names = |matches: &[Match]| Vec::from_iter(matches.iter().map(|found| found.name.clone()));
         if scope::snapshot_is_fixed() {
             match scope::with_latest_snapshot(look) {
@@ -214,7 +214,7 @@ impl<'a> Planning<'_, '_, 'a> {
             let version = Revision::of(current.root()).version;
             command.preconditions.check(&text_of(store, name), Some(version))?;
             let result = patch.apply(current.root()).map_err(|error| match error.state {
-                // The patch is well formed, and does not fit this resource.
+                // 422: the patch is well formed, but cannot be applied to this resource.
                 SqlState::INVALID_VALUE => Failure { status: 422, error },
                 _ => error.into(),
             })?;

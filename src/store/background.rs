@@ -37,8 +37,8 @@ pub fn workload() -> Workload {
     Workload { kinds: tasks().into_iter().map(|task| &task.kind).collect(), schemas, step }
 }
 
-/// The schemas that look like stores, less those that are still being filled: by `pg_restore`, which indexes
-/// a table once it has its rows, or by logical replication.
+/// The schemas that look like stores. Leaves out those that are still being filled, by logical replication or by
+/// `pg_restore`, which creates a table's indexes only after loading its rows.
 fn schemas() -> Result<Vec<u32>> {
     const SELECT: &str = "
         SELECT c.relnamespace::bigint FROM pg_trigger t JOIN pg_class c ON c.oid = t.tgrelid
@@ -67,7 +67,7 @@ fn step(step: &mut Step) -> Result<StepResult> {
 
 /// Takes the steps of the current store in this session, until no task has more to do.
 pub fn run_here(procedure: &Procedure) -> Result<()> {
-    // A `SET LOCAL` ends with the first commit.
+    // Read the store's name once, since a `SET LOCAL` ends with the first commit.
     let (name, tasks) = (settings::store(), tasks());
     let mut due = vec![Some(Instant::now()); tasks.len()];
     while let Some((time, position)) = due.iter().zip(0..).filter_map(|(time, at)| Some(((*time)?, at))).min()

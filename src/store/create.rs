@@ -64,7 +64,7 @@ pub fn create(name: &str, fhir_version: &str, time_zone: &str) -> Result<()> {
     })
 }
 
-/// Makes an empty store of the tables that a restore of the schema alone has left, with their grants and policies.
+/// Makes an empty store of the tables that a schema-only restore has left, keeping their grants and policies.
 fn adopt(store: &AnyStore, fhir_version: &str, time_zone: &str) -> Result<()> {
     let exists =
         || Error::new(SqlState("42P06"), format!("the store {} exists already", quoted(&store.name)));
@@ -108,7 +108,7 @@ pub fn private_tables() -> Vec<&'static str> {
     listed(|tables| tables.names).into_iter().filter(|name| *name != "resource").collect()
 }
 
-/// A schema's owner can put tables of its own in the place of ours, whose triggers would run as the store's owner.
+/// A schema's owner could replace our tables with their own, whose triggers would then run as the store's owner.
 fn check_schema_owner(name: &str) -> Result<()> {
     let lesser = catalog::schema_named(name)
         .and_then(|schema| catalog::lesser_schema_owner(schema, scope::current_role()));
@@ -133,8 +133,9 @@ pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
         .with_hint("Give all of them to one role, as REASSIGN OWNED does."))
 }
 
-/// Row-level security without a policy holds against `GRANT … ON ALL TABLES` and `pg_write_all_data`. A table
-/// with neither a key nor a replica identity could not be updated under a publication of all tables.
+/// Enables row-level security with no policy, which keeps the private tables closed even under `GRANT … ON ALL TABLES`
+/// or `pg_write_all_data`. A table without a primary key gets `REPLICA IDENTITY FULL`, or a publication of all tables
+/// would block its updates.
 fn guard_private_tables(name: &str, relations: &[&str]) -> Result<()> {
     const GUARDS: &str = "
         SELECT format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', c.oid::regclass)
@@ -161,8 +162,8 @@ pub fn make_private(name: &str, relations: &[&str], owns_schema: bool) -> Result
     guard_private_tables(name, relations)
 }
 
-/// It takes a store in any state. A user's view over the store stops the drop, and a user's table in its schema
-/// keeps the schema.
+/// Drops a store in any state. A user's view over the store makes the drop fail. The schema is kept if it holds a
+/// user's table.
 pub fn drop(store: &AnyStore) -> Result<()> {
     const OTHERS: &str = "
         SELECT 'x' FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1 AND deptype = 'n'";
@@ -190,7 +191,7 @@ pub fn drop(store: &AnyStore) -> Result<()> {
     })
 }
 
-/// Makes the indexes that are missing, such as those that `DROP EXTENSION … CASCADE` takes, and returns their names.
+/// Recreates missing indexes, such as those that `DROP EXTENSION … CASCADE` drops, and returns their names.
 pub fn restore_indexes(store: &AnyStore) -> Result<Vec<&'static str>> {
     let mut made = Vec::new();
     for statement in feature::all().flat_map(|feature| feature.tables.definition.split(";\n")) {

@@ -18,7 +18,7 @@ use crate::pg::scope;
 
 pub type Identity = (TypeCode, Key);
 
-/// The numbers are stored, and the SQL of searches leaves out 3.
+/// The numbers are stored. Searches leave out deletions with `operation <> 3`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Serialize, Deserialize)]
 pub enum Operation {
     Create = 1,

@@ -1,8 +1,9 @@
 //! Running SQL and tasks on the four tables that hold resources, which a distributed store has in many partitions.
 //!
-//! A statement names them as `@resource@`, `@head@`, `@ordered@` and `@history@`. It runs on each partition, and
-//! their rows come one after another. So it must name no other table, and nothing may rest on its order, its
-//! limit or its aggregates. All rows of one resource are in one partition, and a store on one server is one.
+//! A statement names the tables as `@resource@`, `@head@`, `@ordered@` and `@history@`. It runs once on each partition,
+//! and the results are concatenated. So it must name no other table, and its `ORDER BY`, `LIMIT` and aggregates hold
+//! only within a partition. All rows of one resource are in one partition. A store on a single server has one
+//! partition.
 
 use std::ffi::CStr;
 
@@ -47,7 +48,7 @@ impl Store {
         Partitions { store: self, keys: None }
     }
 
-    /// Those that hold the resources with these keys.
+    /// The partitions that hold the resources with these keys.
     pub fn partitions_of<'a>(&'a self, keys: &'a [Key]) -> Partitions<'a> {
         Partitions { store: self, keys: Some(keys) }
     }
@@ -67,7 +68,7 @@ impl Store {
                     text.extend([&self.quoted_name, ".", name, &self.suffixes[table]]);
                     tail
                 }
-                // It belongs to an operator, such as `@>`.
+                // This `@` is part of an operator, such as `@>`.
                 None => {
                     text.push('@');
                     after
@@ -139,12 +140,13 @@ impl Partitions<'_> {
     }
 }
 
-/// Work that needs Rust code beside the rows. Its feature must list it, so that another server can find it.
+/// Rust code that runs where a partition's rows are. Its feature must list it, so that another server can find it by
+/// name.
 pub struct PartitionTask<I, O> {
     pub name: &'static str,
     /// Whether it changes rows, and so must commit together with the caller's transaction.
     pub writes: bool,
-    /// The store stands for one partition, and has no other table.
+    /// The `Store` that this gets stands for one partition, and has only that partition's tables.
     pub run: TaskBody<I, O>,
 }
 

@@ -1,7 +1,7 @@
 //! Where the rows of a store's resources are: in its own tables, or in partitions on other servers.
 //!
-//! Each layer whose work depends on that defines a trait, and implements it for a single server. A store's
-//! [`Placement`] holds the implementations that take their place. It is chosen once, when the store is opened.
+//! Each layer whose work depends on that defines a trait, and implements the trait for a single server. A store's
+//! [`Placement`] holds the implementations that override those. It is chosen once, when the store is opened.
 
 use std::any::Any;
 use std::rc::Rc;
@@ -34,7 +34,8 @@ impl Placement {
 pub trait Distribution: Sync {
     fn placement_of(&self, store: &AnyStore) -> Result<Placement>;
 
-    /// For a trigger on a table that is no store's own: the partition that the table belongs to, if any.
+    /// The partition that a table belongs to, if any. For a trigger that fires on a shard and not on the store's own
+    /// table.
     fn partition_of(&self, table: Oid) -> Result<Option<Rc<Store>>>;
 
     /// Whether a write to the store is refused while one of its triggers is off.

@@ -17,7 +17,7 @@ use crate::pg::datum::Value;
 use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
 
-/// Documents are judged this many at a time.
+/// Policies are evaluated on this many documents at a time.
 pub const BATCH_ROWS: usize = 50;
 
 /// Which of these versions the caller's policies let through.
@@ -79,7 +79,7 @@ pub enum Rule {
 /// A query for the positions of those rows, given as six arrays, that the caller's policies let through.
 fn policy_query(store: &Store, rules: &[Rule]) -> Result<String> {
     let table = Value::Int8(store.relation(c"resource")?.to_u32().into());
-    // The server goes by the policies as they are now, not as a snapshot has them.
+    // PostgreSQL applies the current policies, whatever the transaction's snapshot.
     let (condition, generated) = printing_exactly(|| {
         scope::with_latest_snapshot(|| {
             let condition =
@@ -133,8 +133,8 @@ fn condition(table: Value, rule: Rule) -> Result<String> {
     Ok(format!("({any}){all}"))
 }
 
-/// A select list, after a comma, for the user's columns that the condition reads. An old version keeps none
-/// of them, so only those will do that are generated from the table's own six.
+/// A select list, with a leading comma, for the user-added columns that the condition reads. `history` keeps no such
+/// columns, so they must be generated from the six built-in ones.
 fn generated_columns(table: Value, condition: &str) -> Result<String> {
     const SELECT: &str = "
         SELECT attname::text, (
@@ -174,7 +174,7 @@ pub struct PolicyRow<'a> {
     pub document: Jsonb,
 }
 
-/// Tries the caller's policies on rows that are not read from the table.
+/// Evaluates the caller's policies on rows that are not read from `resource`.
 pub struct PolicyEvaluator<'s> {
     store: &'s Store,
     query: String,
@@ -186,7 +186,8 @@ impl<'s> PolicyEvaluator<'s> {
         Ok(Self { store, query: policy_query(store, rules)? })
     }
 
-    /// The verdict on each that has not been erased, with the number that it came with.
+    /// Whether the policies allow each old version, paired with the number that it was given. Erased versions are left
+    /// out.
     fn old_versions(&self, hits: &[(usize, Hit)]) -> Result<impl Iterator<Item = (usize, bool)> + use<>> {
         let (mut numbers, mut rows) = (Vec::new(), Vec::new());
         for (number, hit) in hits {
@@ -213,7 +214,7 @@ impl<'s> PolicyEvaluator<'s> {
             Value::Jsonbs(&Vec::from_iter(rows.iter().map(|row| row.document.as_bytes()))),
             Value::Int8s(&Vec::from_iter(rows.iter().map(|row| hash::key(&row.id)))),
         ];
-        // Under the caller's own path, an operator of theirs could stand in for one of the policy's.
+        // Under the caller's own `search_path`, their operator could replace one that the policy uses.
         scope::with_safe_path(|| {
             sql::run(&self.query, Access::Indexed, true, &values, &mut |row| {
                 allowed[row.get::<i64>(0)? as usize - 1] = true;

@@ -48,7 +48,7 @@ pub struct Document<'a> {
 }
 
 impl Document<'_> {
-    /// Fails if the row has been replaced by a statement that has yet to record it.
+    /// Fails if the row has been replaced by a statement whose trigger has not indexed it yet.
     pub fn check_version(&self) -> Result<()> {
         let stored = self.body.json().get("meta").and_then(|meta| meta.text("versionId"));
         if stored.and_then(|text| text.parse().ok()) == Some(self.version) {

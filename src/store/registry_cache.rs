@@ -27,7 +27,7 @@ static TABLE_LOADS: Counter = Counter::new("registry_table_loads_total", "Regist
 thread_local! {
     /// By store, newest first.
     static CACHED: RefCell<HashMap<Oid, Vec<Arc<Registry>>>> = RefCell::default();
-    /// The stores whose registry the open transaction has changed, or did before a rollback to a savepoint.
+    /// The stores whose registry the open transaction has changed, even if a savepoint has rolled the change back.
     static CHANGED: RefCell<Vec<Oid>> = RefCell::default();
 }
 

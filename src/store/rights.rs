@@ -25,7 +25,7 @@ impl Store {
         )
     }
 
-    /// For a write whose rights the server does not get to check.
+    /// Checks `INSERT`, `UPDATE` and `DELETE`, for a write that runs as the owner and so bypasses PostgreSQL's check.
     pub fn require_every_write(&self) -> Result<()> {
         self.require_write()?;
         self.require(
@@ -35,7 +35,8 @@ impl Store {
         )
     }
 
-    /// The mark of an admin is REFERENCES on the table `store`: it opens no data, and no built-in role has it.
+    /// An admin is a role with `REFERENCES` on the table `store`. That privilege exposes no data, and no built-in role
+    /// has it.
     pub fn require_admin(&self) -> Result<()> {
         self.require("admin", self.may(Privilege::References, self.relation(c"store")?))
     }

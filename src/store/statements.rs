@@ -1,6 +1,6 @@
-//! Running SQL on the tables that a store has only once, such as `log` and `job`.
+//! Running SQL on the tables that are never partitioned, such as `log` and `job`.
 //!
-//! A statement names them as `@store@.log`. `partitions` runs those on the tables of resources.
+//! A statement names them as `@store@.log`. For the tables of resources, see `partitions`.
 
 use fhir_core::Result;
 
@@ -19,7 +19,7 @@ impl Store {
         InSchema { text, schema: self.schema, schema_name: &self.name }
     }
 
-    /// The private tables are reached only so. Nothing that a user wrote may run inside.
+    /// The only way to reach the private tables. `work` must not run any code that a user wrote.
     pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
         scope::as_role(self.owner, work)
     }

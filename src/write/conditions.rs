@@ -1,4 +1,4 @@
-//! The criteria of a conditional write, and the lock that keeps two writes with equal criteria apart.
+//! The criteria of a conditional write, and the lock that serializes writes with equal criteria.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::store::Store;
 pub struct Criteria {
     pub query: String,
     pub search: Arc<Search>,
-    /// The same for the same parameters and values, in whatever order and encoding.
+    /// A hash that is equal for the same parameters and values, in any order and encoding.
     pub identity: i64,
     /// As `identity`, with every plus read as a space. A Bundle's `name=a+b` matches both spellings, and so must
     /// wait for a condition with either.
@@ -51,7 +51,8 @@ impl Criteria {
 
     fn new(store: &Store, mut query: QueryText) -> Result<Self> {
         query.parameters.retain(|(name, _)| !matches!(name.as_str(), "_format" | "_pretty"));
-        // Were `_count=1` ignored, a delete would remove more than was asked, and were it obeyed, any one.
+        // A result parameter is refused. Ignoring `_count=1` would delete more than was asked, and obeying it would
+        // delete an arbitrary match.
         let shapes_result = |name: &str| {
             let code = name.split(':').next().unwrap_or(name);
             ["_count", "_sort", "_page", "_include", "_revinclude", "_summary", "_elements", "_total"]
@@ -72,7 +73,7 @@ impl Criteria {
         Ok(Self { query: text, search, identity, lock_key: unordered_hash(&mut query) })
     }
 
-    /// The query for a message.
+    /// The query, decoded and quoted for an error message.
     pub fn shown(&self) -> String {
         quoted(&fhir_core::query::text::decode(&self.query).unwrap_or_default())
     }
@@ -96,10 +97,10 @@ fn unordered_hash(query: &mut QueryText) -> i64 {
     hash::of(query.to_url("").as_bytes())
 }
 
-/// Waits until no other open transaction has locked the same criteria, and makes later ones wait for this.
+/// Locks the criteria until the transaction ends, waiting for any other transaction that has locked them.
 ///
-/// An insert waits on a unique index for whoever inserted the same key, even if they deleted it again. So
-/// this lock takes no room in the lock table, and leaves no row behind.
+/// The lock is a row that is inserted into `claim` and deleted at once. An insert of the same key waits on the unique
+/// index until this transaction ends. So the lock takes no room in PostgreSQL's lock table, and leaves no row behind.
 pub fn lock_criteria<'a>(store: &Store, criteria: impl IntoIterator<Item = &'a Criteria>) -> Result<()> {
     let mut keys: Vec<i64> = criteria.into_iter().map(|criteria| criteria.lock_key).collect();
     keys.sort_unstable();

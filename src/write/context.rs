@@ -12,23 +12,24 @@ use crate::store::feature::{self, Written};
 use crate::store::head::Version;
 use crate::{pg, settings};
 
-/// On one server that transaction is the session's own. On a partition it is the coordinator's.
+/// On a single server, the writing transaction is the session's own. On a shard it is the coordinator's.
 pub trait WriteContext {
     /// The instant for a version that is made now.
     fn now(&self) -> i64;
     /// Whether the statement is part of a load, however few rows it has itself.
     fn is_load(&self) -> bool;
     fn transaction_key(&self, store: &Store) -> Result<i64>;
-    /// The base URL to judge by, if a reference that can lead nowhere is to be refused.
+    /// The base URL that tells local references from external ones. Set if a reference that can never resolve is to be
+    /// refused.
     fn strict_base_url(&self, store: &Store) -> Option<String>;
     /// Checks the `key` that a new row came with against the key of its id.
     fn check_key(&self, given: Option<Key>, of_id: Key) -> Result<()>;
 
     /// Adds to the transaction's row of the log. `newest` is the greatest `last_updated` of the new versions.
     fn count(&self, store: &Store, tallies: Tallies, newest: i64);
-    /// For versions that have just become heads.
+    /// Checks the references of versions that have just become heads.
     fn check_references(&self, store: &Store, versions: &[&Version]) -> Result<()>;
-    /// For the resources of a statement that some feature watches.
+    /// Passes a statement's watched resources to the features that watch them.
     fn after_write(&self, store: &Store, names: Vec<Name>) -> Result<()>;
 }
 
@@ -55,7 +56,7 @@ impl WriteContext for OwnTransaction {
         (settings::checks_references() && !running::is_import(store)).then(settings::base_url)
     }
 
-    /// The trigger fills the column in.
+    /// Nothing to check: on a single server the trigger fills in `key`.
     fn check_key(&self, _: Option<Key>, _: Key) -> Result<()> {
         Ok(())
     }

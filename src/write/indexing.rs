@@ -34,7 +34,7 @@ pub struct Indexing<'s> {
     store: &'s Store,
     indexer: Indexer<'s>,
     batch: Vec<IndexedChange>,
-    /// Of the batch. A replaced document's size stands for that of its packed values, which are read later.
+    /// The size of `batch`. A replaced document's size stands in for its packed values, which are read later.
     bytes: usize,
     watched: WatchedWrites,
 }
@@ -65,7 +65,7 @@ pub fn index(store: &Store, feed: &mut dyn FnMut(&mut Indexing) -> Result<bool>)
         }
     })?;
     indexing.watched.finish(store)?;
-    // A function may have more statements to run, and merges when it has ended.
+    // A write function may have more statements to run, so it merges the pending list itself when it ends.
     if total > LOAD_ROWS && !running::is_running(store) { tables::merge_pending(store) } else { Ok(()) }
 }
 
@@ -118,7 +118,7 @@ impl Indexing<'_> {
 fn apply(store: &Store, changes: Vec<IndexedChange>) -> Result<()> {
     let heads = head::latest(store, changes.iter().map(|change| change.identity))?;
     if scope::snapshot_is_fixed() {
-        // A head that was erased after the snapshot would show beside the new one.
+        // If a head was erased after the snapshot, the snapshot would see both that head and the new one.
         let new = changes.iter().map(|change| change.identity).filter(|new| !heads.contains_key(new));
         if !scope::with_new_snapshot(|| head::visible(store, new))?.is_empty() {
             return Err(head::concurrent_change());
@@ -143,7 +143,7 @@ fn apply(store: &Store, changes: Vec<IndexedChange>) -> Result<()> {
             is_superseded = false;
         }
         if head.is_none() && new.operation == Operation::Create && new.number > 1 {
-            // The deletion that it was numbered after has been erased since.
+            // The new version's number follows a deletion that has since been erased.
             return Err(head::concurrent_change());
         }
         let replaces_head = head.zip(old.as_ref()).is_some_and(|(head, (number, _))| head.number == *number);
@@ -183,7 +183,7 @@ fn was_recorded(store: &Store, version: &Version) -> Result<bool> {
         .is_some_and(|(known, _)| (known.tx, known.last_updated) == (version.tx, version.last_updated)))
 }
 
-/// An insert whose version turned out stale, since the resource was deleted while the insert waited.
+/// Renumbers an insert whose version is stale, because the resource was deleted while the insert waited.
 fn renumbered(store: &Store, stale: Version, head: &Version) -> Result<Version> {
     if !head.is_deletion() {
         return Err(Error::new(
@@ -204,7 +204,7 @@ fn renumbered(store: &Store, stale: Version, head: &Version) -> Result<Version> 
     Ok(Version { number, last_updated, packed, indexed_with, ..stale.clone() })
 }
 
-/// A version that this transaction wrote and replaced before its own statement was recorded.
+/// A version that this transaction wrote, and that a nested write replaced before the version was indexed.
 fn unrecorded(
     store: &Store,
     code: TypeCode,

@@ -35,7 +35,7 @@ pub enum Outcome {
     Created,
     Updated,
     Unchanged,
-    /// A user's trigger has kept it from being stored.
+    /// A user's trigger has skipped the write.
     Skipped,
 }
 
@@ -53,7 +53,7 @@ pub enum Intent {
     Delete,
 }
 
-/// Raises what writing the resource would, without writing it.
+/// Returns the error that writing the resource would give, without writing it.
 pub fn check(store: &Store, resource: &Resource) -> Result<()> {
     resource.document.root().check_limits()?;
     let stored = fhir_core::resource::with_meta(resource.document.root(), &resource.id, 1, 0)?;
@@ -61,15 +61,15 @@ pub fn check(store: &Store, resource: &Resource) -> Result<()> {
     indexing::check_by_features(store, resource.type_code, stored.root())
 }
 
-/// Stores resources in the order of their types and ids, so that two such calls cannot deadlock. Those
-/// that repeat are applied in the order given. The outcomes are in that order too.
+/// Stores resources in the order of their types and ids, so that two such calls cannot deadlock. Repeats of one
+/// resource are applied in the order given. The outcomes are in the order given too.
 pub fn put_all(store: &Store, resources: &[Resource]) -> Result<Vec<Outcome>> {
     let mut order: Vec<usize> = (0..resources.len()).collect();
     order.sort_by_key(|position| (resources[*position].type_code, &resources[*position].id));
     let is_same = |a: &usize, b: &usize| {
         (resources[*a].type_code, &resources[*a].id) == (resources[*b].type_code, &resources[*b].id)
     };
-    // One statement can write a row only once. The first takes every lock.
+    // A statement can write a row only once, so repeats go in later statements. The first statement takes every lock.
     let mut waves: Vec<Vec<usize>> = Vec::new();
     for (repeat, position) in order.chunk_by(is_same).flat_map(|same| same.iter().enumerate()) {
         waves.resize_with(waves.len().max(repeat + 1), Vec::new);

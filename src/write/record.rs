@@ -47,7 +47,7 @@ fn version_of(row: Row<'_>) -> Result<RowVersion<'_>> {
     Ok(RowVersion { revision, document: row.get::<StoredJsonb>(DOCUMENT)?.json() })
 }
 
-/// A user's trigger that fires after ours could have changed what ours stamped.
+/// A user's `BEFORE` trigger that fires after `stamp` could have changed the id, key or version that `stamp` set.
 fn check_stamp(
     store: &Store,
     document: Json,

@@ -1,7 +1,7 @@
 //! Referential checks, under `fhir.check_references`.
 //!
-//! A write locks the rows that it refers to as a foreign key does, so a delete of one waits for it, and
-//! then finds it among the referrers.
+//! A write locks the rows that it refers to, as a foreign key does. So a delete of such a row waits for the write to
+//! commit, and then finds the new reference.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,9 +29,9 @@ struct Open {
     /// Targets that were not there, each with one resource that refers to it.
     missing: BTreeMap<Name, Name>,
     deleted: BTreeSet<Name>,
-    /// The writer takes the locks on its targets itself, in order.
+    /// Whether the writer locks the targets itself, in lock order, by calling [`hold`].
     locks_in_order: bool,
-    /// Targets that were not there to lock when their turn came.
+    /// Targets that did not exist when [`hold`] tried to lock them.
     passed: BTreeSet<Name>,
 }
 
@@ -39,7 +39,8 @@ thread_local! {
     static DEFERRED: RefCell<BTreeMap<u32, Open>> = RefCell::default();
 }
 
-/// Lets the writes inside refer to each other in any order: what is still open is checked at the end.
+/// Lets the writes in `work` refer to each other in any order. References that are still unresolved are checked at the
+/// end.
 pub fn deferring<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T> {
     defer(store, Open::default(), &|error, _| error, work)
 }
@@ -178,7 +179,8 @@ fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>, busy: Busy) -> 
 }
 
 fn settle(store: &Store, mut open: Open, locate: Locate) -> Result<()> {
-    // To wait for one of these now would be out of order, and could deadlock with whoever is deleting it.
+    // Waiting for one of these now would break the lock order, and could deadlock with a transaction that is deleting
+    // it.
     let mut late = open.missing.extract_if(.., |target, _| open.passed.contains(target)).collect();
     lock_found(store, &mut late, Busy::CountAsMissing)?;
     lock_found(store, &mut open.missing, Busy::Wait)?;

@@ -1,6 +1,6 @@
-//! What the triggers may know of the statement that a function is running.
+//! The statement that a write function is running, as the triggers see it.
 //!
-//! The server calls the triggers, so no argument can carry it to them.
+//! PostgreSQL calls the triggers, so this state cannot be passed as an argument.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -96,7 +96,7 @@ pub(super) fn is_running(store: &Store) -> bool {
     running(store).is_some()
 }
 
-/// For a row that has passed users' triggers on its way to being inserted.
+/// The precomputed version and earliest instant of a row that has passed users' triggers and is about to be inserted.
 pub(super) fn first_version(store: &Store, identity: Identity, document: Json) -> Option<(i32, i64)> {
     let statement = running(store)?;
     let row = statement.rows.get(&identity)?;
@@ -148,7 +148,7 @@ pub(super) fn correct(
     outcome.and(corrected.ok_or_else(head::concurrent_change))
 }
 
-/// Gives a row this version, with the columns and `meta` that go with it. Nothing is recorded.
+/// Gives a row this version, with the columns and `meta` that go with it. The change is neither indexed nor logged.
 pub fn restamp(store: &Store, code: TypeCode, id: &str, version: i32, earliest: i64) -> Result<(i64, Jsonb)> {
     let _running = begin(store, &[])?;
     correct(store, code, id, version, earliest)

@@ -66,7 +66,7 @@ pub fn before_row(trigger: &Trigger) -> Result<Returned> {
     let instant = context.now().max(earliest);
     let stamped = resource::with_meta(document, &id, version, instant)
         .map_err(|error| write::located(error, &store, code, &id))?;
-    // Each copy of a large document goes as soon as the next is made.
+    // Each copy of a large document is freed as soon as the next is made.
     let stamped = OwnedJsonb::new(stamped);
     row(version, instant, Value::Stored(stamped.stored()))
 }
@@ -98,8 +98,8 @@ fn identify(store: &Store, document: Json, old: Option<Row>, new: Row) -> Result
 
 /// The version of an inserted row, and the earliest instant that it may have.
 ///
-/// A resource that is deleted between this and the insert makes the answer stale. Locking a live row
-/// closes most of that gap, and `indexing` checks again when the row is in.
+/// The answer is stale if the resource is deleted between this call and the insert. Locking an existing row closes most
+/// of that gap, and `indexing` checks again after the insert.
 fn first_version(store: &Store, identity: Identity, id: &str, document: Json) -> Result<(i32, i64)> {
     if let Some(expected) = running::first_version(store, identity, document) {
         return Ok(expected);

@@ -1,4 +1,4 @@
-//! Writing `head`, `ordered` and `history`. It runs on one partition.
+//! Writing `head`, `ordered` and `history`, on one partition.
 
 use fhir_core::Result;
 use fhir_core::packed::Packed;
@@ -10,7 +10,7 @@ use crate::store::Store;
 use crate::store::head::{self, Version};
 use crate::store::partitions::{PartitionTask, Relation};
 
-/// A statement with more rows than this is a load.
+/// A statement with more rows than this counts as a bulk load.
 pub const LOAD_ROWS: usize = 100;
 
 /// The columns that `head` and `history` have in common.
@@ -37,7 +37,7 @@ fn modify_with(store: &Store, template: &str, versions: &[&Version], more: &[Val
     store.partitions().modify(template, &[&columns, more].concat())
 }
 
-/// Makes each version the head of its resource, in the place of the one given with it.
+/// Makes each new version the head of its resource, replacing the old head that it is paired with.
 pub fn replace_heads(store: &Store, changes: &[(Option<&Version>, Version)]) -> Result<()> {
     let versions = |has_head| -> Vec<_> {
         changes.iter().filter(|(old, _)| old.is_some() == has_head).map(|(_, new)| new).collect()
@@ -111,7 +111,7 @@ pub fn reorder<'a>(
         );
     }
     for (statement, mut rows) in [(delete as fn(String) -> String, gone), (insert, added)] {
-        // In index order, neighbours share pages.
+        // Sorted in index order, so that consecutive rows touch the same pages.
         rows.sort_unstable();
         let keys = Vec::from_iter(rows.iter().map(|(_, key)| *key));
         let (lanes, values): (Vec<i32>, Vec<&[u8]>) =
@@ -131,7 +131,7 @@ pub fn merge_pending(store: &Store) -> Result<()> {
     store.partitions().run(&MERGE_PENDING, &(), &mut |()| {})
 }
 
-/// No rollback undoes it, so it need not count as a write.
+/// A rollback does not undo the merge, so the task need not count as a write.
 pub(super) static MERGE_PENDING: PartitionTask<(), ()> = PartitionTask {
     name: "merge the pending list",
     writes: false,

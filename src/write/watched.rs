@@ -1,4 +1,4 @@
-//! The resources of a statement that some feature must hear of, such as SearchParameters.
+//! The resources of a statement whose types some feature watches, such as SearchParameters.
 
 use fhir_core::Result;
 use fhir_core::packed::Packed;

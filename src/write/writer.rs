@@ -38,7 +38,7 @@ pub(super) fn of(store: &Store) -> &dyn Writer {
     store.placement.get::<dyn Writer>().unwrap_or(&PlainSql)
 }
 
-/// It leaves rights and policies to the server.
+/// The writer for a single server. It runs SQL as the caller, so PostgreSQL checks rights and policies.
 pub struct PlainSql;
 
 impl Writer for PlainSql {
@@ -63,7 +63,7 @@ impl Writer for PlainSql {
             }
             Existing::Keep => "NOTHING",
         };
-        // By name, since the primary key of a store that has been distributed includes `key`.
+        // The constraint is named, since the primary key of a store that has been distributed also includes `key`.
         let primary_key = store.name_of(Relation::RESOURCE_PKEY);
         // An inserted row has no xmax, and one that ON CONFLICT updated has that of its lock.
         let text = store.partition_sql(&format!(
@@ -134,7 +134,8 @@ impl Writer for PlainSql {
     }
 }
 
-/// The statement returns no row for a resource that it left as it was, nor for one that a trigger skipped.
+/// Whether a user's trigger skipped the write. The upsert returns no row for a skipped resource, but none for an
+/// unchanged one either.
 fn was_skipped(store: &Store, row: &ExpectedRow, resource: &Resource, existing: Existing) -> Result<bool> {
     if row.first_version.get().is_some() {
         return Ok(true);
