@@ -76,7 +76,7 @@ pub fn declare_all(store: &Store) -> Result<()> {
     declare(store, &ids)
 }
 
-/// Refuses a SearchParameter that is invalid by itself. A composite's components may be stored later in the same write.
+/// Refuses a SearchParameter that is invalid by itself. A composite's components need not be stored yet.
 pub(super) fn check(store: &Store, code: TypeCode, resource: Json) -> Result<()> {
     if store.type_name(code) != SOURCE_TYPE {
         return Ok(());

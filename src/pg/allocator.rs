@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fhir_core::memory;
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 
-/// Given back when memory has run out, for the message and the rollback. It is never written to.
+/// Freed when memory runs out, to make room for the error message and the rollback. It is never written to.
 static RESERVE: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
 const RESERVE_LAYOUT: Layout = Layout::new::<[u8; 4 << 20]>();
 
@@ -59,7 +59,8 @@ fn counted(block: *mut u8, old_bytes: usize, new_bytes: usize) -> *mut u8 {
     block
 }
 
-/// Returns if the reserve is spent, and Rust then aborts. Being `extern "C"`, it cannot unwind.
+/// Ends the backend with `FATAL`. Returns only if the reserve is spent already, and Rust then aborts. Being
+/// `extern "C"`, it cannot unwind.
 #[cold]
 extern "C" fn end_process(wanted_bytes: usize) {
     let reserve = RESERVE.swap(ptr::null_mut(), Relaxed);

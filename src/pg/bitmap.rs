@@ -1,8 +1,8 @@
 //! Counting rows from a GIN index, without reading the heap pages that are all-visible.
 //!
-//! A bitmap can hold a dead row that VACUUM removes a moment later, marking its page all-visible. Marking
-//! a page gives the visibility map a new LSN. So a mark is trusted only if that part of the
-//! map is older than the scan: then the page was all-visible all along, and its entries are its live rows.
+//! A bitmap can hold a dead row that VACUUM removes a moment later, marking its page all-visible. Setting that bit
+//! gives the visibility map's page a new LSN. So a bit is trusted only if that LSN is older than the scan: then the
+//! heap page was all-visible all along, and its index entries are exactly its live rows.
 
 use std::ptr;
 
@@ -13,13 +13,13 @@ use super::memory::Scratch;
 use super::sql::Exhaustive;
 
 const MAX_BITMAP_BYTES: usize = 64 << 20;
-/// Two bits each, after a page header.
+/// The visibility map has two bits for each block, after a page header.
 const BLOCKS_PER_MAP_PAGE: BlockNumber = (pg_sys::BLCKSZ - 24) * 4;
 const OVERLAPS: u16 = 1;
 const SHARE_LOCK: i32 = pg_sys::AccessShareLock as i32;
 
-/// How many rows under the active snapshot have an element of each group in their indexed array, or `None` if the index alone cannot
-/// tell. No rights are checked.
+/// Counts the rows visible to the active snapshot whose indexed array has an element of each group. `None` if the index
+/// alone cannot tell. No rights are checked.
 pub fn count(table: Oid, index: Oid, groups: &[Vec<i64>]) -> Option<u64> {
     // SAFETY: both are open and locked while they are read, and `is_usable` checks what they are.
     Scratch::new().run(|| unsafe {
@@ -37,7 +37,8 @@ pub fn count(table: Oid, index: Oid, groups: &[Vec<i64>]) -> Option<u64> {
     })
 }
 
-/// A store's owner can replace its tables and indexes. A serializable transaction must lock what it reads.
+/// Checks the kinds of table and index, since a store's owner can replace them. Also false in a serializable
+/// transaction, which must take predicate locks on what it reads.
 unsafe fn is_usable(table: Relation, index: Relation) -> bool {
     // SAFETY: both are open, and the second is an index, with at least one column.
     unsafe {
@@ -160,7 +161,7 @@ unsafe fn count_on_page(table: Relation, block: BlockNumber, offsets: &[OffsetNu
     }
 }
 
-/// Stops, and returns false, at a page whose rows the bitmap does not know exactly.
+/// Stops, and returns false, at a page that is lossy or needs a recheck.
 #[cfg(not(feature = "pg18"))]
 unsafe fn each_page(
     bitmap: *mut pg_sys::TIDBitmap,

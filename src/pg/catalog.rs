@@ -48,7 +48,7 @@ pub fn relation_named(name: &CStr, schema: Oid) -> Option<Oid> {
     valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
 }
 
-/// Its schema and its name.
+/// A relation's schema and name.
 pub fn relation_place(relation: Oid) -> Option<(Oid, String)> {
     // SAFETY: cache lookups.
     unsafe { taken(pg_sys::get_rel_name(relation)).map(|name| (pg_sys::get_rel_namespace(relation), name)) }
@@ -139,7 +139,7 @@ pub fn may_become(role: Oid) -> bool {
     can_act_as(current_role(), role)
 }
 
-/// From PostgreSQL 16 a membership can give neither: `WITH INHERIT FALSE, SET FALSE`.
+/// From PostgreSQL 16, a membership `WITH INHERIT FALSE, SET FALSE` gives neither the role's rights nor `SET ROLE`.
 fn can_act_as(member: Oid, role: Oid) -> bool {
     #[cfg(feature = "pg15")]
     use pg_sys::is_member_of_role as can_set_role;
@@ -191,7 +191,7 @@ pub fn hash_of(number: i64) -> i32 {
     }
 }
 
-/// Tells an object of this database from those of every other, for use in shared memory.
+/// An id for an object of this database that is unique across all databases, for use in shared memory.
 pub fn server_wide_id(object: Oid) -> i64 {
     i64::from(process::own_database().to_u32()) << 32 | i64::from(object.to_u32())
 }

@@ -58,7 +58,7 @@ impl Procedure {
         }
     }
 
-    /// Inside a transaction block this does nothing. Nothing of the server's may be in use.
+    /// Does nothing inside a transaction block. The caller must hold no server resource, since the commit frees them.
     pub fn commit(&self) {
         if self.may_commit {
             // SAFETY: the connection is not atomic, and the server begins the next transaction.

@@ -94,7 +94,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    /// Whether the work itself is at fault, and not a node that it needed or the moment that it ran at.
+    /// Whether the work itself is at fault, as opposed to an unreachable node or a concurrent transaction.
     pub fn is_own(&self) -> bool {
         ["0A", "2", "38", "39", "42", "54", "P0"].iter().any(|class| self.state.starts_with(class))
     }
@@ -103,7 +103,7 @@ impl Failure {
         self.state == "57014"
     }
 
-    /// `None` for a panic that is a bug, and no error.
+    /// `None` for a panic that is a bug, and not an error in transit.
     pub(super) fn of_panic(payload: &(dyn Any + Send)) -> Option<Self> {
         if let Some(error) = payload.downcast_ref::<ServerError>() {
             // SAFETY: the data is alive with the error, and each of its texts is null or terminated.

@@ -1,8 +1,8 @@
-//! Whether this library and the extension's SQL are of one version.
+//! Checks that this library and the extension's SQL have the same version.
 //!
-//! A session keeps the library that it has loaded while the SQL and the stores are upgraded under it. Every
-//! upgrade script replaces a function, and every migration says that it has, so a check holds until the
-//! server next reports a change to `pg_proc`. It reports a rollback too.
+//! A session keeps the library that it has loaded, even while the SQL and the stores are upgraded. Every upgrade script
+//! replaces a function, and every migration calls [`announce_upgrade`]. So a check stays valid until PostgreSQL next
+//! invalidates `pg_proc`, which it also does on a rollback.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int};
@@ -40,7 +40,7 @@ extern "C-unwind" fn on_change(_argument: Datum, _cache: c_int, _hash: u32) {
     EPOCH.set(EPOCH.get() + 1);
 }
 
-/// It changes whenever the extension or a store may have been upgraded, or a table or a schema altered.
+/// A number that changes whenever the extension or a store may have been upgraded, or a table or a schema altered.
 pub fn epoch() -> u64 {
     EPOCH.get()
 }
@@ -50,7 +50,8 @@ pub fn announce_upgrade() {
     // SAFETY: these only queue and process invalidation messages, inside a transaction.
     unsafe {
         pg_sys::CacheInvalidateCatalog(pg_sys::ProcedureRelationId);
-        // A rollback repeats only the messages of ended commands, and only a used command can end.
+        // A rollback replays only the invalidations of finished commands, and the command counter advances only if the
+        // command id was used.
         pg_sys::GetCurrentCommandId(true);
         pg_sys::CommandCounterIncrement();
     }
@@ -83,7 +84,7 @@ pub fn check_version() -> Result<()> {
     }
 }
 
-/// Without SQL, since an index function can be the first to ask, and in a parallel worker.
+/// Reads `pg_extension` without SQL, since the first caller can be an index function, even in a parallel worker.
 fn installed_version() -> Option<String> {
     let (lock, mut version) = (pg_sys::AccessShareLock as i32, None);
     // SAFETY: the catalog is open and locked. Its name and version are a name and a text that are never

@@ -30,7 +30,7 @@ impl Lock {
         })
     }
 
-    /// Holds it until the transaction ends; a prepared transaction keeps it.
+    /// Takes the lock exclusively until the transaction ends. A prepared transaction keeps it.
     pub fn take(&self) {
         // SAFETY: the tag is valid, and the transaction releases the lock.
         unsafe { pg_sys::LockAcquire(&self.0, EXCLUSIVE, false, false) };
@@ -55,7 +55,7 @@ impl Lock {
         }
     }
 
-    /// As [`Lock::take`], together with others.
+    /// As [`Lock::take`], in shared mode.
     pub fn share(&self) {
         // SAFETY: as above.
         unsafe { pg_sys::LockAcquire(&self.0, SHARED, false, false) };
@@ -99,7 +99,8 @@ impl Holder {
     }
 }
 
-/// Lets go of the locks that a read takes, as soon as it has ended. Unlike a savepoint, Citus does not notice.
+/// Releases the locks that `read` takes as soon as it returns. A savepoint would do that too, but Citus would notice
+/// it.
 pub fn briefly<T>(read: impl FnOnce() -> T) -> T {
     use pg_sys::ResourceReleasePhase::*;
     // SAFETY: the new owner is a child of the current one, so the abort that follows an error releases it too.

@@ -1,7 +1,7 @@
-//! Working with the planner: row estimates, and the node of `scan` in the place of a function scan.
+//! Planner hooks: row estimates, and replacing a function scan by the custom scan node of `scan`.
 //!
-//! A row source must have a support function. The server calls that before it chooses paths, which loads the
-//! library and so installs the hook in time, with or without preloading.
+//! A row source must have a support function. PostgreSQL calls that before it chooses paths, which loads the library
+//! and so installs the hook in time, with or without preloading.
 
 use std::cell::Cell;
 use std::ffi::c_int;
@@ -74,14 +74,14 @@ pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result
         let Some(first) = items::<Node>((*asked.node.cast::<pg_sys::FuncExpr>()).args).next() else {
             return call.returns_nothing();
         };
-        // Working out anything but a constant could raise an error that running would never reach.
+        // Evaluating anything but a constant could raise an error that execution would never reach.
         let constant = pgrx::is_a(first, NodeTag::T_Const).then(|| &*first.cast::<pg_sys::Const>());
         let text = constant.filter(|value| !value.constisnull && value.consttype == pg_sys::TEXTOID);
         match text.and_then(|text| estimate(<&str>::read(text.constvalue).ok()?)) {
             Some(rows) => asked.rows = rows.max(1.0).round(),
             None => return call.returns_nothing(),
         }
-        // A role under a policy must not find this number in a kept plan.
+        // A cached plan with this estimate must not be reused by a role under row-level security.
         if let Some(statement) = (*asked.root).glob.as_mut() {
             statement.dependsOnRole = true;
         }
@@ -159,7 +159,8 @@ unsafe fn source_call(entry: *mut pg_sys::RangeTblEntry) -> Option<(*mut Node, u
         if pg_sys::get_func_support(call.funcid) == pg_sys::Oid::INVALID {
             return None;
         }
-        // A function that was altered to have a definer or settings has the address of a wrapper.
+        // A function that was altered to `SECURITY DEFINER` or given `SET` options has the address of a wrapper, and so
+        // does not match.
         let mut function = pg_sys::FmgrInfo::default();
         pg_sys::fmgr_info(call.funcid, &mut function);
         let address = function.fn_addr? as usize;

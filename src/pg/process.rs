@@ -32,7 +32,7 @@ macro_rules! entry_point {
 }
 pub(crate) use entry_point;
 
-/// Another process, as shared memory can hold it. It must take itself out of there before it ends.
+/// A handle to another process, to keep in shared memory. The process must remove its handle before it exits.
 #[derive(Clone, Copy)]
 pub struct Process {
     pid: c_int,
@@ -84,7 +84,7 @@ pub fn register_permanent(kind: &str, function: &str) {
     unsafe { pg_sys::RegisterBackgroundWorker(&mut worker) }
 }
 
-/// A process that this one has asked for. This one is woken when it starts and when it ends.
+/// A background worker that this process has requested. This process is woken when the worker starts and ends.
 pub struct Child(*mut pg_sys::BackgroundWorkerHandle);
 
 impl Child {
@@ -150,7 +150,7 @@ pub fn connect(database: Option<Oid>) {
         pqsignal(pg_sys::SIGHUP as c_int, Some(raw::SignalHandlerForConfigReload));
         pg_sys::BackgroundWorkerUnblockSignals();
         pg_sys::BackgroundWorkerInitializeConnectionByOid(database.unwrap_or(Oid::INVALID), Oid::INVALID, 0);
-        // A database's owner chooses its defaults.
+        // Overrides these settings, since a database's owner can choose their defaults.
         for (name, value) in [
             (c"search_path", c"pg_catalog, pg_temp"),
             (c"default_transaction_isolation", c"read committed"),
@@ -174,7 +174,7 @@ pub fn wait(time: Duration) {
     super::check_for_interrupts();
 }
 
-/// What a backend does between statements: it follows a reload, and hands in its statistics.
+/// What a backend does between statements: reloads the configuration if asked to, and reports its statistics.
 pub fn catch_up() {
     // SAFETY: no transaction is open, and the flag is only ever set by the signal handler.
     unsafe {

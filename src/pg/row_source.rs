@@ -30,14 +30,15 @@ pub trait RowStream {
     /// A batch may be empty although more follow.
     fn next_batch(&mut self, rows: &mut Rows) -> Result<Progress>;
 
-    /// A test for later: whether the same arguments might give other rows by then, under the same snapshot.
+    /// Returns a test of whether the same arguments might now give other rows under the same snapshot, as after a
+    /// change of settings.
     fn staleness_test(&self) -> Result<Box<dyn Fn() -> bool>>;
 }
 
 pub enum Progress {
     More,
     Done,
-    /// Under [`ScanHints::wants_only_count`], the number of all rows in the place of the rows.
+    /// Under [`ScanHints::wants_only_count`], the number of rows instead of the rows.
     Counted(u64),
 }
 

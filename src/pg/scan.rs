@@ -58,7 +58,7 @@ struct Scan {
     hints: ScanHints,
     call: *mut pg_sys::SetExprState,
     memory: MemoryContext,
-    /// Those that the rows are for, as bytes.
+    /// The arguments that the current rows were found for, as bytes.
     arguments: Option<Vec<Option<Vec<u8>>>>,
     is_stale: Option<Box<dyn Fn() -> bool>>,
     /// Whether the executor has given the node new parameters. Without any, a rescan must repeat its rows.
@@ -72,7 +72,7 @@ struct Scan {
     /// Where the rows were only counted: how many there are, and how many are left.
     counted: Option<(u64, u64)>,
     has_dropped_rows: bool,
-    /// For a cursor that may scroll, and once the same rows were asked for twice.
+    /// Whether rows are kept for a rescan. Set for a scrollable cursor, and once the same rows were asked for twice.
     keeps_rows: bool,
 }
 
@@ -87,7 +87,7 @@ impl Scan {
             if !self.must_evaluate
                 && let Some((_, left @ 1..)) = &mut self.counted
             {
-                // The slot still holds the row of NULLs that stands for each.
+                // The slot still holds the row of NULLs that stands for each counted row.
                 *left -= 1;
                 return Ok(());
             }
@@ -96,7 +96,8 @@ impl Scan {
                 self.start(&self.evaluate(node.ps.ps_ExprContext))?;
             }
             let is_forward = (*node.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
-            // While rows may still come, the store is not read past its end, where its pointer would stay.
+            // While more rows may come, never read the tuplestore past its end, since its read pointer would stay
+            // there.
             while is_forward
                 && self.unread == 0
                 && let Some(stream) = &mut self.stream
@@ -249,8 +250,8 @@ unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut TupleTab
     }
 }
 
-/// While a statement rechecks a row that changed under it, the server asks a scan of no table for each of
-/// its rows this way, and not by [`fetch`].
+/// During EvalPlanQual, the recheck of a concurrently updated row, PostgreSQL gets each row of a scan without a table
+/// from this function, and not from [`fetch`].
 unsafe extern "C-unwind" fn recheck(node: *mut pg_sys::ScanState, slot: *mut TupleTableSlot) -> bool {
     // SAFETY: as for `fetch`, whose slot this is.
     unsafe {

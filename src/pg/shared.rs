@@ -72,7 +72,7 @@ impl<T: Default + Sync + 'static> Shared<T> {
         })
     }
 
-    /// As [`Shared::read`], alone.
+    /// As [`Shared::read`], under an exclusive lock.
     pub fn write<R>(&self, work: impl FnOnce(&mut T, &mut [u8]) -> R) -> Option<R> {
         let (place, _held) = self.acquire(LWLockMode::LW_EXCLUSIVE)?;
         // SAFETY: the area was initialised at this size, and the lock keeps all others out.

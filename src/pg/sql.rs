@@ -50,8 +50,8 @@ impl Sql for String {
     }
 }
 
-/// A statement on the tables of one schema. `ALTER SCHEMA … RENAME` waits for nobody, so by the time that the
-/// server reads the text, its name may be another schema's.
+/// A statement on the tables of one schema. `ALTER SCHEMA … RENAME` waits for no lock, so by the time that PostgreSQL
+/// parses the text, the name may belong to another schema.
 pub struct InSchema<'a> {
     pub text: String,
     pub schema: Oid,
@@ -285,7 +285,7 @@ impl Drop for Connection {
     }
 }
 
-/// Sets `plan_cache_mode = force_custom_plan` aside, under which a kept statement is planned for every call.
+/// Overrides `plan_cache_mode = force_custom_plan`, under which a prepared statement is planned for every call.
 struct GenericPlans(bool);
 
 impl GenericPlans {
@@ -312,7 +312,7 @@ impl Drop for GenericPlans {
     }
 }
 
-/// Sets `gin_fuzzy_search_limit` aside, under which an index scan drops rows at random.
+/// Turns off `gin_fuzzy_search_limit`, under which an index scan drops rows at random.
 pub(super) struct Exhaustive(c_int);
 
 impl Exhaustive {

@@ -1,4 +1,4 @@
-//! Watching statements that no trigger or transaction callback tells of.
+//! Hooks for the statements that no trigger or transaction callback reports.
 //!
 //! The hooks have no guard and hold nothing to drop, so that errors pass through unchanged.
 

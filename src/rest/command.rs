@@ -59,7 +59,7 @@ impl<'a> Command<'a> {
             Target::Id(id) => Ok(Subject::Named((code, id))),
             Target::Matching => Criteria::of_type(store, code, &request.url).map(Subject::Matching),
         };
-        // A guard that is silently ignored would let through the very write that it was meant to stop.
+        // A precondition that was silently ignored would allow the very write that it was meant to stop.
         if request.if_none_exist.is_some() && !matches!(interaction, Interaction::Create(_)) {
             return Err(Error::invalid("ifNoneExist applies only to a create"));
         }
