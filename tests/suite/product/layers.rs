@@ -133,7 +133,7 @@ fn code_lines() -> Vec<(String, String)> {
 
 #[test]
 fn at_most_ten_lines_outside_citus_ask_for_the_placement_or_name_the_module() {
-    let words = ["citus", "cluster(", "shard", ".placement", "placement_of(&", ".distribution"];
+    let words = ["citus", "cluster(", "shard", ".placement", ".guards_writes(", ".distribution"];
     let mut asking = code_lines();
     asking.retain(|(file, line)| {
         !file.starts_with("citus/") && words.iter().any(|word| line.to_lowercase().contains(word))
