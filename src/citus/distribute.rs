@@ -86,7 +86,7 @@ fn spread(store: &Store, shard_count: Option<i32>) -> Result<()> {
     };
     script(include_str!("../../sql/store/distribute.sql"))?;
     refuse_other_triggers(store)?;
-    texts(KEY_DEFAULT, &[Value::Text(&store.name)])?.iter().try_for_each(|text| sql::run_script(text))?;
+    texts(KEY_DEFAULT, &[Value::Text(&store.name)])?.iter().try_for_each(sql::run_script)?;
     create::make_private(&store.name, &TABLES, false)?;
     call(FIRST, DISTRIBUTED[0], &[shard_count.map_or(Value::NO_INT4, Value::Int4)])?;
     let first = store.sql(&format!("@store@.{}", DISTRIBUTED[0])).text;

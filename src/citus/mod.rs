@@ -132,7 +132,7 @@ impl Distribution for Citus {
         }
     }
 
-    /// The coordinator sees every write before the shards do.
+    /// The coordinator opens the store for every write, and opening fails while a trigger is off.
     fn guards_writes(&self, store: &AnyStore) -> Result<bool> {
         layout::has_shards(store.schema)
     }

@@ -142,7 +142,7 @@ fn do_read(store: &Store, task: ReadRequest, answer: &mut Answer) -> Result<()> 
             })
         }
         ReadRequest::Documents(wanted) => documents::find(store, &wanted, answer),
-        ReadRequest::Search(step_for) => search::answer(store, *step_for, answer),
+        ReadRequest::Search(step) => search::answer(store, *step, answer),
         ReadRequest::Task(name, input) => task_named(name)?.run(store, input, &mut |item| answer.add(&item)),
     }
 }

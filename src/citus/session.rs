@@ -77,7 +77,7 @@ impl WriteContext for Session {
         Ok(self.parameters.tx)
     }
 
-    fn strict_base_url(&self, _: &Store) -> Option<String> {
+    fn strict_base_url(&self) -> Option<String> {
         self.parameters.strict_base_url.clone()
     }
 
@@ -109,7 +109,8 @@ impl WriteContext for Session {
 
 impl Session {
     fn make_room(&self, bytes: usize) -> Result<()> {
-        if self.noted_bytes.replace(self.noted_bytes.get() + bytes) > MAX_NOTED_BYTES {
+        self.noted_bytes.update(|noted| noted + bytes);
+        if self.noted_bytes.get() > MAX_NOTED_BYTES {
             return Err(Error::limit("one statement has written more than the coordinator can check")
                 .with_hint("Write fewer rows at a time, or use fhir_import."));
         }

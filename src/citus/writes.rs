@@ -115,7 +115,7 @@ impl Cluster<'_> {
             instant: pg::now().max(pending::own_newest(store) + 1),
             is_load,
             checks_references: settings::checks_references(),
-            strict_base_url: context.strict_base_url(store),
+            strict_base_url: context.strict_base_url(),
             has_user_triggers: store.triggers.has_user_triggers,
         };
         let (mut tasks, mut task_of) = (Vec::new(), BTreeMap::new());

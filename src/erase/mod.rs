@@ -98,10 +98,10 @@ fn remove(
             let removed = remove_versions(store, resource, choose, &mut corrections)?;
             if removed > 0 {
                 record(store, action, resource, removed)?;
-                let remaining = &old_versions::version_numbers(store, (resource.0, hash::key(&resource.1)))?;
-                let erased = Erased { name: resource, remaining };
-                feature::all().try_for_each(|feature| (feature.after_erase)(store, &erased))?;
             }
+            let remaining = &old_versions::version_numbers(store, (resource.0, hash::key(&resource.1)))?;
+            let erased = Erased { name: resource, remaining };
+            feature::all().try_for_each(|feature| (feature.after_erase)(store, &erased))?;
             total += removed as u64;
         }
         let (keys, tallies): (Vec<i64>, Vec<_>) =

@@ -187,11 +187,11 @@ pub fn read(store: &Store, commits: &Commits, filter: ChangeFilter, visit: OnCha
 
 /// Which changes the caller's policies allow. A deletion is visible if the version that it removed is.
 pub fn permitted<'a>(store: &Store, changes: impl IntoIterator<Item = &'a Change>) -> Result<Vec<bool>> {
-    let judged = changes.into_iter().map(|change| match change.operation {
+    let hits = changes.into_iter().map(|change| match change.operation {
         Operation::Delete => Hit { version: change.version - 1, is_past: true, ..change.hit() },
         _ => change.hit(),
     });
-    policy::permitted(store, &judged.collect::<Vec<_>>())
+    policy::permitted(store, &hits.collect::<Vec<_>>())
 }
 
 /// As [`read`], for the changes that the caller may see.

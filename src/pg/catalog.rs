@@ -67,7 +67,7 @@ pub fn table_owner(table: Oid) -> Option<Oid> {
 }
 
 /// The owner of a schema, who can replace its tables. `None` if that owner can act as `role` anyway.
-pub fn lesser_schema_owner(schema: Oid, role: Oid) -> Option<Oid> {
+pub fn untrusted_schema_owner(schema: Oid, role: Oid) -> Option<Oid> {
     use pg_sys::SysCacheIdentifier::{DATABASEOID, NAMESPACEOID};
     /// # Safety
     /// The cache must hold rows that begin with a `T`.

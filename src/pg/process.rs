@@ -228,7 +228,7 @@ pub fn databases() -> Vec<Database> {
 
 /// Whether a command is dropping, renaming, moving or copying the database. Each of those locks it, and
 /// then waits five seconds for others to leave.
-pub fn is_being_vacated(database: Oid) -> bool {
+pub fn is_locked_by_ddl(database: Oid) -> bool {
     const MODE: c_int = pg_sys::RowExclusiveLock as c_int;
     let tag = pg_sys::LOCKTAG {
         locktag_field1: 0,

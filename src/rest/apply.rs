@@ -71,7 +71,7 @@ pub fn apply(store: &Store, plan: &Plan, wanted: Return) -> Result<Vec<Response>
         written: HashMap::new(),
         responses: vec![Response::new(204); plan.commands.len()],
     };
-    references::deferring_held(store, &|error, name| locate(plan, error, name), || {
+    references::deferring_with_own_locks(store, &|error, name| locate(plan, error, name), || {
         let mut targets = targets.iter().filter(|name| !plan.steps.contains_key(name)).peekable();
         for (name, step) in &plan.steps {
             pg::check_for_interrupts();
@@ -190,7 +190,7 @@ impl<'p> Applying<'p> {
 
     fn write(&mut self, kind: Kind, rows: &[Row<'p>]) -> Result<()> {
         rows.chunks(STATEMENT_ROWS).try_for_each(|rows| match kind {
-            Kind::Hold => references::hold(self.store, rows.iter().map(|row| row.name)),
+            Kind::Hold => references::lock_targets(self.store, rows.iter().map(|row| row.name)),
             Kind::Delete => {
                 let names = Vec::from_iter(rows.iter().map(|row| row.name.clone()));
                 let deleted = write::delete_all(self.store, &names)?;

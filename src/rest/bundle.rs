@@ -101,7 +101,7 @@ struct Queued<'a> {
     /// The resource that decides its place in lock order. `None` if the resource will get a new id.
     name: Option<Name>,
     /// Set if the write must run on its own, because other entries in its group could change its result.
-    is_solitary: bool,
+    runs_alone: bool,
 }
 
 fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<Vec<Response>> {
@@ -139,7 +139,7 @@ fn batch(store: &Store, entries: Vec<Result<Entry>>, wanted: Return) -> Result<V
     writes.sort_by_cached_key(|write| (write.name.is_none(), write.name.clone(), write.command.method()));
 
     let groups =
-        writes.chunk_by(|a, b| !a.is_solitary && !b.is_solitary).flat_map(|run| run.chunks(BATCH_GROUP));
+        writes.chunk_by(|a, b| !a.runs_alone && !b.runs_alone).flat_map(|run| run.chunks(BATCH_GROUP));
     for group in groups {
         let commands = Vec::from_iter(group.iter().map(|write| &write.command));
         let together = match group {
@@ -173,10 +173,10 @@ fn queued<'a>(
     command: Command<'a>,
     placeholders: &HashSet<&str>,
 ) -> Result<Queued<'a>> {
-    let mut is_solitary = settings::checks_references() || matches!(command.action, Action::Patch(_));
+    let mut runs_alone = settings::checks_references() || matches!(command.action, Action::Patch(_));
     let mut dependency = None;
     each_reference(command.document().unwrap_or(Json::null()), &mut |text| {
-        is_solitary |= conditional_type(store.definitions(), text).is_some();
+        runs_alone |= conditional_type(store.definitions(), text).is_some();
         dependency = dependency.or(placeholders.contains(text).then_some(text));
     });
     if let Some(text) = dependency {
@@ -187,7 +187,7 @@ fn queued<'a>(
         .with_hint("Make the Bundle a transaction."));
     }
     let name = if let Subject::Named(name) = &command.subject { Some(name.clone()) } else { None };
-    Ok(Queued { at, command: Command { full_url: None, ..command }, name, is_solitary })
+    Ok(Queued { at, command: Command { full_url: None, ..command }, name, runs_alone })
 }
 
 /// The row that a conditional command will lock, unless the store changes first.

@@ -77,7 +77,7 @@ impl Exchange {
         let mut if_none_exist = headers.get("if-none-exist").map(plus::as_space);
         let given = query.parameters.len();
         let subsetting = take_subsetting(&store, method, &mut query, handling)?;
-        adopt_habits(&store, method, &mut query, &mut if_none_exist);
+        accept_fhirpy_forms(&store, method, &mut query, &mut if_none_exist);
         if query.parameters.len() != given {
             url = query.to_url("").into();
         }
@@ -195,7 +195,12 @@ fn take_subsetting(
 }
 
 /// Accepts two non-standard forms that fhirpy sends: a conditional create's criteria in the URL, and `_totalMethod`.
-fn adopt_habits(store: &Store, method: Method, query: &mut QueryText, if_none_exist: &mut Option<Cow<str>>) {
+fn accept_fhirpy_forms(
+    store: &Store,
+    method: Method,
+    query: &mut QueryText,
+    if_none_exist: &mut Option<Cow<str>>,
+) {
     if method == Method::Post
         && if_none_exist.is_none()
         && store.definitions().resource_type(&query.path).is_some()

@@ -118,8 +118,8 @@ pub fn missing(store: &Store, name: &Name, version: Option<i32>) -> Failure {
         match found.filter(head::Version::is_deletion) {
             Some(deletion) if store.has_policies()? => {
                 // If a policy cannot be evaluated on old versions, its error must not reveal that there are some.
-                let judge = || policy::shows_past(store, &deletion.packed, deletion.number - 1);
-                crate::pg::transaction::attempt(judge).or_else(|failure| match failure.is_own() {
+                let is_visible = || policy::shows_past(store, &deletion.packed, deletion.number - 1);
+                crate::pg::transaction::attempt(is_visible).or_else(|failure| match failure.is_own() {
                     true => Ok(false),
                     false => Err(Error::new(SqlState::NOT_READY, failure.message)),
                 })

@@ -89,10 +89,11 @@ impl Walker<'_> {
         let sources = if sort_codes.is_some() { &leading.sources[..1] } else { leading.sources };
         let mut every_match_has_a_value = false;
         for source in sources {
-            let place = SlotAddress::new(self.code, source.slot);
-            let limits = if sources.len() == leading.sources.len() { self.limits(top, place)? } else { None };
+            let address = SlotAddress::new(self.code, source.slot);
+            let limits =
+                if sources.len() == leading.sources.len() { self.limits(top, address)? } else { None };
             every_match_has_a_value |= limits.is_some();
-            let range = limits.unwrap_or(Range { address: place, from: Vec::new(), to: Range::END.to_vec() });
+            let range = limits.unwrap_or(Range { address, from: Vec::new(), to: Range::END.to_vec() });
             let walk = self.resume(Walk::new(range, descending), top, resumed.as_deref());
             let Some(SortCodes { codes, .. }) = sort_codes else {
                 self.walk(top, &walk, 0)?;
@@ -166,12 +167,12 @@ impl Walker<'_> {
 
     /// The range that a walk can keep to when the search bounds its sort parameter, as `date=ge2020&_sort=date` does. A
     /// match with several values or a long period can sort outside that range, so those matches are offered here.
-    fn limits(&self, top: &mut TopN, place: SlotAddress) -> Result<Option<Range>> {
-        if !is_bounded(self.predicate, place) {
+    fn limits(&self, top: &mut TopN, address: SlotAddress) -> Result<Option<Range>> {
+        if !is_bounded(self.predicate, address) {
             return Ok(None);
         }
         let sample = self.reader.sample(self.code)?;
-        let Some((range, beyond)) = limits_on(self.predicate, place, &sample) else { return Ok(None) };
+        let Some((range, beyond)) = limits_on(self.predicate, address, &sample) else { return Ok(None) };
         let spread = vec![beyond];
         if sample.term_rows(&spread) > sample.population() * MAX_SPREAD_SHARE {
             return Ok(None);

@@ -58,11 +58,11 @@ export! { fn fhir_internal_search_support(call) {
 }}
 
 /// What the first batch fixed for all later batches.
-struct Begun {
+struct FirstBatchState {
     snapshot: Option<LogicalSnapshot>,
     resolved: Rc<Resolved>,
     /// The role whose row-level security policies applied, if any did.
-    policed: Option<Oid>,
+    policy_role: Option<Oid>,
 }
 
 /// What a search's answer depends on besides its arguments and the snapshot.
@@ -78,7 +78,7 @@ struct Stream {
     as_of: Option<i64>,
     reads_documents: bool,
     wants_only_count: bool,
-    begun: Option<Begun>,
+    begun: Option<FirstBatchState>,
     cursor: Cursor,
 }
 
@@ -118,19 +118,19 @@ impl RowStream for Stream {
             None => page_reader(store, search.page.as_ref(), self.as_of)?,
         };
         let (reader, base_url) = (reader.for_search(search), &self.base_url);
-        let policed = reader.has_policies.then(scope::current_role);
+        let policy_role = reader.has_policies.then(scope::current_role);
         let run = match &self.begun {
-            Some(begun) if begun.policed != policed => return Err(changed_role()),
+            Some(begun) if begun.policy_role != policy_role => return Err(changed_role()),
             Some(begun) => SearchRun::resume(&reader, search, base_url, begun.resolved.clone()),
             None => SearchRun::new(&reader, search, base_url)?,
         };
         if self.is_count() {
             return run.count().map(Progress::Counted);
         }
-        self.begun.get_or_insert_with(|| Begun {
+        self.begun.get_or_insert_with(|| FirstBatchState {
             snapshot: reader.snapshot.clone(),
             resolved: run.resolved(),
-            policed,
+            policy_role,
         });
         let (mode, records) = self.cursor.next(&run)?;
         if self.reads_documents {

@@ -21,10 +21,10 @@ const MAX_BYTES: usize = 200 << 20;
 
 /// For each resource whose version at the reader's snapshot is stale: its newly extracted values, its version number,
 /// and whether that version is in `history`.
-type Fresh = HashMap<Key, (Vec<u8>, i32, bool)>;
+type Reextracted = HashMap<Key, (Vec<u8>, i32, bool)>;
 
 #[derive(Default)]
-pub struct Unindexed(RefCell<HashMap<TypeCode, Rc<Fresh>>>);
+pub struct Unindexed(RefCell<HashMap<TypeCode, Rc<Reextracted>>>);
 
 impl SnapshotReader<'_> {
     /// Readies the reader for a search that may use a parameter which some versions lack.
@@ -33,11 +33,11 @@ impl SnapshotReader<'_> {
         self
     }
 
-    fn fresh(&self, unindexed: &Unindexed, code: TypeCode) -> Result<Rc<Fresh>> {
+    fn fresh(&self, unindexed: &Unindexed, code: TypeCode) -> Result<Rc<Reextracted>> {
         if let Some(known) = unindexed.0.borrow().get(&code) {
             return Ok(known.clone());
         }
-        let (mut fresh, mut bytes) = (Fresh::new(), 0);
+        let (mut fresh, mut bytes) = (Reextracted::new(), 0);
         for range in
             VersionRange::whole(code).into_iter().filter(|range| !range.is_past || self.snapshot.is_some())
         {

@@ -111,7 +111,7 @@ pub fn private_tables() -> Vec<&'static str> {
 /// A schema's owner could replace our tables with their own, whose triggers would then run as the store's owner.
 fn check_schema_owner(name: &str) -> Result<()> {
     let lesser = catalog::schema_named(name)
-        .and_then(|schema| catalog::lesser_schema_owner(schema, scope::current_role()));
+        .and_then(|schema| catalog::untrusted_schema_owner(schema, scope::current_role()));
     let Some(owner) = lesser.map(catalog::role_name) else { return Ok(()) };
     let message =
         format!("the schema {} belongs to {}, who would gain your rights", quoted(name), quoted(&owner));
@@ -123,12 +123,14 @@ fn check_schema_owner(name: &str) -> Result<()> {
 pub(super) fn check_owners(schema: Oid, name: &str, owner: Oid) -> Result<()> {
     let mut owners =
         tables_in(schema).into_iter().filter_map(|table| catalog::table_owner(find(table, schema)?));
-    let parts =
-        match (owners.all(|other| other == owner), catalog::lesser_schema_owner(schema, owner).is_none()) {
-            (true, true) => return Ok(()),
-            (false, _) => "the tables",
-            (true, false) => "the schema and the tables",
-        };
+    let parts = match (
+        owners.all(|other| other == owner),
+        catalog::untrusted_schema_owner(schema, owner).is_none(),
+    ) {
+        (true, true) => return Ok(()),
+        (false, _) => "the tables",
+        (true, false) => "the schema and the tables",
+    };
     Err(Error::new(SqlState::NOT_READY, format!("{parts} of store {} have different owners", quoted(name)))
         .with_hint("Give all of them to one role, as REASSIGN OWNED does."))
 }
@@ -143,7 +145,7 @@ fn guard_private_tables(name: &str, relations: &[&str]) -> Result<()> {
         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE nspname = $1 AND relname = ANY ($2) AND relkind = 'r' AND relname <> 'resource'";
     let statements = texts(GUARDS, &[Value::Text(name), Value::Texts(relations)])?;
-    statements.iter().try_for_each(|statement| sql::run_script(statement))
+    statements.iter().try_for_each(sql::run_script)
 }
 
 /// Undoes whatever `ALTER DEFAULT PRIVILEGES` has granted on the new objects, and guards the tables among them.
@@ -158,7 +160,7 @@ pub fn make_private(name: &str, relations: &[&str], owns_schema: bool) -> Result
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', title, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM object, aclexplode(acl) WHERE grantee <> owner";
     let statements = texts(query, &[Value::Text(name), Value::Texts(relations), Value::Bool(owns_schema)])?;
-    statements.iter().try_for_each(|statement| sql::run_script(statement))?;
+    statements.iter().try_for_each(sql::run_script)?;
     guard_private_tables(name, relations)
 }
 
@@ -238,6 +240,6 @@ pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
     store.require_owner()?;
     let values = [Value::Int8(store.relation(c"history")?.to_u32().into()), Value::Text(tablespace)];
     scope::with_safe_path(|| {
-        texts(MOVES, &values)?.iter().try_for_each(|statement| sql::run_script(statement))
+        texts(MOVES, &values)?.iter().try_for_each(sql::run_script)
     })
 }

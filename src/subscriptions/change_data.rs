@@ -27,7 +27,7 @@ pub fn interaction(change: &Change) -> Interaction {
 }
 
 /// The store before and after one transaction, for all of its changes.
-pub struct StoreAround<'a> {
+pub struct BeforeAndAfter<'a> {
     pub t: i64,
     store: &'a Store,
     readers: [OnceCell<SnapshotReader<'a>>; 2],
@@ -35,7 +35,7 @@ pub struct StoreAround<'a> {
     expansions: [RefCell<HashMap<String, Expansions>>; 2],
 }
 
-impl<'a> StoreAround<'a> {
+impl<'a> BeforeAndAfter<'a> {
     pub fn new(store: &'a Store, t: i64) -> Self {
         Self { t, store, readers: Default::default(), expansions: Default::default() }
     }
@@ -56,7 +56,7 @@ impl<'a> StoreAround<'a> {
 
 pub struct LoggedChange<'a, 's> {
     change: &'a Change,
-    around: &'a StoreAround<'s>,
+    around: &'a BeforeAndAfter<'s>,
     previous: OnceCell<Option<Vec<u8>>>,
     documents: [OnceCell<Option<Jsonb>>; 2],
 }
@@ -76,7 +76,7 @@ fn erased() -> Error {
 }
 
 impl<'a, 's> LoggedChange<'a, 's> {
-    pub fn new(change: &'a Change, around: &'a StoreAround<'s>) -> Self {
+    pub fn new(change: &'a Change, around: &'a BeforeAndAfter<'s>) -> Self {
         Self { change, around, previous: OnceCell::new(), documents: Default::default() }
     }
 
@@ -90,7 +90,7 @@ impl<'a, 's> LoggedChange<'a, 's> {
     }
 
     /// Whether the change is the deletion of a version that has since been erased.
-    pub fn is_void(&self) -> Result<bool> {
+    pub fn deletes_erased(&self) -> Result<bool> {
         Ok(!self.has(Side::Current) && self.previous()?.is_none())
     }
 }

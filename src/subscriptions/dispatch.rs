@@ -11,7 +11,7 @@ use fhir_core::subscriptions::subscription::Channel;
 use fhir_core::{Error, Result, SqlState};
 use pgrx::pg_sys::Oid;
 
-use super::change_data::{LoggedChange, StoreAround};
+use super::change_data::{BeforeAndAfter, LoggedChange};
 use super::engine::Engine;
 use super::{Action, Origin, document, text};
 use crate::history::feed::{self, Change, ChangeFilter, Commits};
@@ -59,7 +59,7 @@ fn locked_step(store: &Store, now: i64) -> Result<Next> {
         row.ok_or_else(|| Error::new(SqlState::DAMAGED, "the table \"dispatch\" is empty"))?;
     let base_url = settings::base_url();
     let mut engine = match ENGINES.with_borrow_mut(|engines| engines.remove(&store.oid)) {
-        Some((valid_at, engine)) if valid_at == stepped_at && engine.suits(store, &base_url) => engine,
+        Some((valid_at, engine)) if valid_at == stepped_at && engine.is_valid_for(store, &base_url) => engine,
         _ => Engine::load(store, &base_url)?,
     };
     if engine.streams.is_empty() {
@@ -165,7 +165,7 @@ impl Batch<'_> {
         let is_relevant = |row: &&LogEntry| !amendments.is_empty() || row.tallies.0.keys().any(is_watched);
         let commits = feed::commits(transactions.iter().filter(is_relevant));
         let keys: HashMap<i64, i64> = transactions.iter().map(|row| (row.t, row.tx)).collect();
-        let mut around = StoreAround::new(store, 0);
+        let mut around = BeforeAndAfter::new(store, 0);
         feed::read(
             store,
             &commits,
@@ -179,7 +179,7 @@ impl Batch<'_> {
                         self.amend(amendment)?;
                     }
                     if around.t != change.t {
-                        around = StoreAround::new(store, change.t);
+                        around = BeforeAndAfter::new(store, change.t);
                     }
                     self.evaluate(change, keys[&change.t], &around)?;
                 }
@@ -213,9 +213,9 @@ impl Batch<'_> {
         }
     }
 
-    fn evaluate(&mut self, change: &Change, tx: i64, around: &StoreAround) -> Result<()> {
+    fn evaluate(&mut self, change: &Change, tx: i64, around: &BeforeAndAfter) -> Result<()> {
         let logged = LoggedChange::new(change, around);
-        if !self.engine.matcher.watches(change.resource_type) || logged.is_void()? {
+        if !self.engine.matcher.watches(change.resource_type) || logged.deletes_erased()? {
             return Ok(());
         }
         let Change { t, committed_at, resource_type, key, version, .. } = *change;

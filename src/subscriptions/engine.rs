@@ -78,7 +78,7 @@ impl Engine {
     }
 
     /// Whether the compiled criteria are still valid for this base URL and registry.
-    pub fn suits(&self, store: &Store, base_url: &str) -> bool {
+    pub fn is_valid_for(&self, store: &Store, base_url: &str) -> bool {
         self.base_url == base_url && self.generation == store.registry.generation
     }
 

@@ -91,7 +91,7 @@ pub fn migrate(store: &Store) -> Result<Vec<(String, std::result::Result<String,
     }
     let mut ids = Vec::new();
     scope::with_new_snapshot(|| {
-        let mut all = store.collect(SELECT, &[], |row| Ok(row.get::<&str>(0)?.to_owned()))?;
+        let mut all = store.partitions().collect(SELECT, &[], |row| Ok(row.get::<&str>(0)?.to_owned()))?;
         all.sort_unstable();
         let all = Vec::from_iter(all.iter().map(String::as_str));
         read::each_current(store, &vec!["Subscription"; all.len()], &all, &mut |position, _, stored| {

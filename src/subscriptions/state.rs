@@ -55,8 +55,9 @@ pub(super) fn is_hidden(store: &Store, state: &State) -> Result<bool> {
 }
 
 pub(super) fn without_hidden(store: &Store, states: Vec<State>) -> Result<Vec<State>> {
-    let judge = |state| is_hidden(store, &state).map(|is_hidden| (!is_hidden).then_some(state)).transpose();
-    states.into_iter().filter_map(judge).collect()
+    let keep_visible =
+        |state| is_hidden(store, &state).map(|is_hidden| (!is_hidden).then_some(state)).transpose();
+    states.into_iter().filter_map(keep_visible).collect()
 }
 
 pub(super) fn select(store: &Store, rest: &str, values: &[Value]) -> Result<Vec<State>> {

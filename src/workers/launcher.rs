@@ -86,7 +86,7 @@ impl Launcher {
             let (waiting, next) = waiting(scheduler, now);
             (scheduler.slots, waiting, next)
         });
-        for slot in slots.iter().flatten().filter(|slot| process::is_being_vacated(slot.key.0.into())) {
+        for slot in slots.iter().flatten().filter(|slot| process::is_locked_by_ddl(slot.key.0.into())) {
             scheduler::with(|scheduler| {
                 scheduler.slot(slot.worker_id).and_then(|slot| slot.process).map(Process::terminate)
             });
@@ -97,7 +97,7 @@ impl Launcher {
         for (key, number) in waiting {
             if !existing.iter().any(|database| database.oid.to_u32() == key.0) {
                 scheduler::with(|scheduler| scheduler.remove_item(key));
-            } else if !process::is_being_vacated(key.0.into()) && !self.start(key, number) && number == 0 {
+            } else if !process::is_locked_by_ddl(key.0.into()) && !self.start(key, number) && number == 0 {
                 without_slot.push(key);
             }
         }

@@ -110,7 +110,7 @@ pub fn install(workload: Workload) {
 /// Has a worker take the kind's step in this database, once the open transaction has committed.
 pub fn wake_at_commit(kind: &TaskKind) {
     let position =
-        workload().kinds.iter().position(|known| known.name == kind.name).expect("the duty is listed");
+        workload().kinds.iter().position(|known| known.name == kind.name).expect("the task kind is listed");
     let requests = REQUESTS.get();
     REQUESTS.set(Requests { kinds: requests.kinds | 1 << position, ..requests });
 }

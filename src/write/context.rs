@@ -21,7 +21,7 @@ pub trait WriteContext {
     fn transaction_key(&self, store: &Store) -> Result<i64>;
     /// The base URL that tells local references from external ones. Set if a reference that can never resolve is to be
     /// refused.
-    fn strict_base_url(&self, store: &Store) -> Option<String>;
+    fn strict_base_url(&self) -> Option<String>;
     /// Checks the `key` that a new row came with against the key of its id.
     fn check_key(&self, given: Option<Key>, of_id: Key) -> Result<()>;
 
@@ -52,8 +52,8 @@ impl WriteContext for OwnTransaction {
         pending::transaction_key(store)
     }
 
-    fn strict_base_url(&self, store: &Store) -> Option<String> {
-        (settings::checks_references() && !running::is_import(store)).then(settings::base_url)
+    fn strict_base_url(&self) -> Option<String> {
+        (settings::checks_references() && !running::is_import()).then(settings::base_url)
     }
 
     /// Nothing to check: on a single server the trigger fills in `key`.
@@ -74,7 +74,7 @@ impl WriteContext for OwnTransaction {
             let is_watched = |(code, _): &&Name| feature.watched_types.contains(&store.type_name(*code));
             let names = Vec::from_iter(names.iter().filter(is_watched).cloned());
             if !names.is_empty() {
-                (feature.after_write)(store, &Written { names, is_import: running::is_import(store) })?;
+                (feature.after_write)(store, &Written { names, is_import: running::is_import() })?;
             }
         }
         Ok(())

@@ -84,7 +84,7 @@ impl Indexing<'_> {
     ) -> Result<()> {
         let (store, Revision { version: number, last_updated }) = (self.store, new.revision);
         let mut check_and_pack = || {
-            references::check_none_leads_nowhere(store, new.document)?;
+            references::check_resolvable(store, new.document)?;
             let packed = self.indexer.pack(code, new.document)?;
             check_by_features(store, code, new.document).map(|()| packed)
         };

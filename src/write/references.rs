@@ -25,34 +25,38 @@ use crate::store::Store;
 use crate::store::head::{self, Version};
 
 #[derive(Default)]
-struct Open {
+struct Unresolved {
     /// Targets that were not there, each with one resource that refers to it.
     missing: BTreeMap<Name, Name>,
     deleted: BTreeSet<Name>,
-    /// Whether the writer locks the targets itself, in lock order, by calling [`hold`].
+    /// Whether the writer locks the targets itself, in lock order, by calling [`lock_targets`].
     locks_in_order: bool,
-    /// Targets that did not exist when [`hold`] tried to lock them.
-    passed: BTreeSet<Name>,
+    /// Targets that did not exist when [`lock_targets`] tried to lock them.
+    absent_when_locked: BTreeSet<Name>,
 }
 
 thread_local! {
-    static DEFERRED: RefCell<BTreeMap<u32, Open>> = RefCell::default();
+    static DEFERRED: RefCell<BTreeMap<u32, Unresolved>> = RefCell::default();
 }
 
 /// Lets the writes in `work` refer to each other in any order. References that are still unresolved are checked at the
 /// end.
 pub fn deferring<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    defer(store, Open::default(), &|error, _| error, work)
+    defer(store, Unresolved::default(), &|error, _| error, work)
 }
 
-/// As [`deferring`], for a writer that calls [`hold`]. `locate` says where the resource at fault came from.
-pub fn deferring_held<T>(store: &Store, locate: Locate, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    defer(store, Open { locks_in_order: true, ..Open::default() }, locate, work)
+/// As [`deferring`], for a writer that calls [`lock_targets`]. `locate` says where the resource at fault came from.
+pub fn deferring_with_own_locks<T>(
+    store: &Store,
+    locate: Locate,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    defer(store, Unresolved { locks_in_order: true, ..Unresolved::default() }, locate, work)
 }
 
 type Locate<'a> = &'a dyn Fn(Error, &Name) -> Error;
 
-fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Result<T>) -> Result<T> {
+fn defer<T>(store: &Store, open: Unresolved, locate: Locate, work: impl FnOnce() -> Result<T>) -> Result<T> {
     struct Deferral(Oid);
     impl Drop for Deferral {
         fn drop(&mut self) {
@@ -72,8 +76,8 @@ fn defer<T>(store: &Store, open: Open, locate: Locate, work: impl FnOnce() -> Re
     settle(store, open, locate).map(|()| result)
 }
 
-pub fn check_none_leads_nowhere(store: &Store, document: Json) -> Result<()> {
-    let Some(base_url) = context::of(store).strict_base_url(store) else { return Ok(()) };
+pub fn check_resolvable(store: &Store, document: Json) -> Result<()> {
+    let Some(base_url) = context::of(store).strict_base_url() else { return Ok(()) };
     match dangling::first(store.definitions(), document, &base_url) {
         Some(text) => Err(broken(format!(
             "the reference {} leads neither to this store nor to another server",
@@ -89,7 +93,7 @@ pub fn check<'a>(store: &Store, versions: impl Iterator<Item = &'a Version>) -> 
         return Ok(());
     }
     let own_base = OwnBase::new(&settings::base_url());
-    let mut open = Open::default();
+    let mut open = Unresolved::default();
     for version in versions {
         let name = || (version.values().resource_type, version.values().id().into_owned());
         open.deleted.extend(version.is_deletion().then(name));
@@ -125,12 +129,12 @@ pub fn targets_of<'a>(store: &Store, documents: impl Iterator<Item = Json<'a>>) 
 }
 
 /// Keeps those of the targets that exist from being deleted.
-pub fn hold<'a>(store: &Store, targets: impl Iterator<Item = &'a Name>) -> Result<()> {
+pub fn lock_targets<'a>(store: &Store, targets: impl Iterator<Item = &'a Name>) -> Result<()> {
     let mut missing = targets.map(|target| (target.clone(), ())).collect();
     lock_found(store, &mut missing, Busy::Wait)?;
     DEFERRED.with_borrow_mut(|deferred| {
         if let Some(open) = deferred.get_mut(&store.oid.to_u32()) {
-            open.passed.extend(missing.into_keys());
+            open.absent_when_locked.extend(missing.into_keys());
         }
     });
     Ok(())
@@ -178,10 +182,11 @@ fn lock_found<T>(store: &Store, missing: &mut BTreeMap<Name, T>, busy: Busy) -> 
     Ok(())
 }
 
-fn settle(store: &Store, mut open: Open, locate: Locate) -> Result<()> {
+fn settle(store: &Store, mut open: Unresolved, locate: Locate) -> Result<()> {
     // Waiting for one of these now would break the lock order, and could deadlock with a transaction that is deleting
     // it.
-    let mut late = open.missing.extract_if(.., |target, _| open.passed.contains(target)).collect();
+    let mut late =
+        open.missing.extract_if(.., |target, _| open.absent_when_locked.contains(target)).collect();
     lock_found(store, &mut late, Busy::CountAsMissing)?;
     lock_found(store, &mut open.missing, Busy::Wait)?;
     open.missing.append(&mut late);

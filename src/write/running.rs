@@ -52,7 +52,7 @@ impl Drop for Guard {
 }
 
 pub(super) fn begin(store: &Store, resources: &[&Resource]) -> Result<Guard> {
-    begin_with(store, resources, is_import(store))
+    begin_with(store, resources, is_import())
 }
 
 fn begin_with(store: &Store, resources: &[&Resource], is_import: bool) -> Result<Guard> {
@@ -77,8 +77,9 @@ pub fn as_import<T>(store: &Store, work: impl FnOnce() -> Result<T>) -> Result<T
     work()
 }
 
-pub(super) fn is_import(store: &Store) -> bool {
-    running(store).is_some_and(|statement| statement.is_import)
+/// It also holds for what a user's trigger writes to another store meanwhile.
+pub(super) fn is_import() -> bool {
+    RUNNING.with_borrow(|running| running.as_ref().is_some_and(|statement| statement.is_import))
 }
 
 pub(super) fn running(store: &Store) -> Option<Rc<Statement>> {

@@ -28,7 +28,7 @@ fn every_local_reference_needs_its_target() {
         observation("http://here/fhir/Patient/p"),
         with(observation("#c"), "contained", json!([with(observation("Patient/p"), "id", "c")])),
         with(observation("http://elsewhere/Patient/p"), "extension", extension.clone()),
-        with(observation("urn:uuid:1"), "_status.extension", extension),
+        with(observation("http://elsewhere/Patient/q"), "_status.extension", extension),
     ];
     for referrer in referrers {
         for write in [put_sql("o", referrer.clone()), insert_sql("o", referrer.clone())] {
