@@ -304,7 +304,8 @@ pub fn has_lost_rows(store: &AnyStore) -> Result<bool> {
 pub fn note_bypass(trigger: &Trigger) -> Result<()> {
     const IS_REPLICATED_WHOLE: &str = "SELECT 'x' FROM pg_subscription_rel WHERE srrelid = $1";
     let (table, _, name) = trigger.identity();
-    if name != c"fhir_bypassed" {
+    // A partition's trigger has a suffix, and fires while logical replication moves the partition to another server.
+    if !name.to_bytes().starts_with(b"fhir_bypassed") {
         return Err(trigger::misused());
     }
     let now = Some((table, transaction::boundaries_passed(), extension::epoch()));
