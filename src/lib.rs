@@ -8,7 +8,7 @@
 //! 4. `store`: the handle, rights, tables, reading documents, and the seams for features and placement
 //! 5. `log`, `registry`: the number `t` of each transaction, and the search parameters in use
 //! 6. `write`: the triggers, indexing, the write functions, references and conditions
-//! 7. `search`: searches
+//! 7. `fhirpath`, `search`: the values of FHIRPath expressions, and searches
 //! 8. `history`: the change feed, histories, totals and compartments
 //! 9. `citus`, `erase`, `import`, `reindex`, `stats`, `subscriptions`: features
 //! 10. `parameters`: the feature of custom search parameters, which starts reindex jobs
@@ -22,6 +22,7 @@ mod api;
 mod citus;
 mod counters;
 mod erase;
+mod fhirpath;
 mod history;
 mod import;
 mod log;

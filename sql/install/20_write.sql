@@ -11,7 +11,7 @@ CREATE FUNCTION fhir_put_where(resource jsonb, query text, if_match text DEFAULT
 COMMENT ON FUNCTION fhir_put_where IS 'Updates the one resource that matches the query, or creates it, and returns it.';
 
 CREATE FUNCTION fhir_read(reference text, as_of bigint DEFAULT NULL) RETURNS jsonb
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED;
 COMMENT ON FUNCTION fhir_read IS 'A resource or one of its versions; NULL when it is absent or deleted.';
 
 CREATE FUNCTION fhir_delete(reference text, if_match text DEFAULT NULL) RETURNS bigint

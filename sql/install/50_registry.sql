@@ -1,13 +1,13 @@
 CREATE FUNCTION fhir_parameters(of_type text DEFAULT NULL)
     RETURNS TABLE (resource_type text, code text, type text, url text, status text, uses bigint, expression text, source text)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 2500;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 2500;
 COMMENT ON FUNCTION fhir_parameters IS 'The search parameters of every type or of one, with their status and uses.';
 
 CREATE FUNCTION fhir_set_parameter(resource_type text, code text, enabled boolean) RETURNS void
     AS 'MODULE_PATHNAME' LANGUAGE c;
 COMMENT ON FUNCTION fhir_set_parameter IS 'Turns a built-in search parameter off in this store, or on again.';
 
-CREATE FUNCTION fhir_registry_generation() RETURNS bigint AS 'MODULE_PATHNAME' LANGUAGE c STABLE;
+CREATE FUNCTION fhir_registry_generation() RETURNS bigint AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED;
 COMMENT ON FUNCTION fhir_registry_generation IS 'A number that changes whenever the search parameters do.';
 
 CREATE FUNCTION fhir_reindex(scope text DEFAULT NULL, concurrency int DEFAULT NULL, batch_size int DEFAULT NULL, delay_ms int DEFAULT NULL)
@@ -17,7 +17,7 @@ COMMENT ON FUNCTION fhir_reindex IS 'Queues a job that indexes the versions whic
 CREATE FUNCTION fhir_reindex_jobs()
     RETURNS TABLE (id bigint, status text, total bigint, completed bigint, scope text, concurrency int, batch_size int,
                    delay_ms int, queued_at timestamptz, started_at timestamptz, ended_at timestamptz, errors text[])
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 10;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 10;
 COMMENT ON FUNCTION fhir_reindex_jobs IS 'The reindex jobs, oldest first, with their progress.';
 
 CREATE FUNCTION fhir_reindex_pause(id bigint) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
@@ -39,7 +39,7 @@ COMMENT ON FUNCTION fhir_reindex_resource IS 'Indexes every version of one resou
 
 CREATE FUNCTION fhir_reindex_audit()
     RETURNS TABLE (done_at timestamptz, done_by text, session_role text, job bigint, action text, detail text)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 10;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 10;
 COMMENT ON FUNCTION fhir_reindex_audit IS 'Who started or steered which reindex job, oldest first.';
 
 CREATE FUNCTION fhir_stats() RETURNS TABLE (name text, label text, value double precision)
@@ -50,5 +50,5 @@ CREATE FUNCTION fhir_metrics() RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c;
 COMMENT ON FUNCTION fhir_metrics IS 'The rows of fhir_stats in the text format of Prometheus.';
 
 CREATE FUNCTION fhir_check() RETURNS TABLE (resource_type text, id text, version_id integer, problem text)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 1;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
 COMMENT ON FUNCTION fhir_check IS 'Compares the search index with a fresh extraction: one row for each inconsistency.';

@@ -29,9 +29,9 @@ COMMENT ON FUNCTION fhir_notification IS 'A notification Bundle: the next events
 CREATE FUNCTION fhir_subscriptions()
     RETURNS TABLE (id text, subscriber text, topic text, status text, channel_type text, channel text,
                    last_event bigint, acknowledged bigint, error text)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 100;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 100;
 COMMENT ON FUNCTION fhir_subscriptions IS 'The started subscriptions whose events the caller may read.';
 
 CREATE FUNCTION fhir_topics() RETURNS TABLE (url text, source text, error text)
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 10;
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 10;
 COMMENT ON FUNCTION fhir_topics IS 'The topics of the store, each with the reason if it cannot be served or has failed.';

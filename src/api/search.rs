@@ -50,14 +50,3 @@ export! { fn fhir_explain(call) {
 export! { fn fhir_matches(call) {
     call.returns(Value::Bool(matches::matches(&*Store::current()?, call.json_argument(0)?, call.argument(1)?)?))
 }}
-
-export! { fn fhir_path(call) {
-    call.returns_rows(|rows| {
-        // It needs no store, and uses the current one's FHIR version where there is one.
-        let definitions = Store::current().map_or_else(|_| fhir_core::definitions::Definitions::r4(), |store| store.definitions());
-        for value in fhir_core::path::evaluate(definitions, call.json_argument(0)?, call.argument(1)?)? {
-            rows.push([Value::Jsonb(value.as_bytes())]);
-        }
-        Ok(())
-    })
-}}

@@ -62,6 +62,11 @@ impl<'a> Call<'a> {
             .ok_or_else(|| Error::new(SqlState("22004"), format!("argument {} cannot be NULL", position + 1)))
     }
 
+    pub fn argument_count(self) -> usize {
+        // SAFETY: the call is in progress.
+        unsafe { (*self.0).nargs as usize }
+    }
+
     /// A jsonb argument that is safe to recurse into.
     pub fn json_argument(self, position: usize) -> Result<Json<'a>> {
         let json = self.argument::<StoredJsonb>(position)?.json();
@@ -73,6 +78,11 @@ impl<'a> Call<'a> {
         // SAFETY: the call is in progress.
         unsafe { (*self.0).isnull = datum.is_none() };
         Ok(Returned(datum.unwrap_or(Datum::null())))
+    }
+
+    /// `None` is NULL.
+    pub fn returns_any(self, value: Option<Value>) -> Result<Returned> {
+        self.returns(value.unwrap_or(Value::Null(pg_sys::Oid::INVALID)))
     }
 
     pub fn returns_nothing(self) -> Result<Returned> {

@@ -19,6 +19,12 @@ pub enum Value<'a> {
     Oid(Oid),
     Float8(f64),
     Instant(i64),
+    /// From its start, and up to its end. `None` is unbounded.
+    InstantRange(Option<i64>, Option<i64>),
+    /// Days since the start of 1970.
+    Date(i32),
+    /// With its length header, as jsonb holds one.
+    Numeric(&'a [u8]),
     Text(&'a str),
     JsonText(&'a str),
     Bytes(&'a [u8]),
@@ -55,6 +61,9 @@ impl<'a> Value<'a> {
             Self::Oid(_) => pg_sys::OIDOID,
             Self::Float8(_) => pg_sys::FLOAT8OID,
             Self::Instant(_) => pg_sys::TIMESTAMPTZOID,
+            Self::InstantRange(..) => pg_sys::TSTZRANGEOID,
+            Self::Date(_) => pg_sys::DATEOID,
+            Self::Numeric(_) => pg_sys::NUMERICOID,
             Self::Text(_) => pg_sys::TEXTOID,
             Self::JsonText(_) => pg_sys::JSONOID,
             Self::Bytes(_) => pg_sys::BYTEAOID,
@@ -80,6 +89,9 @@ impl<'a> Value<'a> {
             Self::Oid(value) => value.into(),
             Self::Float8(value) => value.to_bits().into(),
             Self::Instant(value) => server_instant(value).into(),
+            Self::InstantRange(start, end) => instant_range(start, end),
+            Self::Date(days) => (days - (EPOCH_OFFSET / 86_400_000_000) as i32).into(),
+            Self::Numeric(number) => varlena(&number[if number[0] & 1 == 1 { 1 } else { 4 }..]),
             Self::Text(text) | Self::JsonText(text) => varlena(text.as_bytes()),
             Self::Bytes(bytes) | Self::Jsonb(bytes) => varlena(bytes),
             Self::Stored(stored) => stored.0,
@@ -106,6 +118,17 @@ impl<'a> Value<'a> {
 /// The extremes of `i64` stand for the infinities, here and in the server.
 fn server_instant(unix: i64) -> i64 {
     if unix == i64::MAX { unix } else { unix.saturating_sub(EPOCH_OFFSET) }
+}
+
+/// A range is its type, the bounds that it has, and a byte of flags.
+fn instant_range(start: Option<i64>, end: Option<i64>) -> Datum {
+    const INCLUDES_START: u8 = 0x02;
+    const HAS_NO_START: u8 = 0x08;
+    const HAS_NO_END: u8 = 0x10;
+    let mut bytes = pg_sys::TSTZRANGEOID.to_u32().to_ne_bytes().to_vec();
+    bytes.extend(start.into_iter().chain(end).flat_map(|bound| server_instant(bound).to_ne_bytes()));
+    bytes.push(start.map_or(HAS_NO_START, |_| INCLUDES_START) | end.map_or(HAS_NO_END, |_| 0));
+    varlena(&bytes)
 }
 
 fn header(size: usize) -> [u8; 4] {
@@ -160,6 +183,7 @@ fn varlena_array<'a>(element_type: Oid, values: impl ExactSizeIterator<Item = &'
 ///
 /// # Safety
 /// `datum` must be a varlena. It and the current context must outlive `'a`.
+#[inline]
 pub(super) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: as the caller promises.
     unsafe {
@@ -188,6 +212,33 @@ impl<'a> StoredJsonb<'a> {
 
     pub fn json(self) -> Json<'a> {
         Json::from_bytes(self.bytes())
+    }
+
+    /// The bytes that stand for a compressed value, or for one in a TOAST table. Equal ones unpack alike.
+    #[inline]
+    pub(super) fn packed(self) -> Option<&'a [u8]> {
+        let start = self.0.cast_mut_ptr::<u8>();
+        // SAFETY: it is a varlena that lives for `'a`, and one that is stored elsewhere has its tag next.
+        unsafe {
+            let is_on_disk =
+                *start == 0x01 && u32::from(*start.add(1)) == pg_sys::vartag_external::VARTAG_ONDISK;
+            let is_packed = is_on_disk || *start & 0x03 == 0x02;
+            is_packed.then(|| std::slice::from_raw_parts(start, pgrx::varsize_any(start.cast())))
+        }
+    }
+
+    /// A copy that outlasts the current memory context.
+    pub(super) fn unpacked(self) -> Box<[u8]> {
+        // SAFETY: it is a varlena, and what the server has allocated for it is freed only after the copy.
+        unsafe {
+            let stored = self.0.cast_mut_ptr();
+            let plain = pg_sys::pg_detoast_datum_packed(stored);
+            let bytes = pgrx::varlena_to_byte_slice(plain).into();
+            if plain != stored {
+                pg_sys::pfree(plain.cast());
+            }
+            bytes
+        }
     }
 }
 

@@ -9,6 +9,7 @@
 pub mod allocator;
 pub mod bitmap;
 pub mod call;
+pub mod call_site;
 pub mod catalog;
 pub mod commit;
 pub mod datum;
@@ -63,6 +64,12 @@ pub fn check_for_interrupts() {
 pub fn now() -> i64 {
     // SAFETY: it only reads the clock.
     unsafe { pg_sys::GetCurrentTimestamp() + EPOCH_OFFSET }
+}
+
+/// What `now()` gives in SQL, in Unix microseconds.
+pub fn transaction_start() -> i64 {
+    // SAFETY: it only reads process state.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() + EPOCH_OFFSET }
 }
 
 pub fn is_standby() -> bool {

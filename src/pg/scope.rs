@@ -130,20 +130,30 @@ pub fn writable<T>(work: impl FnOnce() -> T) -> T {
 
 /// Reads see what a new statement of this transaction would, its own latest writes included.
 pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
-    with_snapshot(pg_sys::GetTransactionSnapshot, work)
+    with_snapshot(pg_sys::GetTransactionSnapshot, !snapshot_is_fixed(), work)
 }
 
 /// Reads see everything committed so far, whatever the isolation level.
 pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
-    with_snapshot(pg_sys::GetLatestSnapshot, work)
+    with_snapshot(pg_sys::GetLatestSnapshot, true, work)
 }
 
-fn with_snapshot<T>(take: unsafe fn() -> pg_sys::Snapshot, work: impl FnOnce() -> T) -> T {
+fn with_snapshot<T>(take: unsafe fn() -> pg_sys::Snapshot, is_latest: bool, work: impl FnOnce() -> T) -> T {
     // SAFETY: a copy is pushed, and popped below or by the abort that follows an error.
     unsafe {
-        pg_sys::CommandCounterIncrement();
-        pg_sys::PushCopiedSnapshot(take());
-        pg_sys::UpdateActiveSnapshotCommandId();
+        if pg_sys::IsInParallelMode() {
+            // A parallel plan writes nothing and may take no new snapshot, except one for a catalog. That
+            // one is taken anew for a table that sends no invalidations.
+            pg_sys::PushCopiedSnapshot(if is_latest {
+                pg_sys::GetCatalogSnapshot(Oid::INVALID)
+            } else {
+                take()
+            });
+        } else {
+            pg_sys::CommandCounterIncrement();
+            pg_sys::PushCopiedSnapshot(take());
+            pg_sys::UpdateActiveSnapshotCommandId();
+        }
     }
     let result = work();
     // SAFETY: as above.

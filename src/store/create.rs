@@ -239,7 +239,5 @@ pub fn set_history_tablespace(store: &Store, tablespace: &str) -> Result<()> {
         SELECT format('ALTER INDEX %s SET TABLESPACE %I', indexrelid::regclass, $2) FROM pg_index WHERE indrelid = $1::oid";
     store.require_owner()?;
     let values = [Value::Int8(store.relation(c"history")?.to_u32().into()), Value::Text(tablespace)];
-    scope::with_safe_path(|| {
-        texts(MOVES, &values)?.iter().try_for_each(sql::run_script)
-    })
+    scope::with_safe_path(|| texts(MOVES, &values)?.iter().try_for_each(sql::run_script))
 }

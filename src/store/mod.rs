@@ -102,6 +102,12 @@ impl Store {
         catalog::schema_named(name).map_or(Ok(None), Self::in_schema)?.ok_or_else(|| unknown(name))
     }
 
+    /// The definitions of a store's FHIR version. It reads no registry, and so works in a parallel worker.
+    pub fn definitions_of(name: &str) -> Result<&'static Definitions> {
+        let store = catalog::schema_named(name).map_or(Ok(None), Self::with_any_registry)?;
+        Ok(store.ok_or_else(|| unknown(name))?.definitions())
+    }
+
     /// Anyone can attach our trigger functions to a table, so both the table and the trigger must be ours.
     pub fn of_trigger(trigger: &Trigger, names: &[&CStr]) -> Result<Rc<Self>> {
         let (table, schema, name) = trigger.identity();

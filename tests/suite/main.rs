@@ -5,6 +5,7 @@
 mod citus;
 mod cli;
 mod erase;
+mod fhirpath;
 mod history;
 mod import;
 mod parameters;

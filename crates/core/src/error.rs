@@ -10,6 +10,7 @@ pub struct SqlState(pub &'static str);
 
 impl SqlState {
     pub const UNSUPPORTED: Self = Self("0A000");
+    pub const SEVERAL_VALUES: Self = Self("21000");
     pub const INVALID_ENCODING: Self = Self("22021");
     pub const INVALID_VALUE: Self = Self("22023");
     pub const INVALID_JSON: Self = Self("22P02");

@@ -6,10 +6,11 @@
 //! 2. `memory`, `wire_format`: budgets for memory, and the encoding of messages between nodes
 //! 3. `limits`: the limits on input
 //! 4. `definitions`, `jsonb`, `ucum`: FHIR's types and parameters, PostgreSQL's binary jsonb, and units
-//! 5. `path`, `resource`: FHIRPath, and a resource's identity, elements and references
+//! 5. `fhirpath`, `resource`: FHIRPath, and a resource's identity, elements and references
 //! 6. `packed`: the bytes that hold a resource's search values, their hashes, and index lookups
 //! 7. `params`: the search types: how each packs a value, reads a query value and compares the two
-//! 8. `predicate`, `registry`: the exact test of one resource, and a store's search parameters
+//! 8. `predicate`, `registry`, `values`: the exact test of one resource, a store's search parameters, and the
+//!    values of FHIRPath as SQL's types
 //! 9. `index`, `terminology`: extraction and index entries, and the expansion of ValueSets
 //! 10. `query`: query text to clauses
 //! 11. `search`: clauses to a predicate, a plan, an order and includes
@@ -19,6 +20,7 @@
 
 pub mod definitions;
 pub mod error;
+pub mod fhirpath;
 pub mod import;
 pub mod index;
 pub mod interrupt;
@@ -27,7 +29,6 @@ pub mod limits;
 pub mod memory;
 pub mod packed;
 pub mod params;
-pub mod path;
 pub mod predicate;
 pub mod query;
 pub mod registry;
@@ -37,6 +38,7 @@ pub mod search;
 pub mod subscriptions;
 pub mod terminology;
 pub mod ucum;
+pub mod values;
 pub mod wire_format;
 
 pub use error::{Error, Result, SqlState};

@@ -13,6 +13,8 @@ use bigdecimal::{BigDecimal, One, Zero};
 use dashmap::DashMap;
 use once_cell::sync::Lazy;
 
+pub const UCUM_SYSTEM: &str = "http://unitsofmeasure.org";
+
 const MAX_CODE_BYTES: usize = 256;
 const MAX_NESTING: usize = 16;
 /// For each side of a factor's fraction: about 300 digits.

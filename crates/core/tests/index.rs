@@ -110,7 +110,7 @@ fn type_codes_and_slot_numbers_of_later_versions() {
         let slots = slots_of(&registry);
         for code in registry.definitions.resource_types() {
             let index = registry.type_index(code).unwrap();
-            assert!(index.evaluated.is_empty(), "{}", index.evaluated[0].expression.text());
+            assert!(index.evaluated.is_empty(), "{}", index.evaluated[0].selection.expression().text());
             let is_empty = |parameter: &&Arc<Parameter>| parameter.sources.is_empty();
             assert_eq!(Vec::from_iter(index.parameters.iter().filter(is_empty).map(|p| p.code())), ["_id"]);
         }

@@ -5,6 +5,7 @@ mod failures;
 mod operations;
 mod reading;
 mod upkeep;
+mod values;
 mod writing;
 
 use std::sync::OnceLock;

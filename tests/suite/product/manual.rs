@@ -49,7 +49,7 @@ fn every_function_and_setting_is_described() {
         reference.split('`').filter(|word| word.starts_with("fhir_") && !word.contains('(')).collect();
     listed.retain(|name| *name != "fhir_internal");
     listed.sort_unstable();
-    let functions = "SELECT proname::text FROM pg_proc WHERE proname ^@ 'fhir_' AND obj_description(oid) IS NOT NULL ORDER BY 1";
+    let functions = "SELECT DISTINCT proname::text FROM pg_proc WHERE proname ^@ 'fhir_' AND obj_description(oid) IS NOT NULL ORDER BY 1";
     assert_eq!(listed, db.column::<String>(functions));
     let mut settings = db.column::<String>("SELECT name FROM pg_settings WHERE name ^@ 'fhir.'");
     assert!(settings.len() > 5);

@@ -57,3 +57,40 @@ fn a_parameter_in_another_layout_is_never_read_and_no_built_in_one_answers_for_i
     ));
     assert_sound(&db);
 }
+
+#[test]
+fn deceased_and_a_custom_path_answer_while_the_other_expressions_are_indexed_again() {
+    let db = with_people();
+    db.check_sql(&format!(
+        "{} {} {}
+         INSERT INTO fhir.resource (resource) SELECT person('p' || n, 'Ames') FROM generate_series(1, {MANY}) n;
+         UPDATE fhir.registry SET extractor_version = 1;
+         SELECT FROM fhir_upgrade();
+         SELECT fhir_count('Patient?deceased=false&path=ames'); --> {MANY}
+         SELECT code FROM fhir_parameters('Patient') WHERE status <> 'ready' ORDER BY 1;
+         --> counted
+         --> whole
+         CALL fhir_run_jobs();
+         SELECT fhir_count('Patient?counted=ames&whole=ames'); --> {MANY}",
+        put(&parameter("path", "Patient", "string", "Patient.name.first().family")),
+        put(&parameter("counted", "Patient", "string", "Patient.name.family.first()")),
+        put(&parameter("whole", "Patient", "string", "Patient.name.family.lower()")),
+    ));
+    assert_sound(&db);
+}
+
+#[test]
+fn a_deceased_that_has_only_extensions_is_no_longer_false() {
+    Database::new().check_sql(
+        r#"
+        SELECT fhir_put('{"resourceType":"Patient","id":"a"}');
+        CREATE TABLE as_before AS SELECT packed FROM fhir.head;
+        SELECT fhir_put('{"resourceType":"Patient","id":"a","_deceasedDateTime":{"extension":[{"url":"masked"}]}}');
+        UPDATE fhir.head SET packed = (TABLE as_before);
+        SELECT fhir_count('Patient?deceased=false'); --> 1
+        UPDATE fhir.registry SET extractor_version = 1;
+        SELECT FROM fhir_upgrade();
+        SELECT fhir_count('Patient?deceased=false'), fhir_count('Patient?deceased:missing=true'); --> 0 | 1
+        "#,
+    );
+}

@@ -21,7 +21,7 @@ impl From<String> for Part {
 /// are those that the dump of a store names.
 fn functions(db: &Database) -> Vec<Part> {
     const SELECT: &str = "
-        SELECT CASE prokind WHEN 'p' THEN 'procedure ' ELSE 'function ' END || p.oid::regproc,
+        SELECT CASE prokind WHEN 'p' THEN 'procedure ' ELSE 'function ' END || split_part(p.oid::regprocedure::text, '(', 1),
             (pronargs - pronargdefaults)::int, coalesce(inputs, '{}'),
             CASE WHEN proretset THEN 'rows of ' ELSE '' END, coalesce(outputs, ARRAY[prorettype::regtype::text])
         FROM pg_proc p, LATERAL (

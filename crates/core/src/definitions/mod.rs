@@ -195,6 +195,11 @@ impl Definitions {
         self.types.iter().map(|entry| entry.name)
     }
 
+    /// Every type and every backbone element. It inflates all the definitions.
+    pub fn all_owners(&'static self) -> impl Iterator<Item = &'static str> {
+        self.types.iter().flat_map(|entry| self.content(entry).elements.keys()).map(String::as_str)
+    }
+
     /// None for an unknown name, and for the path of a backbone element.
     pub fn kind(&self, type_name: &str) -> Option<TypeKind> {
         self.named(type_name).map(|entry| entry.kind)

@@ -15,6 +15,7 @@ mod view;
 pub use parse::ParseFault;
 pub use print::write_string;
 pub use tree::Tree;
+pub(crate) use view::too_deep;
 pub use view::{Children, Json, Kind};
 
 use crate::Result;

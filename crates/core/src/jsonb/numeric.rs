@@ -46,6 +46,19 @@ pub(super) fn checked_digits(varlena: &[u8]) -> Result<usize> {
     Ok(((number.weight.max(0) + 1) * 4 + number.scale) as usize)
 }
 
+/// The digits as one whole number, and the scale.
+pub(super) fn to_small(varlena: &[u8]) -> Option<(i64, i64)> {
+    let number = read(varlena);
+    let groups = number.digits.as_chunks().0;
+    let push =
+        |sum: i64, group: &[u8; 2]| sum.checked_mul(10_000)?.checked_add(u16::from_le_bytes(*group).into());
+    let digits = groups.iter().try_fold(0, push).filter(|_| number.scale <= 18)?;
+    let shift = (number.weight + 1 - groups.len() as i64) * 4 + number.scale;
+    let factor = 10_i64.checked_pow(u32::try_from(shift.abs()).ok()?)?;
+    let digits = if shift < 0 { digits / factor } else { digits.checked_mul(factor)? };
+    Some((if number.negative { -digits } else { digits }, number.scale))
+}
+
 pub(super) fn to_text(varlena: &[u8]) -> String {
     let number = read(varlena);
     let digit_at = |power: i64| {

@@ -94,7 +94,11 @@ impl<'a> Tree<'a> {
     }
 
     pub fn to_jsonb(&self) -> Result<Jsonb> {
-        let mut out = Vec::with_capacity(2048);
+        let mut out = Vec::with_capacity(match self {
+            Self::Array(_) | Self::Object(_) => 2048,
+            Self::Stored(json) => json.size() + 8,
+            _ => 32,
+        });
         let is_container = match self {
             Self::Array(_) | Self::Object(_) => true,
             Self::Stored(json) => json.entry_type == CONTAINER_ENTRY,

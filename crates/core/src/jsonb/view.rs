@@ -26,6 +26,12 @@ fn word(bytes: &[u8], index: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
+/// Keys of one length mostly differ in their first byte, which spares the call to compare the rest.
+#[inline]
+fn is_same_key(stored: &[u8], wanted: &str) -> bool {
+    stored.first() == wanted.as_bytes().first() && stored == wanted.as_bytes()
+}
+
 #[inline]
 fn end_of(entry: u32, start: usize) -> usize {
     let length = (entry & LENGTH_MASK) as usize;
@@ -34,6 +40,7 @@ fn end_of(entry: u32, start: usize) -> usize {
 
 impl<'a> Json<'a> {
     /// The root of a jsonb datum's bytes.
+    #[inline]
     pub fn from_bytes(bytes: &'a [u8]) -> Self {
         let root = Self { entry_type: CONTAINER_ENTRY, bytes };
         if word(bytes, 0) & SCALAR_FLAG == 0 {
@@ -71,6 +78,12 @@ impl<'a> Json<'a> {
         (self.entry_type == STRING_ENTRY).then(|| std::str::from_utf8(self.bytes).ok())?
     }
 
+    /// A string's bytes, for a comparison that need not check them as UTF-8.
+    #[inline]
+    pub fn as_str_bytes(self) -> Option<&'a [u8]> {
+        (self.entry_type == STRING_ENTRY).then_some(self.bytes)
+    }
+
     pub fn as_bool(self) -> Option<bool> {
         matches!(self.entry_type, TRUE_ENTRY | FALSE_ENTRY).then_some(self.entry_type == TRUE_ENTRY)
     }
@@ -78,6 +91,16 @@ impl<'a> Json<'a> {
     /// A number as the server prints it: no exponent, trailing zeros kept.
     pub fn as_number_text(self) -> Option<String> {
         (self.entry_type == NUMBER_ENTRY).then(|| numeric::to_text(self.bytes))
+    }
+
+    /// A number as the server's `numeric`, with its length header.
+    pub fn as_numeric(self) -> Option<&'a [u8]> {
+        (self.entry_type == NUMBER_ENTRY).then_some(self.bytes)
+    }
+
+    /// A number's digits, and how many of them follow the point. None if they are too many.
+    pub fn as_small_number(self) -> Option<(i64, i64)> {
+        numeric::to_small(self.as_numeric()?)
     }
 
     /// The number of an array's elements or an object's keys.
@@ -101,12 +124,35 @@ impl<'a> Json<'a> {
             if length > key.len() {
                 break;
             }
-            if length == key.len() && keys.data[start..end].iter().eq(key.as_bytes()) {
+            if length == key.len() && is_same_key(&keys.data[start..end], key) {
                 return Some(keys.starting_at(keys.end + index).advance());
             }
             start = end;
         }
         None
+    }
+
+    /// An object's members `key` and `_key`, in one pass over its keys.
+    #[inline]
+    pub fn get_with_underscored(self, key: &str) -> (Option<Json<'a>>, Option<Json<'a>>) {
+        let (keys, mut start, mut plain) = (self.children_of(Kind::Object), 0, None);
+        let value = |index| Some(keys.starting_at(keys.end + index).advance());
+        for (index, entry) in keys.entries.as_chunks().0[..keys.end].iter().enumerate() {
+            let end = end_of(u32::from_le_bytes(*entry), start);
+            match end.wrapping_sub(start).checked_sub(key.len()) {
+                None => {}
+                Some(0) if is_same_key(&keys.data[start..end], key) => plain = value(index),
+                Some(0) => {}
+                Some(1) if keys.data[start] == b'_' && is_same_key(&keys.data[start + 1..end], key) => {
+                    return (plain, value(index));
+                }
+                // An underscore sorts before every lower-case letter.
+                Some(1) if keys.data[start] <= b'_' => {}
+                Some(_) => break,
+            }
+            start = end;
+        }
+        (plain, None)
     }
 
     /// An object's member, if it is a string.
@@ -133,6 +179,11 @@ impl<'a> Json<'a> {
 
     pub fn keys(self) -> impl Iterator<Item = &'a str> + use<'a> {
         self.children_of(Kind::Object).map(|key| key.as_str().unwrap_or_default())
+    }
+
+    #[inline]
+    pub fn key_bytes(self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.children_of(Kind::Object).map(|key| key.bytes)
     }
 
     /// An object's values or an array's elements.
@@ -183,7 +234,7 @@ impl<'a> Json<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn children_of(self, kind: Kind) -> Children<'a> {
         if self.kind() != kind {
             return Children { entries: &[], data: &[], index: 0, end: 0, offset: 0 };
@@ -201,7 +252,7 @@ struct Allowance {
     digits: usize,
 }
 
-pub(super) fn too_deep() -> Error {
+pub(crate) fn too_deep() -> Error {
     Error::limit(format!("JSON is nested more than {MAX_DEPTH} levels deep"))
 }
 
@@ -249,7 +300,7 @@ impl<'a> Children<'a> {
         Self { index, offset, ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self) -> Json<'a> {
         let entry = word(self.entries, self.index);
         let end = end_of(entry, self.offset);

@@ -7,11 +7,11 @@ use serde_json::Value as GeoJson;
 
 use super::position::degrees;
 use super::{ValueTest, decimal, syntax};
+use crate::fhirpath::selection::Found;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::SlotAddress;
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{has_content, text_member};
 use crate::{Error, Result};
 

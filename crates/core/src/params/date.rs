@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::syntax::{self, Prefix};
 use super::{Context, ValueTest};
 use crate::Result;
+use crate::fhirpath::selection::Found;
 use crate::jsonb::{Json, Kind};
 use crate::packed::bytes::Writer;
 use crate::packed::hash::SlotAddress;
 use crate::packed::lookups::{CandidateLookups, Range};
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{each_member, has_content, object_member, text, text_member};
 
 const SECOND: i128 = 1_000_000_000;
@@ -48,6 +48,31 @@ impl Interval {
         Some(Self { first: from_point(first), last: from_point(last) })
     }
 
+    /// None for an element without a value, and for one of another type.
+    pub fn of_element(found: Found, zone: &TimeZone) -> Result<Option<Self>> {
+        match found.type_name {
+            "date" | "dateTime" | "instant" => match text(found.value)? {
+                Some(text) if found.type_name == "date" && text.contains('T') => {
+                    Err(syntax::malformed(text, "a date without a time"))
+                }
+                text => text.map(|text| Self::parse(text, zone)).transpose(),
+            },
+            "Period" => period(found.value, zone),
+            "Timing" => timing(found.value, zone),
+            _ => Ok(None),
+        }
+    }
+
+    /// Its first Unix microsecond. None where it is open.
+    pub fn start(self) -> Option<i64> {
+        (self.first > -FAR).then(|| self.first.div_euclid(1000) as i64)
+    }
+
+    /// The first Unix microsecond after it. None where it is open.
+    pub fn end(self) -> Option<i64> {
+        (self.last < FAR).then(|| self.last.div_euclid(1000) as i64 + 1)
+    }
+
     fn hull(self, other: Self) -> Self {
         Self { first: self.first.min(other.first), last: self.last.max(other.last) }
     }
@@ -72,22 +97,13 @@ pub fn points(value: Value<'_>) -> Option<[&[u8]; 2]> {
 }
 
 pub fn extract(found: Found, zone: &TimeZone, out: &mut Writer) -> Result<()> {
-    let interval = match found.type_name {
-        "date" | "dateTime" | "instant" => match text(found.value)? {
-            Some(text) if found.type_name == "date" && text.contains('T') => {
-                return Err(syntax::malformed(text, "a date without a time"));
-            }
-            text => text.map(|text| Interval::parse(text, zone)).transpose()?,
-        },
-        "Period" => period(found.value, zone)?,
-        "Timing" => timing(found.value, zone)?,
-        _ => return Ok(()),
-    };
-    match interval {
+    match Interval::of_element(found, zone)? {
         Some(Interval { first, last }) => {
             out.value(Tag::DATE, |out| _ = out.raw(&to_point(first)).raw(&to_point(last)))
         }
-        None if has_content(found.value) => out.value(Tag::PRESENT, |_| {}),
+        None if matches!(found.type_name, "Period" | "Timing") && has_content(found.value) => {
+            out.value(Tag::PRESENT, |_| {})
+        }
         None => {}
     }
     Ok(())

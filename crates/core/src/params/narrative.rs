@@ -5,11 +5,11 @@ use serde::{Deserialize, Serialize};
 use super::ValueTest;
 use super::full_text::{TextQuery, narrative_words};
 use crate::Result;
+use crate::fhirpath::selection::Found;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::SlotAddress;
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::text_member;
 
 pub fn extract(found: Found, out: &mut Writer) -> Result<()> {

@@ -7,11 +7,11 @@ use super::ValueTest;
 use super::decimal::{self, ABOVE_ALL, BELOW_ALL, sortable};
 use super::syntax::Prefix;
 use crate::Result;
+use crate::fhirpath::selection::Found;
 use crate::packed::bytes::{Reader, Writer};
 use crate::packed::hash::SlotAddress;
 use crate::packed::lookups::{CandidateLookups, Range};
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{has_content, object_member};
 
 const IS_POINT: u8 = 1;

@@ -4,11 +4,11 @@ use bigdecimal::{BigDecimal, ToPrimitive};
 use serde::{Deserialize, Serialize};
 
 use super::{ValueTest, decimal, syntax};
+use crate::fhirpath::selection::Found;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::{SlotAddress, Term, TermKind};
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::{Error, Result, ucum};
 
 /// The mean radius.

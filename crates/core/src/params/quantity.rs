@@ -12,17 +12,16 @@ use serde::{Deserialize, Serialize};
 
 use super::number::{self, Bounds, Span};
 use super::{ValueTest, decimal, syntax};
+use crate::fhirpath::selection::Found;
 use crate::jsonb::Json;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::{self, SlotAddress, Term, TermKind};
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{has_content, object_member, text_member};
-use crate::ucum::{self, Unit};
+use crate::ucum::{self, UCUM_SYSTEM, Unit};
 use crate::{Result, interrupt};
 
-pub const UCUM_SYSTEM: &str = "http://unitsofmeasure.org";
 const CURRENCY_SYSTEM: &str = "urn:iso:std:iso:4217";
 
 /// A conversion that has no finite decimal form keeps this many digits.

@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use super::fold::{composed, without_case_or_accents};
 use super::{ValueTest, syntax};
 use crate::Result;
+use crate::fhirpath::selection::Found;
 use crate::jsonb::Kind;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::{self, SlotAddress};
 use crate::packed::lookups::{CandidateLookups, bounded};
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{each_member, has_content, text, text_member};
 
 pub fn extract(found: Found, out: &mut Writer) -> Result<()> {

@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::fold::{without_case, without_case_or_accents};
 use super::string::{self, Strings};
 use super::{ValueTest, syntax};
+use crate::fhirpath::selection::Found;
 use crate::jsonb::{Json, Kind};
 use crate::packed::bytes::{Compact, Reader, Writer};
 use crate::packed::hash::{self, SlotAddress, Term, TermKind};
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::{each_member, has_content, object_member, text, text_member};
 use crate::{Error, Result};
 

@@ -6,11 +6,11 @@ use super::fold::without_case_or_accents;
 use super::string::{self, Strings};
 use super::{ValueTest, syntax};
 use crate::Result;
+use crate::fhirpath::selection::Found;
 use crate::packed::bytes::Writer;
 use crate::packed::hash::{SlotAddress, Term, TermKind};
 use crate::packed::lookups::CandidateLookups;
 use crate::packed::{Tag, Value};
-use crate::path::Found;
 use crate::resource::element::text;
 
 /// `:above` looks up every prefix of a URL up to this length. For a longer URL, it reads all the parameter's

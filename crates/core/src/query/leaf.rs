@@ -29,7 +29,7 @@ const SYSTEM_NAMES: [(&str, &str); 4] = [
     ("loinc", "http://loinc.org"),
     ("snomed", "http://snomed.info/sct"),
     ("rxnorm", "http://www.nlm.nih.gov/research/umls/rxnorm"),
-    ("ucum", crate::params::quantity::UCUM_SYSTEM),
+    ("ucum", crate::ucum::UCUM_SYSTEM),
 ];
 
 /// For a criterion that is put to one type only.

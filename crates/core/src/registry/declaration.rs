@@ -3,8 +3,9 @@
 use super::type_index::{Selector, indexable_types, location_of};
 use crate::definitions::{ComponentDefinition, Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::error::quoted;
+use crate::fhirpath::selection::{Branch, Selection};
+use crate::fhirpath::{Dialect, Environment, Expression, Types};
 use crate::jsonb::{Json, Jsonb, Kind};
-use crate::path::{self, Branch, General};
 use crate::resource::known_type;
 use crate::{Error, Result, interrupt};
 
@@ -138,7 +139,8 @@ fn constrained(definitions: &'static Definitions, resource: Json) -> Result<Stri
         return Ok(expression.to_owned());
     }
     let constraint = required(resource, "constraint")?;
-    path::Expression::parse(definitions, constraint).map_err(|error| error.at("constraint"))?;
+    Expression::compile(&Environment::new(definitions, Dialect::Search, Types::Unknown), constraint)
+        .map_err(|error| error.at("constraint"))?;
     Ok(format!("({expression}\n).where(%resource.where({constraint}\n).exists())"))
 }
 
@@ -258,8 +260,11 @@ fn checked(
     let branches = match Selector::compile(definitions, base, &definition)? {
         Selector::Branches(branches) if branches.is_empty() => return Err(no_part()),
         Selector::Branches(branches) => branches,
-        Selector::Evaluator(whole, _) if whole.arm_types().next().is_none() => return Err(no_part()),
-        Selector::Evaluator(whole, parts) => {
+        Selector::Whole(whole, parts) => {
+            whole.expression().mistake().map_err(|error| error.at(location_of(None)))?;
+            if whole.arm_types().next().is_none() {
+                return Err(no_part());
+            }
             check_evaluated(search_type, &whole).map_err(|error| error.at(location_of(None)))?;
             for (position, (part, component)) in parts.iter().zip(&definition.components).enumerate() {
                 check_evaluated(component.search_type, part)
@@ -301,17 +306,18 @@ fn check_results(search_type: SearchType, branches: Vec<&Branch>, expression: &m
     })
 }
 
-fn check_evaluated(search_type: SearchType, expression: &General) -> Result<()> {
-    if let Some(name) = &expression.outside_call {
+fn check_evaluated(search_type: SearchType, selection: &Selection) -> Result<()> {
+    selection.expression().mistake()?;
+    if let Some((name, _)) = selection.expression().outside_calls().first() {
         return Err(Error::unsupported(format!(
             "{name}() cannot be indexed: its value is not in the resource"
         )));
     }
-    let arms: Vec<_> = expression.arm_types().collect();
+    let arms: Vec<_> = selection.arm_types().collect();
     if arms.is_empty() {
         return Err(Error::invalid("it selects nothing"));
     }
-    // Only a plan can pack a resource that lies inside another.
+    // Only a plain expression can pack a resource that lies inside another.
     let mut indexable = indexable_types(search_type);
     indexable.retain(|name| *name != "Resource");
     let what = if arms.len() == 1 { "its result" } else { "a part of its union" };
@@ -348,17 +354,17 @@ fn selects_the_same(
     b: &ParameterDefinition,
 ) -> bool {
     // The order of the arms counts, since a custom definition's slots follow it.
-    let shape = |definition: &ParameterDefinition| -> Result<Vec<_>> {
+    let shape = |definition: &ParameterDefinition| {
         let mut shape = Vec::new();
-        for branch in path::compile(definitions, base, &definition.expression)? {
+        for branch in Selection::compile(definitions, base, &definition.expression).ok()?.branches()? {
             shape.push((definition.search_type, branch.text.clone(), branch.target));
             for component in &definition.components {
-                let parts = branch.relative(&component.expression)?;
+                let parts = branch.relative(&component.expression).ok()??;
                 shape.extend(parts.into_iter().map(|part| (component.search_type, part.text, part.target)));
             }
         }
-        Ok(shape)
+        Some(shape)
     };
     (a.search_type, &a.expression, &a.components) == (b.search_type, &b.expression, &b.components)
-        || matches!((shape(a), shape(b)), (Ok(a), Ok(b)) if a == b)
+        || matches!((shape(a), shape(b)), (Some(a), Some(b)) if a == b)
 }

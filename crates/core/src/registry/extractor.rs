@@ -15,6 +15,9 @@ struct Difference {
     since: i32,
     /// Takes the name of the resource type. A custom parameter has an `id` other than 0.
     affects: fn(&str, &Parameter) -> bool,
+    /// Whether a built-in parameter answers while it is indexed again, as it did before. That suits a
+    /// difference in rare resources, for which no store should lose a common search.
+    keeps_answering: bool,
 }
 
 const DIFFERENCES: &[Difference] = &[
@@ -22,11 +25,25 @@ const DIFFERENCES: &[Difference] = &[
     Difference {
         since: 2,
         affects: |type_name, parameter| type_name == "Bundle" && parameter.has_references(),
+        keeps_answering: false,
+    },
+    // A primitive that has only extensions exists, so such a `deceased` is no longer false.
+    Difference { since: 2, affects: |_, parameter| parameter.counts_primitives, keeps_answering: true },
+    // The evaluator is another, and `resolve() is` looks inside the resources that these two types hold.
+    Difference {
+        since: 2,
+        affects: |type_name, parameter| {
+            !parameter.is_plain || (parameter.id != 0 && matches!(type_name, "Bundle" | "Parameters"))
+        },
+        keeps_answering: false,
     },
 ];
 
-fn has_changed_since(version: i32, type_name: &str, parameter: &Parameter) -> bool {
-    DIFFERENCES.iter().any(|known| known.since > version && (known.affects)(type_name, parameter))
+fn differences(version: i32, type_name: &str, parameter: &Parameter) -> Vec<&'static Difference> {
+    DIFFERENCES
+        .iter()
+        .filter(|known| known.since > version && (known.affects)(type_name, parameter))
+        .collect()
 }
 
 impl Entries {
@@ -38,7 +55,13 @@ impl Entries {
             let codes = self.changed_built_in(version, resource_type)?;
             if !codes.is_empty() && is_stored(resource_type)? {
                 is_outdated = true;
-                codes.iter().for_each(|code| self.hold_back_built_in(resource_type, code));
+                for (code, keeps_answering) in &codes {
+                    match keeps_answering {
+                        // A retired entry holds no search back, and stays until the type is indexed again.
+                        true => self.list.push(Entry::new(resource_type, code, State::Retired)),
+                        false => self.hold_back_built_in(resource_type, code),
+                    }
+                }
             }
             if is_outdated {
                 self.list.retain(|e| e.resource_type != resource_type || e.state != State::Upgraded);
@@ -48,14 +71,19 @@ impl Entries {
         Ok(())
     }
 
-    fn changed_built_in(&self, version: i32, resource_type: TypeCode) -> Result<Vec<String>> {
+    /// The code of each, and whether it keeps answering.
+    fn changed_built_in(&self, version: i32, resource_type: TypeCode) -> Result<Vec<(String, bool)>> {
         if version == EXTRACTOR_VERSION {
             return Ok(Vec::new());
         }
         let type_name = self.definitions.type_name(resource_type);
         let index = TypeIndex::compile(self.definitions, resource_type, &[])?;
-        let changed = index.parameters.iter().filter(|known| has_changed_since(version, type_name, known));
-        Ok(changed.map(|parameter| parameter.code().to_owned()).collect())
+        let changed = index.parameters.iter().filter_map(|parameter| {
+            let found = differences(version, type_name, parameter);
+            (!found.is_empty())
+                .then(|| (parameter.code().to_owned(), found.iter().all(|known| known.keeps_answering)))
+        });
+        Ok(changed.collect())
     }
 
     /// One that is turned off, or waits already, stays so.
@@ -77,7 +105,7 @@ impl Entries {
             let sources = entry.sources.get_or_insert_with(|| parameter.sources.to_vec());
             if **sources != *parameter.sources
                 || slots != entry.slots.len()
-                || has_changed_since(version, definitions.type_name(resource_type), &parameter)
+                || !differences(version, definitions.type_name(resource_type), &parameter).is_empty()
             {
                 outdated.push(entry.clone());
             }
@@ -114,7 +142,7 @@ mod tests {
                 let owners = definitions.resource_types().filter(|owner| definitions.is_compartment(*owner));
                 let unguarded = owners.flat_map(|owner| definitions.compartment_parameters(owner, member));
                 let unguarded = Vec::from_iter(unguarded.map(String::as_str).chain(["url", "_lastUpdated"]));
-                for code in entries.changed_built_in(1, member).unwrap() {
+                for (code, _) in entries.changed_built_in(1, member).unwrap() {
                     assert!(!unguarded.contains(&&*code), "{}: {code}", definitions.type_name(member));
                 }
             }

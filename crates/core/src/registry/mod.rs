@@ -37,18 +37,25 @@ pub struct Registry {
     types: Arc<Customized>,
 }
 
+pub fn definitions_named(fhir_version: &str) -> Result<&'static Definitions> {
+    Definitions::get(fhir_version).ok_or_else(|| {
+        let message = format!("FHIR version {} is not supported", quoted(fhir_version));
+        let is_fhir = ["DSTU2", "STU3", "R6"].contains(&fhir_version);
+        if is_fhir { Error::unsupported(message) } else { Error::invalid(message) }
+            .with_hint("Use 'R4', 'R4B' or 'R5'.")
+    })
+}
+
+pub fn time_zone_named(name: &str) -> Result<TimeZone> {
+    TimeZone::get(name).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
+        Error::invalid(format!("unknown time zone {}", quoted(name)))
+            .with_hint("Use a name from the IANA database, such as 'Europe/Berlin'.")
+    })
+}
+
 impl Registry {
     pub fn new(fhir_version: &str, time_zone: &str) -> Result<Self> {
-        let definitions = Definitions::get(fhir_version).ok_or_else(|| {
-            let message = format!("FHIR version {} is not supported", quoted(fhir_version));
-            let is_fhir = ["DSTU2", "STU3", "R6"].contains(&fhir_version);
-            if is_fhir { Error::unsupported(message) } else { Error::invalid(message) }
-                .with_hint("Use 'R4', 'R4B' or 'R5'.")
-        })?;
-        let time_zone = TimeZone::get(time_zone).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
-            Error::invalid(format!("unknown time zone {}", quoted(time_zone)))
-                .with_hint("Use a name from the IANA database, such as 'Europe/Berlin'.")
-        })?;
+        let (definitions, time_zone) = (definitions_named(fhir_version)?, time_zone_named(time_zone)?);
         Ok(Self { definitions, time_zone, generation: 0, entries: BTreeMap::new(), types: Customized::new() })
     }
 

@@ -23,8 +23,9 @@ impl Registry {
             }
             for source in parameter.sources.iter() {
                 for plan in index.evaluated.iter().filter(|plan| plan.slot == source.slot) {
-                    let values = plan.expression.evaluate(resource, &plan.components)?;
-                    values.into_iter().for_each(|evaluated| visit(parameter, evaluated.value));
+                    for selected in plan.selection.evaluate(resource, &plan.components)? {
+                        visit(parameter, selected.json().to_jsonb()?);
+                    }
                 }
                 let Some(plan) = index.slots.iter().find(|plan| plan.slot == source.slot) else { continue };
                 plan.branch.walk(resource, resource, &mut |found| {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::{Entry, ParametersHash, State};
 use crate::definitions::{Definitions, ParameterDefinition, SearchType, TypeCode};
 use crate::error::quoted;
+use crate::fhirpath::selection::{Branch, Found, Selection};
 use crate::jsonb::Json;
 use crate::packed::{Slot, ValueSource, hash};
 use crate::params::coded_quantity::Measurement;
 use crate::params::token::MIME_SYSTEM;
-use crate::path::{self, Branch, General};
 use crate::{Error, Result, SqlState};
 
 #[derive(Clone)]
@@ -25,6 +25,10 @@ pub struct Parameter {
     /// The FHIR types of the elements that it selects.
     pub element_types: Vec<&'static str>,
     pub holds_mime_types: bool,
+    /// Whether its expression is plain, and so has a slot for each arm.
+    pub is_plain: bool,
+    /// See [`Branch::counts_primitives`].
+    pub counts_primitives: bool,
 }
 
 impl Parameter {
@@ -74,7 +78,7 @@ pub struct SlotPlan {
 
 impl SlotPlan {
     /// How an error names a selected element. A composite's own path stops short of its components.
-    pub fn location_of(&self, found: crate::path::Found) -> &str {
+    pub fn location_of(&self, found: Found) -> &str {
         found
             .element
             .filter(|_| !self.components.is_empty())
@@ -96,13 +100,13 @@ impl SlotPlan {
     }
 }
 
-/// How to fill the slot of an expression that needs the general FHIRPath evaluator.
+/// How to fill the one slot of an expression that is not plain.
 pub struct EvaluatedPlan {
     pub slot: Slot,
     pub search_type: SearchType,
-    pub expression: General,
+    pub selection: Selection,
     /// Of a composite, with the search type of each.
-    pub components: Vec<General>,
+    pub components: Vec<Selection>,
     pub component_types: Vec<SearchType>,
 }
 
@@ -111,7 +115,7 @@ type Components = Vec<(SearchType, Vec<Branch>)>;
 pub(super) enum Selector {
     Branches(Vec<(Branch, Components)>),
     /// The expression, and a composite's components.
-    Evaluator(Box<General>, Vec<General>),
+    Whole(Box<Selection>, Vec<Selection>),
 }
 
 /// Where in a SearchParameter an expression stands.
@@ -131,26 +135,23 @@ impl Selector {
         }
         let at = |component| move |error: Error| error.at(location_of(component));
         let components = || definition.components.iter().enumerate();
+        let whole = Selection::compile(definitions, base, &definition.expression).map_err(at(None))?;
         let with_components = |branch: Branch| {
             let relative = components().map(|(position, component)| {
-                Ok((
-                    component.search_type,
-                    branch.relative(&component.expression).map_err(at(Some(position)))?,
-                ))
+                let parts = branch.relative(&component.expression).map_err(at(Some(position)))?;
+                Ok(parts.map(|parts| (component.search_type, parts)))
             });
-            let relative = relative.collect::<Result<_>>()?;
-            Ok((branch, relative))
+            Ok(relative.collect::<Result<Option<_>>>()?.map(|relative| (branch, relative)))
         };
-        let branches = path::compile(definitions, base, &definition.expression).map_err(at(None));
-        match branches.and_then(|branches| branches.into_iter().map(with_components).collect()) {
-            Err(error) if error.state == SqlState::UNSUPPORTED => {}
-            compiled => return compiled.map(Self::Branches),
+        if let Some(branches) = whole.branches()
+            && let Some(plain) = branches.into_iter().map(with_components).collect::<Result<_>>()?
+        {
+            return Ok(Self::Branches(plain));
         }
-        let whole = General::compile(definitions, base, &definition.expression, &[]).map_err(at(None))?;
         let parts =
             components().map(|(position, part)| whole.relative(&part.expression).map_err(at(Some(position))));
         let parts = parts.collect::<Result<_>>()?;
-        Ok(Self::Evaluator(Box::new(whole), parts))
+        Ok(Self::Whole(Box::new(whole), parts))
     }
 }
 
@@ -325,13 +326,15 @@ impl TypeIndex {
     ) -> Result<Parameter> {
         let (first_slot, search_type) = (*next_slot, definition.search_type);
         let (mut sources, mut element_types) = (Vec::new(), Vec::new());
-        let branches = match Selector::compile(definitions, self.resource_type, &definition)? {
+        let selector = Selector::compile(definitions, self.resource_type, &definition)?;
+        let is_plain = matches!(selector, Selector::Branches(_));
+        let branches = match selector {
             Selector::Branches(branches) => branches,
-            Selector::Evaluator(expression, components) => {
+            Selector::Whole(selection, components) => {
                 self.evaluated.push(EvaluatedPlan {
                     slot: first_slot,
                     search_type,
-                    expression: *expression,
+                    selection: *selection,
                     components,
                     component_types: definition.components.iter().map(|part| part.search_type).collect(),
                 });
@@ -346,6 +349,9 @@ impl TypeIndex {
             .iter()
             .flat_map(|(branch, _)| branch.result_elements())
             .any(|e| e.code_system("") == Some(MIME_SYSTEM));
+        let counts_primitives = branches.iter().any(|(branch, components)| {
+            components.iter().flat_map(|(_, parts)| parts).chain([branch]).any(Branch::counts_primitives)
+        });
         for (branch, components) in branches {
             let result_types = branch.result_types();
             let target = match definition.targets[..] {
@@ -385,6 +391,8 @@ impl TypeIndex {
             sources: sources.into(),
             element_types,
             holds_mime_types,
+            is_plain,
+            counts_primitives,
         })
     }
 

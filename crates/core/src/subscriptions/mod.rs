@@ -7,6 +7,7 @@ pub mod hook;
 pub mod matcher;
 mod native;
 pub mod notification;
+mod path_criteria;
 mod reverse_index;
 pub mod subscription;
 pub mod topic;

@@ -2,12 +2,12 @@
 
 use super::criteria::{ChangeData, Criteria, CriteriaParser, Interaction, Side, parse_query};
 use super::filters::AllowedFilter;
+use super::path_criteria::{self, PathCriteria};
 use super::{basic, member, object, objects, required_text, text, texts};
 use crate::definitions::{Definitions, TypeCode};
 use crate::error::quoted;
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
 use crate::packed::hash;
-use crate::path::{Expression, General};
 use crate::query::Environment;
 use crate::query::text::QueryText;
 use crate::resource::known_type;
@@ -31,7 +31,7 @@ pub struct Trigger {
     previous: Option<(Criteria, bool)>,
     current: Option<(Criteria, bool)>,
     requires_both: bool,
-    expression: Option<Expression>,
+    expression: Option<PathCriteria>,
 }
 
 /// The number that identifies a topic in a store: its column `key`.
@@ -80,7 +80,7 @@ impl Topic {
             let parsed = required_text(trigger, "resource").and_then(|url| {
                 let types = types_named(definitions, url)?;
                 if let Some(text) = text(trigger, "fhirPathCriteria")? {
-                    check_path_criteria(definitions, &types, text)
+                    path_criteria::check(definitions, &types, text)
                         .map_err(|error| error.at("fhirPathCriteria"))?;
                 }
                 types
@@ -126,21 +126,6 @@ impl Topic {
     }
 }
 
-/// A misspelt name would never fire. Of a trigger for many types, the criteria need to suit only one.
-fn check_path_criteria(definitions: &'static Definitions, types: &[TypeCode], text: &str) -> Result<()> {
-    let check = |code: &TypeCode| {
-        let criteria = General::compile(definitions, *code, text, &["previous", "current"])?;
-        match criteria.arm_types().any(|types| types.is_none_or(|types| types.contains(&"boolean"))) {
-            true => Ok(()),
-            false => Err(Error::invalid(format!("it is never true of a {}", definitions.type_name(*code)))
-                .with_hint("Compare it with a value, or add exists().")),
-        }
-    };
-    let Some((first, others)) = types.split_first() else { return Ok(()) };
-    check(first)
-        .or_else(|error| if others.iter().any(|code| check(code).is_ok()) { Ok(()) } else { Err(error) })
-}
-
 impl Trigger {
     fn parse(resource_type: TypeCode, trigger: Json, parser: &mut CriteriaParser) -> Result<Self> {
         parser.check_memory()?;
@@ -175,7 +160,7 @@ impl Trigger {
                 .map(|clauses| (Criteria::of(&clauses, environment), otherwise)))
         };
         let expression = text(trigger, "fhirPathCriteria")?.map(|text| {
-            Expression::parse(environment.registry.definitions, text)
+            PathCriteria::compile(environment.registry.definitions, resource_type, text)
                 .map_err(|error| error.at("fhirPathCriteria"))
         });
         Ok(Self {
@@ -215,15 +200,7 @@ impl Trigger {
         };
         let Some(expression) = self.expression.as_ref().filter(|_| is_met) else { return Ok(is_met) };
         let document = |side| change.has(side).then(|| change.document(side)).transpose();
-        let variables = [("previous", document(Side::Previous)?), ("current", document(Side::Current)?)];
-        // The evaluator's own message may quote a resource that the subscriber must not read.
-        let values = expression.evaluate(change.document(change.focus())?, &variables);
-        match values.as_deref() {
-            Ok([]) => Some(false),
-            Ok([only]) => only.value.root().as_bool(),
-            _ => None,
-        }
-        .ok_or_else(|| Error::invalid("fhirPathCriteria did not evaluate to true, false or nothing"))
+        expression.hold(change.document(change.focus())?, document(Side::Previous)?, document(Side::Current)?)
     }
 }
 

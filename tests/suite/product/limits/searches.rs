@@ -234,6 +234,27 @@ fn nested_value_sets_iterated_includes_and_fhirpath_reach_their_limits() {
     trials.count("100 rounds of :iterate", "Location?_id=0&_include:iterate=*", "101", 100);
     const PATH: &str = "SELECT count(*)::text FROM fhir_path(fhir_read('Patient/a'), $1)";
     trials.run("32 kB of FHIRPath", PATH, &format!("'{}'", "a".repeat(32 * 1024 - 2)), "1", 100);
+    trials.run("16,000 names", PATH, &format!("{{{}}}", vec!["a"; 16_000].join(",")), "0", 100);
+    trials.run(
+        "FHIRPath's tree",
+        PATH,
+        &format!("defineVariable('s', contained.status).select({{{}}})", vec!["%s"; 10_000].join(",")),
+        "54000 ",
+        150,
+    );
+    trials.run("FHIRPath's items", PATH, "1.repeatAll($this.combine($this))", "54000 ", 300);
+    trials.run("1,000 computed digits", PATH, "10.power(1000)", "54000 ", 100);
+    let patterns = Vec::from_iter((180..200).map(|count| format!(r"id.matches('\\w{{{count}}}')")));
+    trials.run("20 large patterns", PATH, &patterns.join(" | "), "1", 400);
+    let group = format!("'{}'.replaceMatches('(a{{1,900}})*', '$1')", "a".repeat(5000));
+    trials.run("a long group", PATH, &group, "1", 100);
+    trials.run(
+        "256 MB of texts",
+        "SELECT fhir_texts(jsonb_build_object('text', repeat('a', 1 << 20), 'item', ARRAY(SELECT generate_series(1, 300))), $1)::text",
+        "item.select(%resource)",
+        "54000 ",
+        400,
+    );
     trials.run("32 brackets", PATH, &format!("{}id{}", "(".repeat(32), ")".repeat(32)), "1", 100);
     trials.run("200 steps", PATH, &format!("id{}", ".first()".repeat(100)), "1", 100);
     trials.run(

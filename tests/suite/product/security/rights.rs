@@ -13,12 +13,14 @@ const RIGHTS: [&str; 5] = ["none", "read", "write", "admin", "owner"];
 /// A call of each public function, whose right is in the manual. `@own` is the caller's subscription.
 const PUBLIC: &str = r#"
     fhir_ack('@own', 0)
+    fhir_boolean(person('b', 'New'), 'active')
     fhir_changes(0)
     fhir_check()
     fhir_committed_at(1)
     fhir_count('Patient')
     fhir_create(person(NULL, 'New'))
     fhir_create_store('another')
+    fhir_date(person('b', 'New'), 'birthDate')
     fhir_delete('Patient/a')
     fhir_delete_history('Patient/a')
     fhir_delete_where('Patient?_id=a')
@@ -43,12 +45,15 @@ const PUBLIC: &str = r#"
     fhir_metrics()
     fhir_migrate_subscriptions()
     fhir_notification('@own', 'query-status')
+    fhir_numeric(person('b', 'New'), 'multipleBirth')
     fhir_parameters('Flag')
     fhir_path(person('b', 'New'), 'name')
+    fhir_period(person('b', 'New'), 'birthDate')
     fhir_purge_patient('Patient/a')
     fhir_put(person('a', 'New'))
     fhir_put_where(person('a', 'New'), '_id=a')
     fhir_read('Patient/a/_history/1')
+    fhir_reference_id(person('b', 'New'), 'managingOrganization')
     fhir_registry_generation()
     fhir_reindex() WHERE (SELECT true FROM fhir_reindex_cancel(1))
     fhir_reindex_audit()
@@ -72,6 +77,9 @@ const PUBLIC: &str = r#"
     fhir_subscribe('Device', 'c')
     fhir_subscriptions()
     fhir_t()
+    fhir_text(person('b', 'New'), 'id')
+    fhir_texts(person('b', 'New'), 'id')
+    fhir_timestamp(person('b', 'New'), 'birthDate')
     fhir_topics()
     fhir_totals()
     fhir_transaction('{"resourceType":"Bundle","type":"transaction","entry":[{"request":{"method":"DELETE","url":"Patient/a"}}]}')
@@ -172,8 +180,9 @@ fn name_of(call: &str) -> &str {
 #[test]
 fn every_function_needs_the_right_that_the_manual_gives() {
     const FUNCTIONS: &str = "
-        SELECT p.oid::regproc::text FROM pg_proc p JOIN pg_depend d ON (d.classid, d.objid) = (p.tableoid, p.oid)
-        JOIN pg_extension e ON e.oid = refobjid WHERE extname = 'fhir_ext' ORDER BY p.oid::regproc::text COLLATE \"C\"";
+        SELECT DISTINCT split_part(p.oid::regprocedure::text, '(', 1) COLLATE \"C\"
+        FROM pg_proc p JOIN pg_depend d ON (d.classid, d.objid) = (p.tableoid, p.oid)
+        JOIN pg_extension e ON e.oid = refobjid WHERE extname = 'fhir_ext' ORDER BY 1";
     let (db, roles) = cast();
     let manual = fs::read_to_string(project_root().join("docs/security.md")).unwrap();
     let mut documented = BTreeMap::new();

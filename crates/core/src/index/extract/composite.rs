@@ -3,9 +3,9 @@
 use super::Extraction;
 use crate::Result;
 use crate::definitions::SearchType;
+use crate::fhirpath::selection::{Found, Selected};
 use crate::packed::Tag;
 use crate::params::token;
-use crate::path::{Evaluated, Found};
 use crate::registry::{EvaluatedPlan, SlotPlan};
 
 pub(super) fn extract<'a>(
@@ -45,16 +45,15 @@ pub(super) fn extract<'a>(
 }
 
 pub(super) fn extract_evaluated(
-    element: &Evaluated,
+    element: &Selected,
     plan: &EvaluatedPlan,
     extraction: &mut Extraction,
 ) -> Result<()> {
     let tuple = extraction.out.byte(Tag::TUPLE.0).open();
-    for ((search_type, component), values) in
-        plan.component_types.iter().zip(&plan.components).zip(&element.parts)
-    {
+    let definitions = extraction.definitions();
+    for (search_type, values) in plan.component_types.iter().zip(&element.parts) {
         let start = extraction.out.open();
-        for found in values.iter().filter_map(|value| component.found(value)) {
+        for found in values.iter().filter_map(|value| value.found(definitions)) {
             match search_type {
                 SearchType::Token => token::extract_codes(found, &mut extraction.out)?,
                 _ => extraction.value(*search_type, found, None)?,

@@ -9,11 +9,11 @@ use std::collections::HashMap;
 use self::bundle_references::{Bundles, Origin, is_bundle};
 use crate::definitions::{Definitions, SearchType, TypeCode};
 use crate::error::quoted;
+use crate::fhirpath::selection::Found;
 use crate::jsonb::Json;
 use crate::packed::bytes::Writer;
 use crate::packed::{Slot, Tag};
 use crate::params::{boundary, date, narrative, number, position, quantity, string, token, uri};
-use crate::path::Found;
 use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
 use crate::{Result, interrupt, limits};
 
@@ -125,7 +125,7 @@ impl<'a> Extraction<'_, 'a> {
         }
         for plan in index.evaluated.iter().filter(|plan| only.is_none_or(|only| only.contains(&plan.slot))) {
             self.slot(plan.slot, |this| {
-                this.evaluate(plan).map_err(|error| error.at(quoted(plan.expression.text())))
+                this.evaluate(plan).map_err(|error| error.at(quoted(plan.selection.expression().text())))
             })?;
         }
         Ok(())
@@ -158,13 +158,12 @@ impl<'a> Extraction<'_, 'a> {
     }
 
     fn evaluate(&mut self, plan: &EvaluatedPlan) -> Result<()> {
-        for evaluated in plan.expression.evaluate(self.resource(), &plan.components)? {
+        for evaluated in plan.selection.evaluate(self.resource(), &plan.components)? {
             let start = self.out.position();
             let outcome = match plan.search_type {
                 SearchType::Composite => composite::extract_evaluated(&evaluated, plan, self),
-                search_type => plan
-                    .expression
-                    .found(&evaluated)
+                search_type => evaluated
+                    .found(self.definitions())
                     .map_or(Ok(()), |found| self.value(search_type, found, None)),
             };
             self.tolerate_malformed(outcome, start)?;

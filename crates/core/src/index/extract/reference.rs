@@ -5,13 +5,13 @@ use super::Extraction;
 use super::bundle_references::{Origin, Resolution};
 use crate::Result;
 use crate::definitions::{Definitions, TypeCode};
+use crate::fhirpath::selection::Found;
 use crate::jsonb::Json;
 use crate::packed::bytes::{Compact, Writer};
 use crate::packed::{Packed, Slot};
 use crate::params::reference::{
     Form, pack_embedded, pack_entry, pack_identifier, pack_literal, pack_other, pack_url,
 };
-use crate::path::Found;
 use crate::registry::SlotPlan;
 use crate::resource::element::{has_content, object_member, text, text_member};
 use crate::resource::{self, Literal};
