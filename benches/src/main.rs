@@ -7,7 +7,7 @@
 //! 2. `data`, `timing`
 //! 3. `floor`, `report`
 //! 4. `reindex`, `search`, `subscriptions`
-//! 5. `additions`, `chart`, `options`, `write`
+//! 5. `additions`, `chart`, `options`, `values`, `write`
 //! 6. `load`
 //! 7. `churn`, `citus`, `http`
 //! 8. `run`
@@ -30,6 +30,7 @@ mod search;
 mod subscriptions;
 mod table;
 mod timing;
+mod values;
 mod write;
 
 use std::path::PathBuf;

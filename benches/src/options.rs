@@ -28,6 +28,8 @@ pub enum Section {
     /// Patient-scoped shapes at both sizes
     Growth,
     Put,
+    /// FHIRPath over all Observations, against jsonb operators and jsonpath
+    Values,
     /// The shapes after five updates of every resource
     Churn,
     Reindex,

@@ -13,7 +13,7 @@ use crate::load::{Loaded, settle};
 use crate::options::{Run, Section, Selection};
 use crate::report::Report;
 use crate::search::{self, Store, Timed, count, deep, past, stream};
-use crate::{additions, chart, churn, citus, data, reindex, subscriptions, write};
+use crate::{additions, chart, churn, citus, data, reindex, subscriptions, values, write};
 
 /// Nothing runs in the background, so that no timing pays for an earlier step.
 const SETTINGS: &[(&str, &str)] = &[
@@ -226,6 +226,9 @@ fn on_loaded_store(
             stream::memory(store, report)
         });
     }
+    if has(Section::Values) {
+        report.section("Values", |report| values::measure(store, choice.seconds, report));
+    }
     if has(Section::Put) {
         report.section("Single writes", |report| write::measure(store, report));
     }
@@ -244,12 +247,12 @@ fn big_patient(store: &Store, selection: &Selection, report: &mut Report) -> Res
 
 /// On a database that `load` has prepared. Without a choice of sections, the shapes are timed.
 pub fn on_database(dsn: &str, selection: &Selection, is_profiled: bool) -> Result<()> {
-    use Section::{Big, Count, Memory, Put, Search, Stream};
+    use Section::{Big, Count, Memory, Put, Search, Stream, Values};
     selection.check()?;
-    let is_possible = |section| [Search, Big, Count, Stream, Memory, Put].contains(section);
+    let is_possible = |section| [Search, Big, Count, Stream, Memory, Values, Put].contains(section);
     ensure!(
         selection.only.iter().all(is_possible),
-        "only search, big, count, stream, memory and put run here"
+        "only search, big, count, stream, memory, values and put run here"
     );
     let has = |section| {
         selection.only.contains(&section) || selection.only.is_empty() && [Search, Big].contains(&section)

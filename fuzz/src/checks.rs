@@ -7,6 +7,9 @@ use std::sync::{Arc, LazyLock};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use fhir_core::definitions::Definitions;
+use fhir_core::fhirpath::selection::Selection;
+use fhir_core::fhirpath::{AnyResource, Context, Dialect, Purpose};
 use fhir_core::import::{Record, Sink, Source, wire};
 use fhir_core::index::entries;
 use fhir_core::index::extract::extract;
@@ -18,6 +21,7 @@ use fhir_core::query::text::QueryText;
 use fhir_core::query::{Environment, Handling, Search};
 use fhir_core::registry::Registry;
 use fhir_core::resource::{Resource, with_meta};
+use fhir_core::values::{self, Column};
 use fhir_core::{Error, Result};
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -199,5 +203,65 @@ pub fn batch(data: &[u8]) {
             assert_eq!(wire::encode(&resources), batch);
             resources.iter().for_each(check_storing);
         }
+    }
+}
+
+/// What every FHIRPath expression is evaluated on.
+static DOCUMENT: LazyLock<Jsonb> = LazyLock::new(|| {
+    let text = r##"{"resourceType":"Observation","id":"o","status":"final","issued":"2020-02-29T23:59:59.9995+14:00",
+        "_status":{"extension":[{"url":"u","valueDate":"2020-02"}]},"_language":{"id":"é😀"},
+        "contained":[{"resourceType":"Patient","id":"p","active":true,"name":[{"given":["a",null],"_given":[null,{"id":"g"}]}]}],
+        "subject":{"reference":"#p"},"performer":[{"reference":"Practitioner/1"}],"effectivePeriod":{"start":"2020"},
+        "code":{"coding":[{"system":"s","code":"a"},{"code":"b"}]},"valueQuantity":{"value":5.40,"code":"mg/dL"},
+        "component":[{"valueTime":"10:30:00"},{"valueInteger":-3},{"valueQuantity":{"value":37,"comparator":"<","code":"Cel"}}]}"##;
+    Jsonb::parse(text.as_bytes()).expect("JSON")
+});
+
+/// What the checker promises of the values holds, and strict mode only ever refuses.
+pub fn fhirpath(data: &[u8]) {
+    let Some(text) = as_text(data) else { return };
+    let (definitions, document) = (Definitions::r4(), DOCUMENT.root());
+    let evaluate = |dialect| {
+        AnyResource::parse(definitions, text, Purpose::Json(dialect))?.with(document, |expression, items| {
+            let (context, types, mut count) =
+                (Context { now: Some(0), ..Context::new(items) }, expression.types(), 0);
+            expression.evaluate(&context, &mut |item| {
+                let own = item.type_of().name;
+                let mut promised = types.names().into_iter();
+                assert!(
+                    types.known().is_none() || promised.any(|name| definitions.is_a(own, name)),
+                    "{own} in {types:?}"
+                );
+                count += 1;
+                Ok(())
+            })?;
+            assert!(count <= 1 || !expression.is_single());
+            expression.evaluate_to_json(&context)
+        })
+    };
+    let values = evaluate(Dialect::Standard).inspect_err(check_refusal);
+    if values.is_err() && Column::new(definitions, text, values::TEXT).is_err() {
+        return;
+    }
+    if let Ok(strict) = evaluate(Dialect::Strict).inspect_err(check_refusal) {
+        assert_eq!(Ok(strict), values);
+    }
+    let number = Column::new(definitions, text, values::NUMBER)
+        .and_then(|mut column| column.single(document, |item| values::number(item, Some("g/L"))));
+    number.err().iter().filter(|error| error.state.0 != "21000").for_each(check_refusal);
+
+    let observation = definitions.resource_type("Observation").expect("a type");
+    let Ok(selection) = Selection::compile(definitions, observation, text).inspect_err(check_refusal) else {
+        return;
+    };
+    selection.evaluate(document, &[]).err().iter().for_each(check_refusal);
+    for branch in selection.branches().unwrap_or_default() {
+        let has_key =
+            branch.root_keys().is_none_or(|keys| keys.iter().any(|key| document.get(key).is_some()));
+        let walked = branch.walk(document, document, &mut |_| {
+            assert!(has_key, "{} yields without a root key", branch.text);
+            Ok(())
+        });
+        walked.err().iter().for_each(check_refusal);
     }
 }

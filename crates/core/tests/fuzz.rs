@@ -36,4 +36,4 @@ macro_rules! replay {
     )*};
 }
 
-replay!(query, filter, date, page, import, batch);
+replay!(query, filter, date, page, import, batch, fhirpath);
