@@ -276,7 +276,8 @@ fn refuse_if_disabled(table: Oid) -> Result<()> {
     let Some(store) = schema.and_then(AnyStore::in_schema) else { return Ok(()) };
     // Only the catalog is read, so the caller's own rights will do.
     let store = AnyStore { owner: scope::current_role(), ..store };
-    if store.has_current_tables()? && !Triggers::on(&store, table)?.altered.is_empty() {
+    let found = Triggers::on(&store, table)?;
+    if store.has_current_tables()? && found.missing.is_empty() && !found.altered.is_empty() {
         let message =
             "its triggers can be off only on the table \"resource\", and by the owner of all its tables";
         return Err(store

@@ -1,9 +1,17 @@
 //! `pg_upgrade`, to the same PostgreSQL, or under `make test-18` from the default one to 18.
 
-use fhir_tests::{Cluster, Server, eventually, project_root};
+use fhir_tests::{Cluster, Database, Server, eventually, project_root};
 
 use super::harness::{Filled, Release, released_commits};
 use crate::parameters::{assert_sound, nickname, patient, put};
+
+/// `pg_upgrade` checks for `$libdir/fhir_ext` in the server's own folder, where a private cluster's library is not.
+fn upgraded(db: &Database, settings: &[(&str, &str)]) -> Database {
+    db.execute("UPDATE pg_proc SET probin = 'fhir_ext' WHERE probin = '$libdir/fhir_ext'");
+    let db = db.on(&db.cluster().pg_upgrade(settings));
+    db.execute("UPDATE pg_proc SET probin = '$libdir/fhir_ext' WHERE probin = 'fhir_ext'");
+    db
+}
 
 #[test]
 fn a_store_of_each_release_gives_the_same_answers_afterwards() {
@@ -11,7 +19,7 @@ fn a_store_of_each_release_gives_the_same_answers_afterwards() {
     for commit in released_commits() {
         let mut filled = Filled::on(&server, &Release::of_commit_for(&server, &commit));
         filled.install(&Release { sources: project_root().into(), build: server.build.clone() });
-        filled.db = filled.db.on(&filled.db.cluster().pg_upgrade(&[]));
+        filled.db = upgraded(&filled.db, &[]);
         assert_eq!(filled.faults_after_update(), [""; 0], "from {commit}");
     }
 }
@@ -24,7 +32,7 @@ fn a_job_that_is_open_loses_nothing() {
         patient("p", "peg")
     ));
     db.execute(&format!("{} SELECT fhir_reindex_set(1, batch_size => 10, delay_ms => 1)", put(&nickname())));
-    let db = db.on(&db.cluster().pg_upgrade(&[("shared_preload_libraries", "fhir_ext")]));
+    let db = upgraded(&db, &[("shared_preload_libraries", "fhir_ext")]);
     eventually("the job ends", || db.value("SELECT status = 'completed' FROM fhir_reindex_jobs()"));
     assert_sound(&db);
     db.check_sql(
