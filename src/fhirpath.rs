@@ -1,7 +1,7 @@
 //! The values of a FHIRPath expression: as JSON, and as SQL's types.
 
 use fhir_core::definitions::Definitions;
-use fhir_core::fhirpath::{AnyResource, Context, Dialect, Purpose};
+use fhir_core::fhirpath::{AnyResource, Context, Dialect, Item, Purpose};
 use fhir_core::jsonb::Json;
 use fhir_core::params::date::Interval;
 use fhir_core::registry::{definitions_named, time_zone_named};
@@ -114,12 +114,16 @@ fn read(call: Call, purpose: Purpose, work: impl FnOnce(Reading) -> Result<Retur
 }
 
 impl Reading<'_> {
-    fn period(self, zone_name: &str) -> Result<Option<Interval>> {
+    fn interval(
+        self,
+        zone_name: &str,
+        of: fn(&Item, &TimeZone) -> Result<Option<Interval>>,
+    ) -> Result<Option<Interval>> {
         let zone = match self.zone {
             Some((known, zone)) if known == zone_name => zone,
             other => &mut other.insert((zone_name.to_owned(), time_zone_named(zone_name)?)).1,
         };
-        self.column.single(self.document, |item| values::period(item, zone))
+        self.column.single(self.document, |item| of(item, zone))
     }
 }
 
@@ -154,14 +158,14 @@ export! { fn fhir_numeric(call) {
 
 export! { fn fhir_period(call) {
     read(call, values::TIME, |reading| {
-        let period = reading.period(call.argument(2)?)?;
+        let period = reading.interval(call.argument(2)?, values::period)?;
         call.returns_any(period.map(|period| Value::InstantRange(period.start(), period.end())))
     })
 }}
 
 export! { fn fhir_timestamp(call) {
     read(call, values::TIME, |reading| {
-        call.returns_any(reading.period(call.argument(2)?)?.and_then(Interval::start).map(Value::Instant))
+        call.returns_any(reading.interval(call.argument(2)?, values::beginning)?.and_then(Interval::start).map(Value::Instant))
     })
 }}
 

@@ -6,8 +6,8 @@
 //! 2. `memory`, `wire_format`: budgets for memory, and the encoding of messages between nodes
 //! 3. `limits`: the limits on input
 //! 4. `definitions`, `jsonb`, `ucum`: FHIR's types and parameters, PostgreSQL's binary jsonb, and units
-//! 5. `fhirpath`, `resource`: FHIRPath, and a resource's identity, elements and references
-//! 6. `packed`: the bytes that hold a resource's search values, their hashes, and index lookups
+//! 5. `resource`: a resource's identity, elements and references
+//! 6. `fhirpath`, `packed`: FHIRPath, and the bytes that hold a resource's search values with their index lookups
 //! 7. `params`: the search types: how each packs a value, reads a query value and compares the two
 //! 8. `predicate`, `registry`, `values`: the exact test of one resource, a store's search parameters, and the
 //!    values of FHIRPath as SQL's types

@@ -4,6 +4,7 @@
 //! resource. The functions on one [`Item`] are the conversions, and [`Column`] applies them to a document.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 
 use bigdecimal::BigDecimal;
 use jiff::civil::Date;
@@ -15,6 +16,7 @@ use crate::fhirpath::selection::Found;
 use crate::fhirpath::{AnyResource, Class, Context, Host, Item, Purpose, Quantity, Temporal, Type, Value};
 use crate::jsonb::{Json, Jsonb, Kind, Tree};
 use crate::params::date::Interval;
+use crate::resource::bundle_references::{Bundles, is_bundle};
 use crate::resource::{Literal, is_id};
 use crate::ucum::UCUM_SYSTEM;
 use crate::{Error, Result, SqlState, interrupt, limits};
@@ -121,13 +123,18 @@ impl Column {
     ) -> Result<Option<String>> {
         let definitions = self.definitions();
         let counts = |item: &Item| {
-            wanted.is_none_or(|wanted| {
-                literal(definitions, item).is_none_or(|literal| literal.type_code == wanted)
-            })
+            wanted.is_none_or(|wanted| named_type(definitions, item).is_none_or(|named| named == wanted))
         };
+        let bundles = RefCell::new(Bundles::new(definitions));
         self.single_among(document, counts, |item| {
-            let local = literal(definitions, item).filter(|literal| literal.is_local(base_url));
-            Ok(local.map(|literal| literal.id.to_owned()))
+            let Some(text) = item.as_reference() else { return Ok(None) };
+            let mut bundles = bundles.borrow_mut();
+            // In a Bundle's entry, a relative reference is relative to the entry's `fullUrl`.
+            let literal = match is_bundle(document).then(|| bundles.origin(document, text)).flatten() {
+                Some(origin) => bundles.resolve(origin, text).literal,
+                None => Literal::parse(definitions, text),
+            };
+            Ok(literal.filter(|literal| literal.is_local(base_url)).map(|literal| literal.id.to_owned()))
         })
     }
 }
@@ -204,12 +211,18 @@ fn amount<'a>(element: Json<'a>, held: Type, unit: Option<&str>) -> Result<Optio
     let Some(value) = element.get("value").filter(|value| is_amount && value.kind() == Kind::Number) else {
         return Ok(None);
     };
-    if unit.is_none() || unit == ["code", "currency", "unit"].iter().find_map(|key| element.text(key)) {
+    let is_ucum = || element.text("system") == Some(UCUM_SYSTEM) && element.text("code").is_some();
+    // A UCUM code overrules the text beside it.
+    let is_spelt_so = || {
+        unit == element.text("code")
+            || unit == element.text("currency")
+            || unit == element.text("unit") && !is_ucum()
+    };
+    if unit.is_none() || is_spelt_so() {
         return Ok(Some(Number::InDocument(value)));
     }
     // As in search, only a code that is declared as UCUM's converts.
-    let converts = element.text("system") == Some(UCUM_SYSTEM) && element.text("code").is_some();
-    Quantity::of_json(element)?.filter(|_| converts).map_or(Ok(None), |quantity| in_unit(&quantity, unit))
+    Quantity::of_json(element)?.filter(|_| is_ucum()).map_or(Ok(None), |quantity| in_unit(&quantity, unit))
 }
 
 fn in_unit(quantity: &Quantity, unit: Option<&str>) -> Result<Option<Number<'static>>> {
@@ -244,6 +257,14 @@ pub fn period(item: &Item, zone: &TimeZone) -> Result<Option<Interval>> {
     as_time(item, |found| Interval::of_element(found, zone))
 }
 
+/// As [`period`], but of a Period its `start` alone. That can lie after the end, as when the end is a date in another zone.
+pub fn beginning(item: &Item, zone: &TimeZone) -> Result<Option<Interval>> {
+    as_time(item, |found| match found.value.text("start").filter(|_| found.type_name == "Period") {
+        Some(start) => Interval::parse(start, zone).map(Some),
+        None => Interval::of_element(found, zone),
+    })
+}
+
 /// The first day as it is written, in whatever zone that is. None where the start is open.
 pub fn first_day(item: &Item) -> Result<Option<Date>> {
     as_time(item, |found| {
@@ -266,6 +287,11 @@ pub fn unix_days(day: Date) -> i32 {
     (day.duration_since(jiff::civil::date(1970, 1, 1)).as_hours() / 24) as i32
 }
 
-fn literal<'i>(definitions: &Definitions, item: &'i Item) -> Option<Literal<'i>> {
-    Literal::parse(definitions, item.as_reference()?)
+/// The type that a reference names: in its text, as a literal or a conditional one does, or else in `type`.
+fn named_type(definitions: &Definitions, item: &Item) -> Option<TypeCode> {
+    let in_text = item.as_reference().and_then(|text| match text.split_once('?') {
+        Some((type_name, _)) => definitions.resource_type(type_name),
+        None => Literal::parse(definitions, text).map(|literal| literal.type_code),
+    });
+    in_text.or_else(|| definitions.resource_type(item.node()?.json.text("type")?))
 }

@@ -154,3 +154,41 @@ fn a_period_is_the_interval_that_search_uses() {
         "#,
     );
 }
+
+#[test]
+fn a_bound_or_a_unit_for_people_gives_no_plain_answer() {
+    without_store().check_sql(
+        r#"
+        SELECT fhir_boolean(o, 'value = 5 ''mg'''), fhir_boolean(o, 'value < 5 ''mg'''), fhir_boolean(o, 'value > 4 ''mg'''),
+            fhir_boolean(o, 'value ~ 5 ''mg'''), fhir_boolean(o, '6 ''mg'' > value'), fhir_numeric(o, '(value | value).count()')
+        FROM observation('"valueQuantity":{"comparator":"<","value":5,"code":"mg"}') o;
+        --> f | t | NULL | f | t | 1
+        SELECT fhir_numeric(observation('"valueQuantity":{"value":6,"unit":"ft"}'), 'value.abs()', 'kg'); --> NULL
+        SELECT fhir_numeric(observation('"valueQuantity":{"value":70,"unit":"kg","system":"http://x","code":"1"}'), 'value', 'kg'); --> 70
+        SELECT fhir_boolean(observation('"valueQuantity":{"code":"mg"}'), 'value != 5 ''mg'''); --> NULL
+        SELECT fhir_boolean(observation('"valueString":"high"'), 'value > 5'); --> NULL
+        SELECT fhir_numeric(observation('"component":[{"valueQuantity":{"value":5,"system":"http://x","code":"U"}},
+            {"valueQuantity":{"value":5,"system":"http://y","code":"U"}}]'), 'component.value.distinct().count()'); --> 2
+        SELECT fhir_timestamp(observation('"effectivePeriod":{"start":"2024-03-01T23:30:00-05:00","end":"2024-03-01"}'), 'effective')
+            = '2024-03-02 04:30Z'; --> t
+        "#,
+    );
+}
+
+#[test]
+fn a_reference_in_a_bundle_is_relative_to_its_entry() {
+    without_store().check_sql(
+        r#"
+        SELECT fhir_text(b, 'entry.resource.ofType(Observation).subject.resolve().gender'),
+            fhir_reference_id(b, 'entry.resource.ofType(Observation).subject', 'Patient', 'https://a.org'),
+            fhir_reference_id(b, 'entry.resource.ofType(Observation).subject', 'Patient', 'https://b.org')
+        FROM CAST('{"resourceType":"Bundle","entry":[
+            {"fullUrl":"https://a.org/Patient/7","resource":{"resourceType":"Patient","id":"7","gender":"male"}},
+            {"fullUrl":"https://b.org/Patient/7","resource":{"resourceType":"Patient","id":"7","gender":"female"}},
+            {"fullUrl":"https://b.org/Observation/o","resource":{"resourceType":"Observation","subject":{"reference":"Patient/7"}}}]}' AS jsonb) b;
+        --> female | NULL | 7
+        SELECT fhir_reference_id(observation('"performer":[{"type":"Organization"},{"reference":"Device?identifier=x"},
+            {"reference":"Practitioner/1"}]'), 'performer', 'Practitioner'); --> 1
+        "#,
+    );
+}

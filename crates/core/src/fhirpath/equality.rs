@@ -30,6 +30,17 @@ pub(super) fn equals(a: &Item, b: &Item) -> Result<Option<bool>> {
         (Some(Value::Quantity(a)), Some(Value::Quantity(b)), Some(_)) if a.comparator != b.comparator => {
             Some(false)
         }
+        (Some(Value::Quantity(_)), Some(Value::Quantity(_)), Some((a, b)))
+            if a.json.text("system").zip(b.json.text("system")).is_some_and(|(a, b)| a != b) =>
+        {
+            None
+        }
+        (Some(Value::Quantity(a)), Some(Value::Quantity(b)), _) if a.comparator == b.comparator => {
+            a.compare_numbers(&b).map(Ordering::is_eq)
+        }
+        // A Quantity without a value may be any amount.
+        (None, Some(Value::Quantity(_)), _) if a.type_of().class == Class::Quantity => None,
+        (Some(Value::Quantity(_)), None, _) if b.type_of().class == Class::Quantity => None,
         (Some(a), Some(b), _) => {
             let is_mixed = matches!(a, Value::Quantity(_)) != matches!(b, Value::Quantity(_));
             let order = order_of(&a, &b).filter(|order| order.is_some() || !is_mixed);
@@ -46,10 +57,12 @@ pub(super) fn compare(scope: &Scope, a: &Item, b: &Item) -> Result<Option<Orderi
         return Ok(Some(order));
     }
     let refusal = || Error::invalid(format!("{} cannot be compared with {}", a.label(), b.label()));
+    let is_choice = [a, b].iter().any(|item| item.type_of().element.is_some_and(|element| element.is_choice));
     let (Some(a), Some(b)) = (a.value()?, b.value()?) else { return scope.mismatch(refusal) };
     match (order_of(&a, &b), a, b) {
         (Some(order), ..) => Ok(order),
         (None, Value::Temporal(_), _) | (None, _, Value::Temporal(_)) => scope.mismatch(refusal),
+        _ if is_choice => scope.mismatch(refusal),
         _ => Err(refusal()),
     }
 }
@@ -289,7 +302,7 @@ fn pair_up(a: &[Item], b: &[Item], levels_left: usize) -> Result<bool> {
     Ok(true)
 }
 
-/// A hash of all that equivalence takes exactly, and the sum of the numbers, which it takes roughly.
+/// A hash of all that equivalence takes exactly, and a sum of the numbers, which it takes roughly.
 type Rank = (u64, BigDecimal);
 
 fn ranked<'i, 'a>(items: &'i [Item<'a>]) -> Result<VecDeque<(Rank, &'i Item<'a>)>> {
@@ -315,16 +328,22 @@ fn rank_of(item: &Item) -> Result<Rank> {
         (Some(Key::String(text)), ..) => hashed(folded(&text)),
         (Some(key), ..) => hashed(key),
         (None, Some(codings), _) => hashed(codings.iter().min()),
-        (None, None, node) => node.map_or(Ok(0), |node| rank_json(node.json, jsonb::MAX_DEPTH, &mut sum))?,
+        (None, None, node) => {
+            node.map_or(Ok(0), |node| rank_json(node.json, 1, jsonb::MAX_DEPTH, &mut sum))?
+        }
     };
     Ok((hash, sum))
 }
 
-fn rank_json(json: Json, levels_left: usize, sum: &mut BigDecimal) -> Result<u64> {
+/// Each key gives its number another weight, so that ranges from -n to n do not all tie.
+fn rank_json(json: Json, weight: u64, levels_left: usize, sum: &mut BigDecimal) -> Result<u64> {
     let mut hash = hashed((json.as_str().map(folded), json.as_bool()));
-    *sum += decimal::of_json(json)?.unwrap_or_default();
+    *sum += decimal::of_json(json)?.unwrap_or_default() * BigDecimal::from(weight);
     for (key, value) in content_of(json).chain(json.elements().map(|element| ("", element))) {
-        hash = hash.wrapping_add(hashed((key, rank_json(value, deeper(levels_left)?, sum)?)));
+        hash = hash.wrapping_add(hashed((
+            key,
+            rank_json(value, hashed((weight, key)) % 9973 + 1, deeper(levels_left)?, sum)?,
+        )));
     }
     Ok(hash)
 }

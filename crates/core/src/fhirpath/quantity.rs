@@ -88,7 +88,9 @@ impl Quantity {
         let Some(value) = decimal::of_json(element.get("value").unwrap_or(Json::null()))? else {
             return Ok(None);
         };
-        let is_ucum = element.text("system").is_none_or(|system| system == UCUM_SYSTEM);
+        // `unit` is text for people: "ft" is no femtotonne.
+        let has_only_text = element.text("code").is_none() && element.text("unit").is_some();
+        let is_ucum = !has_only_text && element.text("system").is_none_or(|system| system == UCUM_SYSTEM);
         Ok(Some(Self {
             value,
             unit: element.text("code").or_else(|| element.text("unit")).unwrap_or("1").to_owned(),
@@ -165,14 +167,35 @@ impl Quantity {
         Some(Self { value: decimal::bounded(self.value_in_unit_of(&wanted, true)?).ok()?, origin, ..wanted })
     }
 
-    /// Exact, even where the conversion has no finite decimal form.
+    /// None where a comparator leaves the order open: `<5 mg` is less than 6 mg, and may be either side of 4 mg.
     pub(super) fn compare(&self, other: &Self) -> Option<Ordering> {
+        let order = self.compare_numbers(other)?;
+        let is_below = |low: &Self, high: &Self, order: Ordering| match [low, high]
+            .map(|quantity| quantity.comparator.as_deref())
+        {
+            [low @ (None | Some("<" | "<=")), high @ (None | Some(">" | ">="))] => {
+                order.is_lt() || order.is_eq() && (low == Some("<") || high == Some(">"))
+            }
+            _ => false,
+        };
+        match (&self.comparator, &other.comparator) {
+            (None, None) => Some(order),
+            _ if is_below(self, other, order) => Some(Ordering::Less),
+            _ => is_below(other, self, order.reverse()).then_some(Ordering::Greater),
+        }
+    }
+
+    /// It ignores comparators. It is exact, even where the conversion has no finite decimal form.
+    pub(super) fn compare_numbers(&self, other: &Self) -> Option<Ordering> {
         let (numerator, denominator) = self.as_fraction_of(other, false)?;
         Some(numerator.cmp(&(&other.value * denominator)))
     }
 
     /// `~`, in the larger of the two units.
     pub(super) fn is_equivalent(&self, other: &Self) -> bool {
+        if self.comparator != other.comparator {
+            return false;
+        }
         let [one, two] = [1, 2].map(|count| self.with_value(count.into()).value_in_unit_of(other, true));
         let is_larger = one.zip(two).is_some_and(|(one, two)| two - one > BigDecimal::one());
         let (larger, smaller) = if is_larger { (self, other) } else { (other, self) };

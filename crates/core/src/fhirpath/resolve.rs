@@ -1,21 +1,18 @@
 //! Follows a reference to a contained resource or to an entry of the Bundle that is the document.
 
-use std::cell::OnceCell;
-use std::collections::HashMap;
+use std::cell::RefCell;
 
 use super::evaluate::Scope;
 use super::item::{Item, Node};
 use super::types::Type;
 use crate::jsonb::Json;
+use crate::resource::bundle_references::Bundles;
 use crate::{Result, interrupt};
-
-/// An entry's `fullUrl` alone, or its resource's type and id.
-type EntryName<'a> = (&'a str, Option<&'a str>);
 
 #[derive(Default)]
 pub(super) struct Resolver<'a> {
-    /// Listed when first needed, so that following every reference of a Bundle is not quadratic.
-    entries: OnceCell<HashMap<EntryName<'a>, Json<'a>>>,
+    /// Read when first needed, so that following every reference of a Bundle is not quadratic.
+    bundles: RefCell<Option<Bundles<'a>>>,
 }
 
 impl<'a> Resolver<'a> {
@@ -53,7 +50,7 @@ impl<'a> Resolver<'a> {
         let (json, container) = match (reference.strip_prefix('#'), item) {
             (Some(id), Item::Element(Node { container, .. })) => (contained(*container, id)?, *container),
             (Some(id), _) => (contained(root.json, id)?, root.json),
-            (None, _) => self.entry(root, reference).map(|resource| (resource, resource))?,
+            (None, _) => self.entry(scope, root, reference).map(|resource| (resource, resource))?,
         };
         let type_of = match json.size() == root.json.size() {
             true => root.type_of,
@@ -62,17 +59,12 @@ impl<'a> Resolver<'a> {
         Some(Node { json, sibling: Json::null(), type_of, container })
     }
 
-    fn entry(&self, root: &Node<'a>, reference: &str) -> Option<Json<'a>> {
+    fn entry(&self, scope: &Scope, root: &Node<'a>, reference: &str) -> Option<Json<'a>> {
         if root.type_of.name != "Bundle" {
             return None;
         }
-        let entries = self.entries.get_or_init(|| entries_by_name(root.json));
-        let unversioned = reference.split_once("/_history/").map_or(reference, |(resource, _)| resource);
-        let relative = unversioned.split_once('/').map(|(type_name, id)| (type_name, Some(id)));
-        [(reference, None), (unversioned, None)]
-            .iter()
-            .chain(&relative)
-            .find_map(|name| entries.get(name).copied())
+        let mut bundles = self.bundles.borrow_mut();
+        bundles.get_or_insert_with(|| Bundles::new(scope.definitions())).entry_named(root.json, reference)
     }
 }
 
@@ -86,19 +78,6 @@ fn contained<'a>(container: Json<'a>, id: &str) -> Option<Json<'a>> {
         return Some(container);
     }
     container.list("contained").inspect(|_| interrupt::check()).find(|inner| inner.text("id") == Some(id))
-}
-
-fn entries_by_name(bundle: Json<'_>) -> HashMap<EntryName<'_>, Json<'_>> {
-    let mut named = HashMap::new();
-    for entry in bundle.list("entry") {
-        interrupt::check();
-        let Some(resource) = entry.get("resource") else { continue };
-        let relative = resource.text("resourceType").zip(resource.text("id").map(Some));
-        for name in entry.text("fullUrl").map(|url| (url, None)).into_iter().chain(relative) {
-            named.entry(name).or_insert(resource);
-        }
-    }
-    named
 }
 
 /// The segment where `Type/id`, `base/Type/id/_history/2`, `base/Type/id|1.0` and `Type?query` have

@@ -79,6 +79,13 @@ impl<'a> Bundles<'a> {
         origin
     }
 
+    /// The resource of the entry that a text names, wherever in the Bundle the text stands.
+    pub fn entry_named(&mut self, bundle: Json<'a>, text: &str) -> Option<Json<'a>> {
+        let origin =
+            self.origin(bundle, text).unwrap_or(Origin { bundle, base: Base::Unknown, resource: None });
+        self.resolve(origin, text).entry
+    }
+
     pub fn resolve<'t>(&mut self, origin: Origin<'a>, text: &'t str) -> Resolution<'a, 't>
     where
         'a: 't,

@@ -1,5 +1,6 @@
 //! A resource's identity, its references, and the two members of `meta` that the store keeps.
 
+pub mod bundle_references;
 pub mod dangling;
 pub mod element;
 

@@ -133,7 +133,7 @@ fn a_primitive_can_have_extensions_without_a_value() {
 #[test]
 fn quantities_convert_exactly() {
     check(
-        OBSERVATION,
+        &OBSERVATION.replace(r#","comparator":"<""#, ""),
         r#"
         value = 680.388555 'g' => true
         value > 680.388554 'g' and value < 1 'kg' => true

@@ -195,5 +195,8 @@ pub fn precision(call: &Call, value: Value) -> Computed {
 
 pub fn comparable(call: &Call, value: Value) -> Computed {
     let Some(other) = call.value_argument(0)? else { return Ok(None) };
-    Ok(value.as_quantity().zip(other.as_quantity()).map(|(a, b)| Value::Boolean(a.compare(&b).is_some())))
+    Ok(value
+        .as_quantity()
+        .zip(other.as_quantity())
+        .map(|(a, b)| Value::Boolean(a.compare_numbers(&b).is_some())))
 }

@@ -1,12 +1,10 @@
 //! One pass over a resource that packs the values of all its search parameters.
 
-mod bundle_references;
 mod composite;
 mod reference;
 
 use std::collections::HashMap;
 
-use self::bundle_references::{Bundles, Origin, is_bundle};
 use crate::definitions::{Definitions, SearchType, TypeCode};
 use crate::error::quoted;
 use crate::fhirpath::selection::Found;
@@ -15,6 +13,7 @@ use crate::packed::bytes::Writer;
 use crate::packed::{Slot, Tag};
 use crate::params::{boundary, date, narrative, number, position, quantity, string, token, uri};
 use crate::registry::{EvaluatedPlan, Registry, SlotPlan};
+use crate::resource::bundle_references::{Bundles, Origin, is_bundle};
 use crate::{Result, interrupt, limits};
 
 /// Packs a resource. A malformed searchable value is an error that names its element.

@@ -2,7 +2,6 @@
 //! an entry of a Bundle is packed inside the resource that refers to it.
 
 use super::Extraction;
-use super::bundle_references::{Origin, Resolution};
 use crate::Result;
 use crate::definitions::{Definitions, TypeCode};
 use crate::fhirpath::selection::Found;
@@ -13,6 +12,7 @@ use crate::params::reference::{
     Form, pack_embedded, pack_entry, pack_identifier, pack_literal, pack_other, pack_url,
 };
 use crate::registry::SlotPlan;
+use crate::resource::bundle_references::{Origin, Resolution};
 use crate::resource::element::{has_content, object_member, text, text_member};
 use crate::resource::{self, Literal};
 
