@@ -8,8 +8,9 @@ use fhir_core::resource::same_content;
 
 use crate::pg::call::export;
 use crate::pg::datum::Value;
+use crate::pg::planner;
 use crate::pg::trigger::Trigger;
-use crate::store::triggers;
+use crate::store::{policy, triggers};
 use crate::write::{record, stamp};
 
 export! { fn fhir_internal_stamp(call) {
@@ -55,4 +56,9 @@ export! { fn fhir_internal_trigrams(call) {
 export! { fn fhir_internal_words(call) {
     let words = full_text::lexemes(call.json_argument(0)?);
     call.returns(Value::Texts(&words.iter().map(String::as_str).collect::<Vec<_>>()))
+}}
+
+export! { fn fhir_internal_policy_support(call) {
+    planner::forbid_parallelism(call, policy::limit_current_role);
+    call.returns_nothing()
 }}

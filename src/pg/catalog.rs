@@ -158,6 +158,15 @@ pub fn has_policies(table: Oid) -> bool {
     }
 }
 
+/// As [`has_policies`], but it raises no error under `row_security = off`.
+pub fn would_have_policies(table: Oid) -> bool {
+    // SAFETY: a cache lookup.
+    unsafe {
+        pg_sys::check_enable_rls(table, Oid::INVALID, true)
+            == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
 pub fn role_named(name: &str) -> Option<Oid> {
     let name = c_text(name).ok()?;
     // SAFETY: a cache lookup by a terminated name.

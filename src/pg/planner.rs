@@ -59,6 +59,24 @@ pub fn install(sources: impl Iterator<Item = &'static RowSource>) {
     }
 }
 
+/// For a support function: plans the statement without parallel workers if `is_unsafe` says so for the current role.
+pub fn forbid_parallelism(call: Call, is_unsafe: impl FnOnce() -> bool) {
+    // SAFETY: the one argument of a support function is a node, whose tag is checked before its cast. The planner
+    // simplifies a query's expressions before it makes that query's paths, and has no root outside a statement.
+    unsafe {
+        let request = (*call.0).args.as_slice(1)[0].value.cast_mut_ptr::<Node>();
+        if pgrx::is_a(request, NodeTag::T_SupportRequestSimplify)
+            && let Some(root) = (*request.cast::<pg_sys::SupportRequestSimplify>()).root.as_ref()
+            && let Some(statement) = root.glob.as_mut().filter(|statement| statement.parallelModeOK)
+        {
+            statement.dependsOnRole = true;
+            if is_unsafe() {
+                (statement.parallelModeOK, statement.parallelModeNeeded) = (false, false);
+            }
+        }
+    }
+}
+
 /// Answers a request for the rows of a call whose first argument is a constant text.
 pub fn support(call: Call, estimate: impl FnOnce(&str) -> Option<f64>) -> Result<Returned> {
     // SAFETY: the one argument of a support function is a node, and every tag is checked before its cast.

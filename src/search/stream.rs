@@ -25,8 +25,8 @@ use crate::pg::memory::MemoryContext;
 use crate::pg::row_source::{Progress, RowSource, RowStream, ScanHints};
 use crate::pg::{planner, scope};
 use crate::settings;
-use crate::store::Store;
 use crate::store::read::Document;
+use crate::store::{Store, policy};
 
 pub(super) static ROW_SOURCE: RowSource = RowSource {
     name: c"fhir_search",
@@ -54,6 +54,7 @@ export! { fn fhir_search(call) {
 }}
 
 export! { fn fhir_internal_search_support(call) {
+    planner::forbid_parallelism(call, policy::limit_current_role);
     planner::support(call, estimate::rows)
 }}
 

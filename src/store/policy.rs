@@ -14,8 +14,9 @@ use fhir_core::{Error, Result};
 
 use super::{Store, head, old_versions, read};
 use crate::pg::datum::Value;
-use crate::pg::scope;
 use crate::pg::sql::{self, Access, Flow};
+use crate::pg::{catalog, scope};
+use crate::settings;
 
 /// Policies are evaluated on this many documents at a time.
 pub const BATCH_ROWS: usize = 50;
@@ -64,6 +65,13 @@ pub fn permitted(store: &Store, hits: &[Hit]) -> Result<Vec<bool>> {
 pub fn shows_past(store: &Store, values: &[u8], version: i32) -> Result<bool> {
     let record = Hit::unsorted(Row { values, version, is_past: true });
     Ok(permitted(store, &[Hit::read(&record)])? == [true])
+}
+
+/// Whether the current store has policies for the current role. It reads only the catalog, so the planner may ask.
+pub fn limit_current_role() -> bool {
+    let table = catalog::schema_named(&settings::store())
+        .and_then(|schema| catalog::relation_named(c"resource", schema));
+    table.is_some_and(catalog::would_have_policies)
 }
 
 /// One part of the policies for one command.

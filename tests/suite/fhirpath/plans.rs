@@ -119,3 +119,21 @@ fn a_packed_document_is_fetched_once_for_its_row_and_never_taken_for_another() {
     );
     assert!(one > none + 10 && four <= one, "{none}, {one}, {four}");
 }
+
+#[test]
+fn a_policy_that_is_parallel_unsafe_keeps_the_statement_in_one_process() {
+    let db = with_people();
+    let reader = db.role("reader");
+    db.check_sql(&format!(
+        "SELECT fhir_put(person('a', 'Ames')), fhir_grant('{reader}', 'read');
+         CREATE TABLE numbers AS SELECT n FROM generate_series(1, 1000) n;
+         GRANT SELECT ON numbers TO {reader};
+         CREATE FUNCTION may(id text) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; EXCEPTION WHEN OTHERS THEN RETURN false; END';
+         ALTER TABLE fhir.resource ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY careful ON fhir.resource USING (may(id));
+         SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
+         SET ROLE {reader};
+         SELECT count(fhir_read('Patient/' || chr(96 + n))) FROM numbers WHERE n < 3; --> 1
+         SELECT count(*) FROM numbers JOIN fhir_search('Patient') ON version_id = n; --> 1"
+    ));
+}

@@ -104,6 +104,7 @@ const INTERNAL: &str = r#"
     39P01 fhir_internal.record()
     0A000 fhir_internal.refuse_truncate()
     none  fhir_internal.same_content('1', '[]')
+    42883 fhir_internal.policy_support(0)
     42883 fhir_internal.search_support(0)
     39P01 fhir_internal.stamp()
     none  fhir_internal.terms('\xffffffffffffffffffffffffffffffffffffffff')
