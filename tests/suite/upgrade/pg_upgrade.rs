@@ -8,6 +8,13 @@ use crate::parameters::{assert_sound, nickname, patient, put};
 /// `pg_upgrade` checks for `$libdir/fhir_ext` in the server's own folder, where a private cluster's library is not.
 fn upgraded(db: &Database, settings: &[(&str, &str)]) -> Database {
     db.execute("UPDATE pg_proc SET probin = 'fhir_ext' WHERE probin = '$libdir/fhir_ext'");
+    // PostgreSQL 15.20 gives every column this option, and 18.6 refuses a dump of any table that has it.
+    if std::env::var_os("FHIR_OLDER_PG_CONFIG").is_some() {
+        db.execute(
+            "UPDATE pg_attribute SET attoptions = NULL
+             WHERE attrelid >= 16384 AND cardinality(attoptions) = 1 AND attoptions[1] ^@ 'pg_attver='",
+        );
+    }
     let db = db.on(&db.cluster().pg_upgrade(settings));
     db.execute("UPDATE pg_proc SET probin = '$libdir/fhir_ext' WHERE probin = 'fhir_ext'");
     db
